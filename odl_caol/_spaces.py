@@ -1,0 +1,123 @@
+"""Between ODL's elements and arrays, and the weights in ODL's inner products."""
+
+import math
+from typing import Any
+
+import numpy as np
+import odl
+from array_api_compat import array_namespace
+from odl.core.space.weightings.weighting import ArrayWeighting, ConstWeighting
+
+from odl_caol.kernels.arrays import Array, is_tensor, like, to_numpy
+
+Space = Any
+Element = Any
+
+
+def array_of(values: Any) -> Array:
+    """Return the array of an element, stacked for a power space; anything else as an array."""
+    if hasattr(values, "parts"):
+        parts = [array_of(part) for part in values.parts]
+        return array_namespace(parts[0]).stack(parts)
+    if hasattr(values, "space"):
+        return values.data
+    return values if is_tensor(values) else np.asarray(values)
+
+
+def element_of(space: Space, values: Array) -> Element:
+    """Return ``values`` as an element of ``space``, whatever library holds them."""
+    if isinstance(space, odl.ProductSpace):
+        parts = zip(space.spaces, values, strict=True)
+        return space.element([element_of(factor, part) for factor, part in parts])
+    if space.impl == "numpy":
+        return space.element(np.require(to_numpy(values), space.dtype, "CW"))
+    xp = space.array_namespace
+    values = values if is_tensor(values) else np.array(values, order="C")
+    return space.element(xp.asarray(values, dtype=space.dtype, device=space.device).contiguous())
+
+
+def own_weights(space: Space) -> Any:
+    """Return the constant or the array in ``space.weighting``."""
+    if isinstance(space.weighting, ConstWeighting):
+        return space.weighting.const
+    if isinstance(space.weighting, ArrayWeighting):
+        return to_numpy(space.weighting.array)
+    raise ValueError(f"the space needs a constant or array weighting, got {space.weighting!r}")
+
+
+def weights_of(space: Space) -> Any:
+    """Return w, a float or an array, such that ``x.inner(y) == sum(w * x * conj(y))``."""
+    weights = own_weights(space)
+    if isinstance(space, odl.ProductSpace):
+        if not space.is_power_space:
+            raise ValueError(f"the factors of a product space must be equal, got {space!r}")
+        if np.ndim(weights):
+            weights = weights.reshape(-1, *[1] * (len(space.shape) - 1))
+        return weights * weights_of(space[0])
+    if isinstance(space, odl.DiscretizedSpace) and space.is_uniform:
+        if not space.is_uniformly_weighted:  # nodes on the boundary have partial cells
+            weights = weights * np.ones(space.shape)
+            for axis, fractions in enumerate(space.partition.boundary_cell_fractions):
+                for end, fraction in zip((0, -1), fractions, strict=True):
+                    np.moveaxis(weights, axis, 0)[end] *= fraction
+    return weights
+
+
+def times(array: Array, factor: Any) -> Array:
+    """Multiply by a float or an array, in the library and precision of ``array``."""
+    if np.ndim(factor) == 0:
+        return array if factor == 1 else array * float(factor)
+    return array * like(factor, array)
+
+
+def real_inner(left: Element, right: Element) -> float:
+    """Return the real part of the inner product."""
+    return complex(left.inner(right)).real
+
+
+def cosine(left: Element, right: Element) -> float:
+    """Return the cosine of the angle between two elements, or 0 if one vanishes."""
+    lengths = float(left.norm()) * float(right.norm())
+    return real_inner(left, right) / lengths if 0 < lengths < math.inf else 0.0
+
+
+class FunctionOperator(odl.Operator):
+    """An ODL operator given by a function of elements, as gradients and proximals are."""
+
+    def __init__(self, space: Space, function: Any) -> None:
+        super().__init__(space, space)
+        self._function = function
+
+    def _call(self, x: Element) -> Element:
+        return self._function(x)
+
+
+class ArrayOperator(odl.Operator):
+    """A linear operator given by a map of arrays and that map's conjugate transpose.
+
+    Its adjoint applies the weights of both spaces.
+    """
+
+    def __init__(self, domain: Space, range: Space, forward: Any, transpose: Any) -> None:
+        super().__init__(domain, range, linear=True)
+        self._forward, self._transpose = forward, transpose
+        self._adjoint: Any = None
+
+    def _call(self, x: Element) -> Element:
+        return element_of(self.range, self._forward(array_of(x)))
+
+    @property
+    def adjoint(self) -> "ArrayOperator":
+        """The adjoint in the inner products of the domain and the range."""
+        if self._adjoint is None:
+            before, after = weights_of(self.range), 1 / weights_of(self.domain)
+            if np.ndim(before) == 0:
+                before, after = 1.0, before * after
+
+            def backward(values: Array) -> Array:
+                return times(self._transpose(times(values, before)), after)
+
+            adjoint = ArrayOperator(self.range, self.domain, backward, None)
+            adjoint._adjoint = self
+            self._adjoint = adjoint
+        return self._adjoint

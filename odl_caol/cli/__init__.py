@@ -1,0 +1,1 @@
+"""The ``odl-caol`` command. It parses, calls the library and prints."""

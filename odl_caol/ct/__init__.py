@@ -1,0 +1,1 @@
+"""Computed tomography: geometry, projectors, noise and reconstruction."""

@@ -1,0 +1,1 @@
+"""Filter banks: the class, starting banks, the file format and the shipped banks."""

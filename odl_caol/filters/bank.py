@@ -1,0 +1,117 @@
+"""The filter bank."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol._checks import finite, one_of, positive
+from odl_caol.kernels.arrays import to_numpy
+from odl_caol.kernels.padding import BOUNDARIES
+from odl_caol.kernels.potentials import POTENTIALS
+
+
+@dataclass(frozen=True, eq=False)
+class FilterBank:
+    """K filters of one shape, which act by true convolution.
+
+    Parameters
+    ----------
+    kernels
+        Array ``(K, *shape)``: the paper's filters ``d_k``, with R taps each. It is copied.
+    weights, thresholds
+        A positive factor a filter on the regularizer's weight and threshold. Default: ones.
+    penalty, refinement
+        The potential, and the factor by which the CT grid is refined, that task-driven training
+        chose the filters for. None for any other bank.
+    training
+        How the bank was made, as plain JSON values.
+
+    Examples
+    --------
+    >>> haar = FilterBank([[0.5, 0.5], [0.5, -0.5]])
+    >>> haar.num_filters, haar.filter_shape, haar.is_tight_frame()
+    (2, (2,), True)
+    """
+
+    kernels: NDArray
+    _: KW_ONLY
+    weights: Any = None
+    thresholds: Any = None
+    penalty: str | None = None
+    refinement: float | None = None
+    training: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        arrays = {"kernels": finite("kernels", to_numpy(self.kernels)).copy()}
+        shape = arrays["kernels"].shape
+        if len(shape) < 2 or 0 in shape:
+            raise ValueError(f"kernels must have the shape (K, *filter shape), got {shape}")
+        for name in ("weights", "thresholds"):
+            given = getattr(self, name)
+            values = np.ones(shape[0]) if given is None else finite(name, given, real=True)
+            if values.shape != shape[:1] or values.min() <= 0:
+                raise ValueError(f"{name} must be {shape[0]} positive numbers, got {values}")
+            arrays[name] = values.astype(np.float64)
+        for name, array in arrays.items():
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+        if self.penalty is not None:
+            one_of("penalty", self.penalty, POTENTIALS)
+        if self.refinement is not None:
+            positive("refinement", self.refinement)
+
+    def __len__(self) -> int:
+        return len(self.kernels)
+
+    def __repr__(self) -> str:
+        return f"FilterBank({len(self)} filters of {' x '.join(map(str, self.filter_shape))})"
+
+    @property
+    def num_filters(self) -> int:
+        """The number of filters, K."""
+        return len(self.kernels)
+
+    @property
+    def filter_shape(self) -> tuple[int, ...]:
+        """The shape of one filter."""
+        return self.kernels.shape[1:]
+
+    @property
+    def matrix(self) -> NDArray:
+        """The paper's R x K matrix D, a filter a column."""
+        return self.kernels.reshape(len(self), -1).T
+
+    def is_tight_frame(self) -> bool:
+        """Return whether ``D D^H = I / R`` holds to single precision."""
+        return is_tight(self.kernels, 1e-5)
+
+
+def is_tight(kernels: NDArray, tolerance: float) -> bool:
+    """Return whether ``R D D^H`` is within ``tolerance`` of the identity."""
+    taps = math.prod(kernels.shape[1:])
+    rows = kernels.reshape(-1, taps)
+    return bool(np.abs(taps * rows.T @ rows.conj() - np.eye(taps)).max() <= tolerance)
+
+
+def as_bank(filters: Any) -> FilterBank:
+    """Return a bank as it is, and an array ``(K, *shape)`` as a bank."""
+    return filters if isinstance(filters, FilterBank) else FilterBank(filters)
+
+
+def check_fit(filter_shape: tuple[int, ...], image_shape: tuple[int, ...], boundary: str) -> None:
+    """Refuse filters that cannot act on the image."""
+    one_of("boundary", boundary, BOUNDARIES)
+    image_shape = tuple(image_shape)
+    if len(filter_shape) != len(image_shape):
+        raise ValueError(
+            f"filters of shape {filter_shape} need {len(filter_shape)}-D images, got one of shape "
+            f"{image_shape}"
+        )
+    if any(size > length for size, length in zip(filter_shape, image_shape, strict=True)):
+        raise ValueError(
+            f"filters of shape {filter_shape} are larger than the image of shape {image_shape}"
+        )

@@ -1,0 +1,47 @@
+"""The filter file, and the banks that ship with the package."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from odl_caol._checks import one_of
+from odl_caol._files import PathLike, read_archive, reading, software, write_archive
+from odl_caol.filters.bank import FilterBank
+
+FORMAT, VERSION = "odl_caol filters", 1
+SHIPPED = Path(__file__).parent / "shipped"
+
+
+def save_filters(path: PathLike, bank: FilterBank) -> None:
+    """Write a bank, with the record of its training, as a versioned .npz file."""
+    header = {
+        "penalty": bank.penalty,
+        "refinement": bank.refinement,
+        "training": {"software": software(), **bank.training},
+    }
+    arrays = {"kernels": bank.kernels, "weights": bank.weights, "thresholds": bank.thresholds}
+    write_archive(path, FORMAT, VERSION, header, arrays)
+
+
+def read_filter_file(path: PathLike) -> FilterBank:
+    """Return the bank that `save_filters` wrote."""
+    header, arrays = read_archive(path, FORMAT, VERSION)
+    with reading(Path(path), FORMAT):
+        return FilterBank(
+            arrays["kernels"],
+            weights=arrays["weights"],
+            thresholds=arrays["thresholds"],
+            penalty=header["penalty"],
+            refinement=header["refinement"],
+            training=header["training"],
+        )
+
+
+def shipped_bank_names() -> list[str]:
+    """Return the names of the banks that come with the package."""
+    return sorted(path.stem for path in SHIPPED.glob("*.npz"))
+
+
+def shipped_bank(name: str) -> FilterBank:
+    """Return a bank that comes with the package; its kernels are pictures, as the images were."""
+    bank = read_filter_file(SHIPPED / f"{one_of('filters', name, shipped_bank_names())}.npz")
+    return replace(bank, training={**bank.training, "name": name})

@@ -1,0 +1,1 @@
+"""ODL functionals: sparsity, filter constraints, regularizers and least squares."""

@@ -1,0 +1,78 @@
+"""The edge-preserving regularizer that the paper compares with."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+from odl.functionals import Functional
+
+from odl_caol._checks import non_negative, positive
+from odl_caol._spaces import (
+    Element,
+    FunctionOperator,
+    Space,
+    array_of,
+    element_of,
+    times,
+    weights_of,
+)
+from odl_caol.kernels.arrays import double_sum, like, to_numpy
+
+_SIDES = {1: slice(1, None), 0: slice(None), -1: slice(None, -1)}
+
+
+class EdgePreservingRegularizer(Functional):
+    """The sum over neighbouring pixels of ``sqrt(kappa_j kappa_k) / distance * phi(x_j - x_k)``.
+
+    The potential is ``phi(t) = delta^2 (|t / delta| - log(1 + |t / delta|))``, a pixel has 8
+    neighbours in 2-D, and the sum carries the space's mean weight. It is convex.
+    ``curvature_bound`` is a diagonal majorizer.
+    """
+
+    def __init__(self, space: Space, delta: float, kappa: Any = None) -> None:
+        super().__init__(space)
+        self.delta = positive("delta", delta)
+        kappa = np.ones(space.shape) if kappa is None else to_numpy(array_of(kappa))
+        if kappa.shape != space.shape:
+            raise ValueError(f"kappa must have the image's shape {space.shape}, got {kappa.shape}")
+        root, model = np.sqrt(non_negative("kappa", kappa)), space.zero().data
+        self._mean_weight = float(np.mean(weights_of(space)))
+        self._unweight = self._mean_weight / weights_of(space)
+        self._pairs = []
+        bound = np.zeros(space.shape)
+        for offset in itertools.product((-1, 0, 1), repeat=space.ndim):
+            if offset > (0,) * space.ndim:
+                here, there = (tuple(_SIDES[sign * step] for step in offset) for sign in (1, -1))
+                weights = root[here] * root[there] / math.hypot(*offset)
+                self._pairs.append((here, there, like(weights, model)))
+                bound[here] += 2 * weights
+                bound[there] += 2 * weights
+        self.curvature_bound = bound * self._unweight
+        self.grad_lipschitz = float(self.curvature_bound.max())
+
+    def _call(self, x: Element) -> float:
+        xp, value = array_namespace(x.data), 0.0
+        for here, there, weights in self._pairs:
+            ratio = xp.abs(x.data[here] - x.data[there]) / self.delta
+            value += double_sum(weights * (ratio - xp.log1p(ratio)))
+        return self._mean_weight * self.delta**2 * value
+
+    def _gradient(self, x: Element) -> Element:
+        xp = array_namespace(x.data)
+        gradient = xp.zeros_like(x.data)
+        for here, there, weights in self._pairs:
+            slope = x.data[here] - x.data[there]
+            damping = xp.abs(slope)
+            damping += self.delta
+            slope /= damping
+            slope *= weights
+            gradient[here] += slope
+            gradient[there] -= slope
+        return element_of(self.domain, times(gradient, self.delta * self._unweight))
+
+    @property
+    def gradient(self) -> FunctionOperator:
+        """The gradient in the space's inner product."""
+        return FunctionOperator(self.domain, self._gradient)

@@ -1,0 +1,141 @@
+"""The learned convolutional regularizer."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+from odl.functionals import Functional
+
+from odl_caol._checks import one_of
+from odl_caol._spaces import Element, FunctionOperator, Space, element_of, times, weights_of
+from odl_caol.filters.bank import is_tight
+from odl_caol.kernels.arrays import like, to_numpy
+from odl_caol.kernels.padding import fold, padded_shape, tap_windows
+from odl_caol.kernels.potentials import POTENTIALS
+from odl_caol.kernels.sweeps import sweep
+from odl_caol.operators.autoencoder import code_map_for
+from odl_caol.operators.convolution import bank_for
+
+
+class ConvolutionalRegularizer(Functional):
+    """``min_z sum_k ||d_k * x - z_k||^2 / 2 + alpha ||z_k||_0``, with the codes minimised out.
+
+    That is ``sum_k sum_n phi((d_k * x)_n)`` for ``phi(t) = min(t^2 / 2, alpha psi_n)``. Sums carry
+    the space's weights. No codes are stored.
+
+    Parameters
+    ----------
+    space, bank, boundary
+        As for `ConvolutionOperator`. The bank need not be a tight frame.
+    alpha
+        Sets the threshold ``sqrt(2 alpha psi)``: one number, one a filter, or one a pixel.
+    psi
+        The paper's spatial factor on alpha, an array of the image's shape.
+    penalty
+        ``"l0"``, or a smooth potential with the same threshold: ``"log"``, or the convex,
+        Huber-like ``"hyperbola"``.
+    weights
+        A factor on the potential: one number, one a filter, or one a pixel.
+
+    Notes
+    -----
+    With ``"l0"`` the gradient jumps at the threshold. ``grad_lipschitz`` is the curvature of a
+    parabola that touches the functional at any point and lies above it, which is what a descent
+    step needs. For the smooth penalties it is a true Lipschitz constant.
+
+    Examples
+    --------
+    >>> import odl
+    >>> regularizer = ConvolutionalRegularizer(odl.rn(4), [[1.0, -1.0]], alpha=2.0)
+    >>> regularizer([0, 1, 1, 9])
+    4.5
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        bank: Any,
+        alpha: Any,
+        boundary: str = "circular",
+        *,
+        psi: Any = None,
+        penalty: str = "l0",
+        weights: Any = 1.0,
+    ) -> None:
+        self.bank, self.boundary = bank_for(space, bank, boundary), boundary
+        super().__init__(space)
+        one_of("penalty", penalty, POTENTIALS)
+        self._code_map = code_map_for(penalty, space, self.bank, alpha, psi, weights)
+        self._mean_weight = float(np.mean(weights_of(space)))
+        self._unweight = self._mean_weight / weights_of(space)
+        self._scaled_rows = np.sqrt(self._code_map.weights)[:, None] * self.bank.matrix.T
+        self._frame_bound = self._taps * np.linalg.norm(self._scaled_rows, 2) ** 2
+        # To single precision only where the space has no more than that.
+        tolerance = 1e-5 if space.zero().data.real.itemsize == 4 else 1e-13
+        unit = self._scaled_rows / math.sqrt(self._frame_bound or 1)
+        self._is_tight = is_tight(unit, tolerance)
+        self.grad_lipschitz = float(np.max(self.curvature_bound))
+
+    @property
+    def _taps(self) -> int:
+        return math.prod(self.bank.filter_shape)
+
+    def _coverage(self) -> NDArray:
+        """Return, on the padded image, the summed weight of the patches that hold each pixel."""
+        shape, filter_shape = self.domain.shape, self.bank.filter_shape
+        given = self._code_map.pixel_weights
+        weights = 1.0 if given is None else to_numpy(given)
+        coverage = np.zeros(padded_shape(shape, filter_shape))
+        for window in tap_windows(shape, filter_shape):
+            coverage[window] += weights
+        return coverage
+
+    def _spectral_bound(self) -> Any:
+        """Return the bound from the bank's largest frequency response."""
+        filter_shape = self.bank.filter_shape
+        padded = padded_shape(self.domain.shape, filter_shape)
+        circular = self.boundary == "circular"
+        grid = self.domain.shape if circular else padded
+        taps = np.indices(filter_shape).reshape(len(grid), -1)
+        lags = tuple((index[:, None] - index) % n for index, n in zip(taps, grid, strict=True))
+        autocorrelation = np.zeros(grid, self._scaled_rows.dtype)
+        np.add.at(autocorrelation, lags, self._scaled_rows.T @ self._scaled_rows.conj())
+        peak = scipy.fft.fftn(autocorrelation).real.max()
+        if self._code_map.pixel_weights is not None:
+            peak *= float(self._code_map.pixel_weights.max())
+        return peak if circular else peak * fold(np.ones(padded), filter_shape, self.boundary)
+
+    @cached_property
+    def curvature_bound(self) -> Any:
+        """A diagonal majorizer, as a number or an array; exact for a tight frame."""
+        if self.boundary == "circular" and self._code_map.pixel_weights is None:
+            bound = self._frame_bound
+        else:
+            coverage = fold(self._coverage(), self.bank.filter_shape, self.boundary)
+            bound = coverage * (self._frame_bound / self._taps)
+        if not self._is_tight:
+            bound = min(bound, self._spectral_bound(), key=np.mean)
+        return bound * self._unweight
+
+    def _call(self, x: Element) -> float:
+        cost = sweep(x.data, self.bank.kernels, self.boundary, ("cost",), self._code_map).cost
+        return self._mean_weight * cost
+
+    def _gradient(self, x: Element) -> Element:
+        # A tight frame's C* C is diagonal, which leaves only the few large codes to send back.
+        shortcut = self._is_tight and self._code_map.rule == "l0"
+        code_map = replace(self._code_map, rule="threshold") if shortcut else self._code_map
+        image = sweep(x.data, self.bank.kernels, self.boundary, ("image",), code_map).image
+        image = times(image, self._unweight)
+        if shortcut:
+            image = x.data * like(self.curvature_bound, x.data) - image
+        return element_of(self.domain, image)
+
+    @property
+    def gradient(self) -> FunctionOperator:
+        """The gradient; with ``"l0"`` and a tight frame, the image less its `Autoencoder`."""
+        return FunctionOperator(self.domain, self._gradient)

@@ -1,0 +1,1 @@
+"""Reading and writing images, scans, filters and data sets."""

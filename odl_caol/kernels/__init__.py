@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: filter-bank sweeps and ray tracing. Nothing here imports ODL."""

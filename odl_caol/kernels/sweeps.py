@@ -1,0 +1,224 @@
+"""One pass of a filter bank over an image: convolve, map the codes, and use them at once.
+
+Real NumPy arrays take the compiled kernel. Complex arrays and PyTorch tensors take the same steps
+as matrix products, a band of rows at a time, and stay on their device.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+from numpy.typing import NDArray
+
+from odl_caol.kernels import tiles
+from odl_caol.kernels.arrays import Array, double_sum, is_complex, is_tensor, like, to_numpy
+from odl_caol.kernels.padding import fold, pad, padded_shape, tap_windows
+from odl_caol.kernels.potentials import POTENTIALS
+from odl_caol.kernels.runtime import split_range, thread_map
+from odl_caol.kernels.simd import VECTOR_BYTES
+
+# Fixed, so that rounding does not depend on the number of threads.
+PIXELS_PER_TASK = 24_000
+PATCH_ENTRIES_PER_BAND = 1 << 21
+RULES = {
+    "identity": tiles.IDENTITY,
+    "threshold": tiles.HARD_THRESHOLD,
+    "l0": tiles.L0,
+    "log": tiles.LOG,
+    "hyperbola": tiles.HYPERBOLA,
+}
+
+
+@dataclass(frozen=True)
+class CodeMap:
+    """What a sweep does to the code of filter k at pixel n.
+
+    With the threshold ``thresholds[k] * pixel_scales[n]``, the rule ``"threshold"`` keeps the
+    large codes, and a potential's name takes its derivative. The result and the cost are
+    multiplied by ``weights[k] * pixel_weights[n]``.
+    """
+
+    rule: str = "identity"
+    thresholds: float | NDArray = 0.0
+    weights: float | NDArray = 1.0
+    pixel_scales: Array = None
+    pixel_weights: Array = None
+
+    def per_filter(self, count: int) -> NDArray:
+        """Return a row of thresholds and a row of weights."""
+        rows = np.empty((2, count))
+        rows[0], rows[1] = self.thresholds, self.weights
+        return rows
+
+
+@dataclass
+class Sweep:
+    """The results of `sweep`; those not asked for are None."""
+
+    cost: float = 0.0
+    codes: Array = None  # (K, *image shape)
+    correlation: Any = None  # (K, *filter shape) in NumPy's double precision: Psi^H codes
+    image: Array = None  # the adjoint convolution of the codes
+
+
+def sweep(
+    image: Array,
+    kernels: NDArray,
+    boundary: str,
+    want: tuple[str, ...],
+    code_map: CodeMap | None = None,
+    codes: Array = None,
+) -> Sweep:
+    """Compute the fields of `Sweep` named in ``want``, from ``codes`` if they are given."""
+    code_map = code_map or CodeMap()
+    portable = is_tensor(image) or is_complex(image)
+    result = (_sweep_bands if portable else _sweep_tiles)(
+        image, kernels, boundary, want, code_map, codes
+    )
+    if "correlation" in want:
+        result.correlation = result.correlation.reshape(kernels.shape)
+    if "image" in want:
+        result.image = fold(result.image, kernels.shape[1:], boundary)
+    return result
+
+
+def convolve(image: Array, kernels: NDArray, boundary: str) -> Array:
+    """Return the codes ``d_k * image``, stacked."""
+    return sweep(image, kernels, boundary, ("codes",)).codes
+
+
+def convolve_adjoint(codes: Array, kernels: NDArray, boundary: str) -> Array:
+    """Apply the conjugate transpose of `convolve` as a map of the image."""
+    return sweep(codes[0], kernels, boundary, ("image",), codes=codes).image
+
+
+def correlate(image: Array, codes: Array, filter_shape: tuple[int, ...], boundary: str) -> NDArray:
+    """Apply the conjugate transpose of `convolve` as a map of the kernels."""
+    unused = np.zeros((len(codes), *filter_shape))
+    return sweep(image, unused, boundary, ("correlation",), codes=codes).correlation
+
+
+def _in_groups(matrix: NDArray, dtype: np.dtype) -> NDArray:
+    grouped = np.zeros((len(matrix), -(-matrix.shape[1] // tiles.GROUP) * tiles.GROUP), dtype)
+    grouped[:, : matrix.shape[1]] = matrix
+    return grouped
+
+
+def _sweep_tiles(
+    image: NDArray,
+    kernels: NDArray,
+    boundary: str,
+    want: tuple[str, ...],
+    code_map: CodeMap,
+    codes: NDArray | None,
+) -> Sweep:
+    dtype, count, filter_shape = image.dtype, len(kernels), kernels.shape[1:]
+    lanes = VECTOR_BYTES // dtype.itemsize
+    shape = padded_shape(image.shape, filter_shape)
+    size = math.prod(shape)
+    padded = np.zeros(size + lanes, dtype)  # a row's last vector may read past the end
+    pad(image, filter_shape, boundary, padded[:size].reshape(shape))
+    offsets, row_starts = (
+        np.ravel_multi_index(tuple(np.indices(extent).reshape(image.ndim, -1)), shape)
+        for extent in (filter_shape, (*image.shape[:-1], 1))
+    )
+    offsets = offsets[::-1].copy()
+    matrix = kernels.reshape(count, -1)
+    analysis, synthesis = _in_groups(matrix.T, dtype), _in_groups(matrix, dtype)
+    per_filter = code_map.per_filter(count)
+    nothing = np.empty(0, dtype)
+    scales, weights = (
+        nothing if values is None else np.require(values, dtype, "CW").ravel()
+        for values in (code_map.pixel_scales, code_map.pixel_weights)
+    )
+    if codes is not None:
+        stored = np.require(codes, dtype, "CW").reshape(count, image.size)
+    else:
+        stored = np.empty((count, image.size if "codes" in want else 0), dtype)
+    per_row = -(-image.shape[-1] // lanes)
+
+    def place(vector: int) -> int:
+        return row_starts[vector // per_row] + vector % per_row * lanes
+
+    def run(vectors: tuple[int, int]) -> tuple[float, NDArray, NDArray, int]:
+        first, stop = vectors
+        correlation = np.zeros(matrix.shape if "correlation" in want else (0, 0))
+        reach = place(stop - 1) + offsets[0] + lanes - place(first)
+        window = np.zeros(reach, dtype) if "image" in want else nothing
+        cost = tiles.sweep_vectors(
+            *(padded, row_starts, image.shape[-1], first, stop, offsets, analysis, synthesis),
+            *(RULES[code_map.rule], per_filter, scales, weights, "cost" in want),
+            *(stored, codes is not None, correlation, window, place(first)),
+        )
+        return cost, correlation, window, place(first)
+
+    result = Sweep(correlation=0.0 if "correlation" in want else None)
+    scattered = np.zeros(size + lanes, dtype) if "image" in want else nothing
+    tasks = split_range(len(row_starts) * per_row, -(-image.size // PIXELS_PER_TASK))
+    for cost, correlation, window, start in thread_map(run, tasks):
+        result.cost += cost
+        scattered[start : start + len(window)] += window
+        if "correlation" in want:
+            result.correlation += correlation
+    if "codes" in want:
+        result.codes = stored.reshape(count, *image.shape)
+    if "image" in want:
+        result.image = scattered[:size].reshape(shape)
+    return result
+
+
+def _sweep_bands(
+    image: Array,
+    kernels: NDArray,
+    boundary: str,
+    want: tuple[str, ...],
+    code_map: CodeMap,
+    codes: Array,
+) -> Sweep:
+    xp = array_namespace(image)
+    count, filter_shape = len(kernels), kernels.shape[1:]
+    matrix = xp.astype(like(kernels.reshape(count, -1), image), image.dtype)
+    thresholds, weights = like(code_map.per_filter(count)[..., None], image)
+    padded = pad(image, filter_shape, boundary)
+    scattered = xp.zeros_like(padded) if "image" in want else None
+    result = Sweep(image=scattered)
+    kept, correlation = [], 0
+    bands = -(-math.prod(image.shape) * max(matrix.shape) // PATCH_ENTRIES_PER_BAND)
+    for top, bottom in split_range(image.shape[0], bands):
+        shape = (bottom - top, *image.shape[1:])
+        windows = tap_windows(shape, filter_shape)
+        if codes is None or "correlation" in want:
+            patches = xp.stack([padded[top:][window] for window in windows])
+            patches = patches.reshape(len(windows), -1)
+        if codes is not None:
+            band = codes[:, top:bottom].reshape(count, -1)
+        else:
+            band = matrix @ patches
+            limit, gain = thresholds, weights
+            if code_map.pixel_scales is not None:
+                limit = limit * like(code_map.pixel_scales[top:bottom], image).reshape(-1)
+            if code_map.pixel_weights is not None:
+                gain = gain * like(code_map.pixel_weights[top:bottom], image).reshape(-1)
+            if code_map.rule != "identity":
+                potential = POTENTIALS["l0" if code_map.rule == "threshold" else code_map.rule]
+                size = xp.abs(band)
+                if "cost" in want:
+                    result.cost += double_sum(gain * potential.value(size, limit))
+                slope = band * potential.weight(size, limit)
+                band = band - slope if code_map.rule == "threshold" else slope
+            band = band * gain
+        if "codes" in want:
+            kept.append(band.reshape(count, *shape))
+        if "correlation" in want:
+            double = xp.complex128 if is_complex(image) else xp.float64
+            correlation = correlation + xp.astype(band @ xp.conj(patches).T, double)
+        if scattered is not None:
+            for window, values in zip(windows, xp.conj(matrix).T @ band, strict=True):
+                scattered[top:][window] += values.reshape(shape)
+    if "codes" in want:
+        result.codes = xp.concat(kept, axis=1)
+    if "correlation" in want:
+        result.correlation = to_numpy(correlation)
+    return result

@@ -1,0 +1,1 @@
+"""Learning filters from images."""

@@ -1,0 +1,152 @@
+"""The training images, as something whose per-image results can be added up."""
+
+import math
+import operator
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from odl_caol._checks import finite, floating, optional_module
+from odl_caol._spaces import array_of
+from odl_caol.filters.bank import check_fit
+from odl_caol.kernels.arrays import Array, is_tensor, to_numpy
+from odl_caol.kernels.runtime import split_range, thread_count, thread_map
+
+SHARD_BYTES = 64e6
+PARTIAL_SUMS = 64
+
+
+def _dtype(image: Any) -> np.dtype:
+    sample = to_numpy(image.new_zeros(1)) if is_tensor(image) else np.zeros(1, image.dtype)
+    return floating("images", sample).dtype
+
+
+def _load(image: Any, dtype: np.dtype) -> Array:
+    if is_tensor(image):
+        return image.detach().to(getattr(sys.modules["torch"], dtype.name))
+    return np.asarray(image, dtype, order="C")
+
+
+def _shard_sum(function: Callable[[Array], Any], dtype: np.dtype, images: Any) -> Any:
+    """Add up ``function`` over images, each read only when its turn comes."""
+
+    def run(span: tuple[int, int]) -> Any:
+        return reduce(operator.add, (function(_load(images[i], dtype)) for i in range(*span)))
+
+    spans = split_range(len(images), PARTIAL_SUMS)
+    # With few images, the threads are better spent within each.
+    mapper = thread_map if len(images) >= 2 * thread_count() else map
+    return reduce(operator.add, mapper(run, spans))
+
+
+def _is_faulty(image: Array) -> int:
+    return int(not bool((image.isfinite() if is_tensor(image) else np.isfinite(image)).all()))
+
+
+class TrainingSet:
+    """Images in a list or along the first axis of any array, in memory or not.
+
+    A memory map, an HDF5 or Zarr data set is read image by image. A Dask array, or any set if
+    ``scheduler`` is given, is cut into shards whose sums Dask computes.
+    """
+
+    def __init__(
+        self, images: Any, filter_shape: tuple[int, ...], boundary: str, scheduler: Any = None
+    ) -> None:
+        self.filter_shape, self.boundary = filter_shape, boundary
+        if hasattr(images, "space"):
+            images = array_of(images)
+        if hasattr(images, "shape") and len(images.shape) == len(filter_shape):
+            images = [images]
+        if hasattr(images, "shape"):
+            self.shapes = [tuple(images.shape[1:])] * images.shape[0] if images.shape else []
+            dtypes = [_dtype(images)]
+            self._images: Any = images if hasattr(images, "__len__") else _Sized(images)
+        else:
+            self._images = [i if hasattr(i, "chunks") else array_of(i) for i in images]
+            self.shapes = [tuple(image.shape) for image in self._images]
+            dtypes = [_dtype(image) for image in self._images]
+        if not self.shapes:
+            raise ValueError("images holds no image")
+        for shape in dict.fromkeys(self.shapes):
+            check_fit(filter_shape, shape, boundary)
+        self.dtype = np.result_type(*set(dtypes))
+        self.pixels = sum(math.prod(shape) for shape in self.shapes)
+        self._scheduler = scheduler
+        distributed = scheduler is not None or hasattr(images, "dask")
+        self._shards = self._dask_shards() if distributed else None
+        if self.sum(_is_faulty):
+            for index, image in enumerate(self):
+                finite(f"image {index}", to_numpy(image))
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    def __iter__(self) -> Iterator[Array]:
+        return (_load(self._images[index], self.dtype) for index in range(len(self)))
+
+    def _dask_shards(self) -> list[Any]:
+        dask = optional_module("dask", extra="dask")
+        images = self._images
+        size = self.pixels * self.dtype.itemsize
+        spans = split_range(len(self), max(16, math.ceil(size / SHARD_BYTES)))
+        if isinstance(images, list) or type(images) is np.ndarray:
+            shards = [dask.delayed(images[a:b], traverse=False) for a, b in spans]
+            # Sent once. The scheduler keeps the task, so a lost worker's shard is made again.
+            return list(dask.persist(*shards, scheduler=self._scheduler))
+        if not hasattr(images, "dask"):
+            source = _on_disk(images.array if isinstance(images, _Sized) else images)
+            return [dask.delayed(_read_shard)(source, a, b) for a, b in spans]
+        whole_images = images.rechunk(dict.fromkeys(range(1, images.ndim), -1))
+        return list(whole_images.to_delayed().ravel())
+
+    def sum(self, function: Callable[[Array], Any]) -> Any:
+        """Return the sum of ``function(image)`` over the set, always added in the same order."""
+        shard_sum = partial(_shard_sum, function, self.dtype)
+        if self._shards is None:
+            return shard_sum(self._images)
+        dask = optional_module("dask", extra="dask")
+        task = dask.delayed(shard_sum, name="shard-sum", pure=False)
+        sums = dask.compute(*map(task, self._shards), scheduler=self._scheduler)
+        return reduce(operator.add, sums)
+
+
+class _Sized:
+    """Gives a length to an array that has none, such as Zarr's."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+
+    def __len__(self) -> int:
+        return self.array.shape[0]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.array[index]
+
+
+def _open_hdf5(filename: str, name: str, span: slice) -> Any:
+    import h5py
+
+    with h5py.File(filename, "r") as file:
+        return file[name][span]
+
+
+def _open_memory_map(layout: dict[str, Any], span: slice) -> Any:
+    return np.array(np.memmap(mode="r", **layout)[span])
+
+
+def _on_disk(images: Any) -> Callable[[slice], Any]:
+    """Return a reader that a worker can be sent, without the data and without open files."""
+    if hasattr(images, "file") and hasattr(images, "name"):
+        return partial(_open_hdf5, images.file.filename, images.name)
+    if isinstance(images, np.memmap) and not isinstance(images.base, np.ndarray):
+        layout = {key: getattr(images, key) for key in ("filename", "dtype", "offset", "shape")}
+        return partial(_open_memory_map, {**layout, "order": "F" if np.isfortran(images) else "C"})
+    return partial(operator.getitem, images)
+
+
+def _read_shard(source: Callable[[slice], Any], start: int, stop: int) -> Any:
+    return source(slice(start, stop))

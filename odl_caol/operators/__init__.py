@@ -1,0 +1,1 @@
+"""ODL operators: convolution, the autoencoder and pooling."""

@@ -1,0 +1,33 @@
+"""Area averaging between grids that cover the same domain."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+
+def overlap_matrix(target_edges: NDArray, source_edges: NDArray) -> scipy.sparse.csr_array:
+    """Return the share of each target cell (a row) that each source cell (a column) covers."""
+    cuts = np.union1d(target_edges, source_edges)
+    cuts = cuts[cuts >= max(target_edges[0], source_edges[0])]
+    cuts = cuts[cuts <= min(target_edges[-1], source_edges[-1])]
+    rows, columns = (
+        np.searchsorted(edges, cuts[:-1], side="right") - 1 for edges in (target_edges, source_edges)
+    )
+    shares = np.diff(cuts) / np.diff(target_edges)[rows]
+    shape = (len(target_edges) - 1, len(source_edges) - 1)
+    return scipy.sparse.csr_array((shares, (rows, columns)), shape=shape)
+
+
+@lru_cache(maxsize=16)
+def _averaging(target: int, source: int) -> scipy.sparse.csr_array:
+    return overlap_matrix(np.arange(target + 1.0) * source, np.arange(source + 1.0) * target)
+
+
+def area_resample(image: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Return the mean of a 2-D image over each pixel of a grid of ``shape`` on the same domain."""
+    if image.shape == tuple(shape):
+        return image
+    rows, columns = (_averaging(*sizes) for sizes in zip(shape, image.shape, strict=True))
+    return np.ascontiguousarray((columns @ (rows @ image).T).T, image.dtype)

@@ -1,0 +1,1 @@
+"""BPEG-M and its majorizers. Nothing here knows of CAOL or CT."""
