@@ -1,4 +1,4 @@
-"""Area averaging between grids that cover the same domain."""
+"""Area averaging between grids."""
 
 from functools import lru_cache
 
@@ -21,13 +21,14 @@ def overlap_matrix(target_edges: NDArray, source_edges: NDArray) -> scipy.sparse
 
 
 @lru_cache(maxsize=16)
-def _averaging(target: int, source: int) -> scipy.sparse.csr_array:
-    return overlap_matrix(np.arange(target + 1.0) * source, np.arange(source + 1.0) * target)
+def _averaging(target: int, source: int, zoom: float) -> scipy.sparse.csr_array:
+    return overlap_matrix((np.arange(target + 1) - target / 2) * zoom, np.arange(source + 1) - source / 2)
 
 
-def area_resample(image: NDArray, shape: tuple[int, ...]) -> NDArray:
-    """Return the mean of a 2-D image over each pixel of a grid of ``shape`` on the same domain."""
-    if image.shape == tuple(shape):
-        return image
-    rows, columns = (_averaging(*sizes) for sizes in zip(shape, image.shape, strict=True))
+def area_resample(image: NDArray, shape: tuple[int, ...], zoom: float) -> NDArray:
+    """Average a 2-D image onto a grid with the same centre and pixels ``zoom`` times as wide.
+
+    Outside the image lies zero. The transpose is ``area_resample(., ., 1 / zoom) / zoom**2``.
+    """
+    rows, columns = (_averaging(*sizes, zoom) for sizes in zip(shape, image.shape, strict=True))
     return np.ascontiguousarray((columns @ (rows @ image).T).T, image.dtype)

@@ -1,0 +1,42 @@
+"""What our projector back ends share: the interface that ODL's ``RayTransform`` calls."""
+
+from collections.abc import Callable
+from typing import Any
+
+from odl_caol._spaces import ArrayOperator, Element, Space
+from odl_caol.kernels.arrays import Array, is_complex, like
+
+
+def _by_parts(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    def apply(array: Array) -> Array:
+        real = like(function(array.real), array)
+        return real + 1j * like(function(array.imag), array) if is_complex(array) else real
+
+    return apply
+
+
+class Backend:
+    """A subclass supplies a real matrix and its transpose; weights and data types are done here."""
+
+    def __init__(self, geometry: Any, vol_space: Space, proj_space: Space) -> None:
+        self.geometry, self.vol_space, self.proj_space = geometry, vol_space, proj_space
+
+    def project(self, image: Array) -> Array:
+        """Apply the matrix to a real array."""
+        raise NotImplementedError
+
+    def back_project(self, sinogram: Array) -> Array:
+        """Apply the transpose to a real array."""
+        raise NotImplementedError
+
+    def _operator(self) -> ArrayOperator:
+        pair = _by_parts(self.project), _by_parts(self.back_project)
+        return ArrayOperator(self.vol_space, self.proj_space, *pair)
+
+    def call_forward(self, x: Element, out: Element = None) -> Element:
+        """Project."""
+        return self._operator()(x, out=out)
+
+    def call_backward(self, x: Element, out: Element = None) -> Element:
+        """Apply the adjoint."""
+        return self._operator().adjoint(x, out=out)

@@ -1,0 +1,61 @@
+"""Which directions a scan covers, and how often it sees each line."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol.ct.geometry import TURN, ScanGeometry
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """How angles sample a circle."""
+
+    shares: NDArray  # the arc that each view stands for
+    places: NDArray  # each view's angle from the start of the scanned arc
+    complete: bool  # whether no wedge is missing
+
+    @classmethod
+    def of(cls, angles: NDArray, period: float) -> "Coverage":
+        """Return the coverage of a circle of length ``period``."""
+        order = np.argsort(angles % period)
+        folded = angles[order] % period
+        gaps = np.diff(folded, append=folded[0] + period)
+        widest = int(gaps.argmax())
+        others = np.delete(gaps, widest)
+        complete = not others.any() or gaps[widest] < max(2.5 * others.max(), math.radians(10))
+        if not complete:
+            gaps[widest] = np.median(others[others > 1e-6])
+        start = folded[(widest + 1) % len(folded)] - gaps[widest] / 2
+        shares = np.empty(len(angles))
+        shares[order] = (gaps + np.roll(gaps, 1)) / 2
+        return cls(shares, (angles - start) % period, bool(complete))
+
+
+def _ramp(distance: NDArray, width: NDArray) -> NDArray:
+    ratio = np.where(width > 0, distance / np.maximum(width, 1e-12), 1.0)
+    return np.sin(math.pi / 2 * ratio.clip(0, 1)) ** 2
+
+
+def is_half_fan(geometry: ScanGeometry) -> bool:
+    """Return whether a full turn with a far-shifted detector sees the outer field from one side."""
+    shifted = abs(geometry.detector_offset) > 0.1 * geometry.cells
+    return shifted and Coverage.of(geometry.angles, TURN).complete
+
+
+def line_weights(geometry: ScanGeometry) -> NDArray:
+    """Return, ``[view, cell]``, weights that integrate over each line's direction just once."""
+    turn = Coverage.of(geometry.angles, TURN)
+    if is_half_fan(geometry):
+        outward = geometry.ray_distances * np.sign(geometry.ray_distances.mean())
+        return turn.shares[:, None] * _ramp(outward - outward.min(), -2 * outward.min())
+    if geometry.detector == "parallel":
+        return Coverage.of(geometry.angles, math.pi).shares[:, None] * np.ones(geometry.cells)
+    if turn.complete:
+        return turn.shares[:, None] * np.full(geometry.cells, 0.5)
+    # Parker's weights, with the whole overscan used for the transitions.
+    span, fan, place = turn.shares.sum(), geometry.fan_angles, turn.places[:, None]
+    rise, fall = _ramp(place, span - math.pi + 2 * fan), _ramp(span - place, span - math.pi - 2 * fan)
+    return turn.shares[:, None] * rise * fall

@@ -1,0 +1,51 @@
+"""How far the object reaches, which the grid of an iterative method must cover."""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol.ct.coverage import is_half_fan
+from odl_caol.ct.scan import Scan
+
+SHADOW_LEVEL = 0.03  # of the largest line integral; measured air reads up to about 1%
+
+
+def shadow(scan: Scan) -> NDArray:
+    """Return the rays of one slice that clearly cross the object."""
+    top = np.quantile(scan.sinogram, 0.999)
+    clear = scan.sinogram * np.sqrt(scan.weights) > 4
+    return scipy.ndimage.binary_opening(clear & (scan.sinogram > SHADOW_LEVEL * top), np.ones((1, 3)))
+
+
+def overhang(scan: Scan, attenuation: float) -> float:
+    """Return by how many mm the object reaches past the scanned field, judged as a disc."""
+    geometry = scan.geometry
+    ends = [int(np.abs(geometry.ray_distances).argmax())] if is_half_fan(geometry) else [0, -1]
+    values = (scan.sinogram * shadow(scan))[:, ends]
+    chord = float(np.quantile(values.max(axis=1), 0.95)) / attenuation
+    radius = geometry.field_radius
+    return min(math.hypot(radius, chord / 2) - radius + chord / 8, radius)
+
+
+def covering_shape(scan: Scan, attenuation: float) -> tuple[int, int]:
+    """Return the image's shape, widened until every ray through the object meets it.
+
+    Otherwise what lies outside would be piled up along the image's border.
+    """
+    geometry, pixel = scan.geometry, scan.pixel_size
+    half = np.array(scan.image_shape) * pixel / 2
+    views, cells = np.nonzero(shadow(scan))
+    normals = geometry.angles[views] - geometry.fan_angles[cells]
+    along = np.abs([np.sin(normals), np.cos(normals)])
+    misses = (np.abs(geometry.ray_distances[cells]) - half @ along) / along.sum(axis=0)
+    needed = half.copy()
+    if misses.max(initial=0) > pixel:
+        reach = np.abs(geometry.ray_distances[cells]).max()
+        needed = np.maximum(half, np.minimum(half + 1.2 * misses.max(), reach) + 2 * pixel)
+    if beyond := overhang(scan, attenuation):
+        limit = 0.7 * geometry.source_to_center if geometry.detector != "parallel" else math.inf
+        needed = np.maximum(needed, min(geometry.field_radius + beyond, limit))
+    rows, columns = np.array(scan.image_shape) + 2 * np.ceil((needed - half) / pixel)
+    return int(rows), int(columns)

@@ -1,0 +1,200 @@
+"""Scanner geometry, and the one conversion between pictures and ODL's arrays."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+import odl
+from numpy.typing import NDArray
+from odl.applications import tomo
+
+from odl_caol._checks import finite, one_of, positive, whole
+from odl_caol._spaces import Element, Space, array_of, element_of
+from odl_caol.kernels.arrays import to_numpy
+
+DETECTORS = ("flat", "arc", "parallel")
+TURN = 2 * math.pi
+
+SCANNERS: dict[str, dict[str, Any]] = {
+    "ge-lightspeed": {
+        "detector": "arc",
+        "cells": 888,
+        "detector_pitch": 1.0239,
+        "detector_offset": 1.25,
+        "source_to_center": 541.0,
+        "source_to_detector": 949.075,
+    },
+    "flat": {
+        "detector": "flat",
+        "cells": 888,
+        "detector_pitch": 1.1,
+        "source_to_center": 541.0,
+        "source_to_detector": 949.075,
+    },
+    "parallel": {"detector": "parallel", "cells": 888, "detector_pitch": 0.58},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ScanGeometry:
+    """A 2-D scanner. Lengths are mm, and ``angles`` are radians in any order.
+
+    At the angle b the source is at ``source_to_center * (sin b, -cos b)``. Cell i lies at
+    ``(i - (cells - 1) / 2 - detector_offset) * detector_pitch`` along ``(cos b, sin b)``, or along
+    its negative if ``detector_reversed``. On an ``"arc"`` detector that is arc length around the
+    source. A ``"parallel"`` one needs no distances.
+    """
+
+    detector: str
+    _: KW_ONLY
+    angles: NDArray
+    cells: int
+    detector_pitch: float
+    source_to_center: float = math.inf
+    source_to_detector: float = math.inf
+    detector_offset: float = 0.0
+    detector_reversed: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("detector", self.detector, DETECTORS)
+        angles = finite("angles", self.angles, real=True).astype(np.float64)
+        if angles.ndim != 1 or angles.size == 0:
+            raise ValueError(f"angles must be a list of numbers, got the shape {angles.shape}")
+        object.__setattr__(self, "angles", angles)
+        whole("cells", self.cells, 2)
+        positive("detector_pitch", self.detector_pitch)
+        if not abs(self.detector_offset) < self.cells / 2:
+            raise ValueError(
+                f"detector_offset = {self.detector_offset} puts the rotation axis outside the "
+                f"{self.cells} cells"
+            )
+        if self.detector == "parallel":
+            return
+        for name in ("source_to_center", "source_to_detector"):
+            if getattr(self, name) == math.inf:
+                raise ValueError(f"a {self.detector} detector needs {name}")
+            positive(name, getattr(self, name))
+        if self.source_to_detector < self.source_to_center:
+            raise ValueError(
+                f"source_to_detector = {self.source_to_detector} is less than source_to_center = "
+                f"{self.source_to_center}; it is measured from the source, not from the centre"
+            )
+        widest = math.degrees(np.abs(self.fan_angles).max())
+        if widest > 80:
+            raise ValueError(
+                f"detector_pitch = {self.detector_pitch} and source_to_detector = "
+                f"{self.source_to_detector} give a fan of {2 * widest:.0f} degrees. Are both in mm?"
+            )
+
+    @property
+    def views(self) -> int:
+        """The number of views."""
+        return len(self.angles)
+
+    @property
+    def positions(self) -> NDArray:
+        """Each cell's position along ``(cos b, sin b)``."""
+        index = np.arange(self.cells) - (self.cells - 1) / 2 - self.detector_offset
+        return index * (-self.detector_pitch if self.detector_reversed else self.detector_pitch)
+
+    @property
+    def fan_angles(self) -> NDArray:
+        """Each cell's angle from the central ray."""
+        if self.detector == "parallel":
+            return np.zeros(self.cells)
+        ratio = self.positions / self.source_to_detector
+        return ratio if self.detector == "arc" else np.arctan(ratio)
+
+    @property
+    def ray_distances(self) -> NDArray:
+        """The signed distance of each cell's ray from the rotation axis."""
+        if self.detector == "parallel":
+            return self.positions
+        return self.source_to_center * np.sin(self.fan_angles)
+
+    @property
+    def resolution(self) -> float:
+        """The width of a cell at the rotation axis."""
+        if self.detector == "parallel":
+            return self.detector_pitch
+        return self.detector_pitch * self.source_to_center / self.source_to_detector
+
+    @property
+    def field_radius(self) -> float:
+        """The radius of the scanned field."""
+        return float(np.abs(self.ray_distances).max()) + self.resolution / 2
+
+    def with_angles(self, angles: NDArray) -> "ScanGeometry":
+        """Return the same scanner at other angles."""
+        return replace(self, angles=angles)
+
+    def to_odl(self) -> Any:
+        """Return the ODL geometry, whose sinograms are indexed [view, cell] like ours."""
+        if (np.diff(self.angles) <= 0).any():
+            raise ValueError("ODL needs increasing angles: take the geometry of scan.in_order()")
+        if self.views == 1:
+            angles = odl.uniform_partition(self.angles[0] - 0.5, self.angles[0] + 0.5, 1)
+        else:
+            angles = odl.nonuniform_partition(self.angles)
+        unit = self.detector_pitch / (self.source_to_detector if self.detector == "arc" else 1)
+        low, high = (np.array([-1, 1]) * self.cells / 2 - self.detector_offset) * unit
+        cells = odl.uniform_partition(low, high, self.cells)
+        axis = (-1.0 if self.detector_reversed else 1.0, 0.0)
+        if self.detector == "parallel":
+            return tomo.Parallel2dGeometry(angles, cells, det_axis_init=axis)
+        if self.detector == "arc" and self.detector_reversed:
+            raise ValueError(
+                "ODL bends a reversed arc away from the source: take the geometry of scan.in_order()"
+            )
+        return tomo.FanBeamGeometry(
+            angles,
+            cells,
+            src_radius=self.source_to_center,
+            det_radius=self.source_to_detector - self.source_to_center,
+            det_curvature_radius=self.source_to_detector if self.detector == "arc" else None,
+            det_axis_init=axis,
+        )
+
+
+def scanner_geometry(name: str = "ge-lightspeed", views: int = 984) -> ScanGeometry:
+    """Return ``"ge-lightspeed"``, or a ``"flat"`` or ``"parallel"`` scanner of its size.
+
+    The views are spread over a full turn, or over half a turn for parallel rays.
+    """
+    settings = SCANNERS[one_of("scanner", name, SCANNERS)]
+    span = math.pi if settings["detector"] == "parallel" else TURN
+    return ScanGeometry(angles=np.arange(whole("views", views)) * span / views, **settings)
+
+
+def image_space(
+    shape: int | tuple[int, ...], pixel_size: float, dtype: Any = "float32", device: str | None = None
+) -> Space:
+    """Return the ODL space of pictures ``(rows, columns)`` centred on the rotation axis.
+
+    With a ``device``, such as ``"cpu"`` or ``"cuda:0"``, it is a PyTorch space.
+    """
+    sizes = np.broadcast_to(shape, 2)[::-1]
+    half = sizes * positive("pixel_size", pixel_size) / 2
+    library = {} if device is None else {"impl": "pytorch", "device": device}
+    return odl.uniform_discr(-half, half, sizes.tolist(), dtype=np.dtype(dtype).name, **library)
+
+
+def to_xy(pictures: NDArray) -> NDArray:
+    """Turn the last two axes from [row, column] to ODL's [x, y]; also for a bank's kernels."""
+    return np.rot90(pictures, -1, axes=(-2, -1))
+
+
+def from_xy(arrays: NDArray) -> NDArray:
+    """Undo `to_xy`."""
+    return np.ascontiguousarray(np.rot90(arrays, 1, axes=(-2, -1)))
+
+
+def to_element(space: Space, picture: NDArray) -> Element:
+    """Return a picture, whose row 0 is the top, as an element of ``space``."""
+    return element_of(space, to_xy(np.asarray(picture)).copy())
+
+
+def to_picture(element: Element) -> NDArray:
+    """Return an ODL element as a picture."""
+    return from_xy(to_numpy(array_of(element)))

@@ -1,0 +1,93 @@
+"""Regularization parameters from the data.
+
+Each rule is a power law in two numbers without units, so results do not depend on units. The
+constants come from ``benchmarks/choose_defaults.py``, which sees validation data only.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol.ct.coverage import Coverage
+from odl_caol.ct.extent import shadow
+from odl_caol.ct.scan import Scan
+
+# A pixel grid fits no real edge. This is that misfit in a ray, in units of attenuation times pixel
+# size; without it the brightest rays, which graze the object, would be trusted beyond reason.
+MODEL_ERROR = 0.3
+REFERENCE_INFORMATION, REFERENCE_SAMPLING = 100.0, 0.4
+
+
+def object_attenuation(picture: NDArray) -> float:
+    """Return the value that half of the object's mass lies below."""
+    smooth = scipy.ndimage.uniform_filter(picture.astype(np.float64), 3)
+    values = np.sort(smooth[smooth > 0.1 * np.quantile(smooth, 0.999)])
+    if not values.size:
+        return 0.0
+    # Capped, so that a small piece of metal does not outweigh the object around it.
+    mass = np.minimum(values, 3 * np.median(values)).cumsum()
+    return float(values[np.searchsorted(mass, mass[-1] / 2)])
+
+
+@dataclass(frozen=True)
+class DataScales:
+    """What the rules need to know of one slice."""
+
+    attenuation: float  # the object's typical value
+    kappa: float  # the root of the typical weight of a ray through the object
+    information: float  # (attenuation / noise of one pixel if all others were known)^2
+    sampling: float  # views per pixel of the object's width, at most 2
+
+    @classmethod
+    def of(cls, scan: Scan, weights: NDArray, attenuation: float) -> "DataScales":
+        """Measure a slice whose rays have these weights."""
+        geometry, pixel = scan.geometry, scan.pixel_size
+        inside = shadow(scan)
+        inside = inside if inside.any() else weights > 0
+        # Each ray counts with its path through the object.
+        paths = np.abs(scan.sinogram[inside]).astype(np.float64) + 1e-6 * attenuation * pixel
+        kappa = float(np.average(np.sqrt(weights[inside]), weights=paths))
+        rays_per_pixel = geometry.views * pixel / geometry.resolution
+        width = inside.sum(axis=1).max() * geometry.resolution / pixel
+        shares = Coverage.of(geometry.angles, 2 * np.pi).shares
+        views = shares.sum() ** 2 / (shares**2).sum()  # fewer than all if they bunch up
+        information = rays_per_pixel * (kappa * attenuation * pixel) ** 2
+        return cls(attenuation, kappa, information, float(min(views / width, 2.0)))
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """``factor * (information / 100)^a * (sampling / 0.4)^b``."""
+
+    factor: float
+    a: float
+    b: float
+
+    def __call__(self, scales: DataScales) -> float:
+        information = scales.information / REFERENCE_INFORMATION
+        return self.factor * information**self.a * (scales.sampling / REFERENCE_SAMPLING) ** self.b
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A regularizer's weight and threshold where the spatial factor has its typical value."""
+
+    weight_law: PowerLaw
+    threshold_law: PowerLaw
+
+    def weight(self, scales: DataScales) -> float:
+        """Return the curvature of the regularizer for small differences."""
+        return self.weight_law(scales) / scales.attenuation**2
+
+    def threshold(self, scales: DataScales) -> float:
+        """Return the size from which a difference or code counts as an edge."""
+        return self.threshold_law(scales) * scales.attenuation
+
+
+RULES = {
+    "ep": Rule(PowerLaw(300, 0.5, 0.0), PowerLaw(0.01, 0.0, 0.0)),
+    "l0": Rule(PowerLaw(4000, 0.5, 0.0), PowerLaw(0.005, -0.2, 0.0)),
+    "smooth": Rule(PowerLaw(8000, 0.5, 0.0), PowerLaw(0.002, -0.2, 0.0)),
+}

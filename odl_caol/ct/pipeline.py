@@ -1,0 +1,212 @@
+"""The reconstruction of one slice, from its measurements to the picture."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol._checks import finite, fits_in_memory, non_negative, positive
+from odl_caol.ct.extent import covering_shape
+from odl_caol.ct.fbp import filtered_back_projection
+from odl_caol.ct.geometry import to_xy
+from odl_caol.ct.parameters import MODEL_ERROR, RULES, DataScales, object_attenuation
+from odl_caol.ct.problem import Grid, SliceProblem, Stage
+from odl_caol.ct.scan import Scan
+from odl_caol.ct.settings import Settings
+from odl_caol.functionals.edge_preserving import EdgePreservingRegularizer
+from odl_caol.functionals.regularizer import ConvolutionalRegularizer
+from odl_caol.solvers.bpegm import History
+
+BYTES_PER_PIXEL, BYTES_PER_RAY = 260, 330
+SURVEY_SIZE = 96
+VIEWS_PER_SUBSET, MOST_SUBSETS = 10, 24
+# Step counts are for this many views; a denser scan does most of its steps on subsets this large.
+SPARSE_VIEWS = 123
+START_STEPS = 48
+STEPS = {
+    "ep": {"fast": 0, "balanced": 100, "best": 200},
+    "l0": {"fast": 24, "balanced": 50, "best": 50},
+    "smooth": {"fast": 36, "balanced": 100, "best": 200},
+}
+PRINTED_STEPS = 1000
+REFERENCE_TAPS = 49
+
+
+def check_memory(scan: Scan, grid: Grid) -> None:
+    """Refuse a slice that is too large for the memory."""
+    rays = scan.geometry.views * scan.geometry.cells
+    rays *= math.ceil(scan.geometry.resolution / grid.pixel_size / 1.6)
+    size = BYTES_PER_PIXEL * math.prod(grid.shape) + BYTES_PER_RAY * rays
+    job = f"an image of size {grid.shape[0]} x {grid.shape[1]} from {scan.geometry.views} views"
+    fits_in_memory(job, size)
+
+
+class SlicePipeline:
+    """FBP, a short run of EP on ordered subsets, and then the method that was asked for."""
+
+    def __init__(self, scan: Scan, settings: Settings) -> None:
+        self.scan, self.settings = scan.in_order(), settings
+        self.output = Grid(scan.image_shape, scan.pixel_size)
+        smooth = "l0" if settings.penalty == "l0" else "smooth"
+        self.family = "ep" if settings.method == "ep" else smooth
+
+    @cached_property
+    def attenuation(self) -> float:
+        """The object's typical value, from a coarse FBP of the scanned field."""
+        geometry = self.scan.geometry
+        pixel_size = 2 * geometry.field_radius / SURVEY_SIZE
+        survey = filtered_back_projection(self.scan, (SURVEY_SIZE, SURVEY_SIZE), pixel_size)
+        axis = np.linspace(-1, 1, SURVEY_SIZE)
+        return object_attenuation(survey * (np.hypot(axis, axis[:, None]) < 0.95))
+
+    @cached_property
+    def model_error(self) -> float:
+        """The pixel model's misfit; none where the paper's own parameters were given."""
+        settings = self.settings
+        if settings.model_error is not None:
+            return settings.model_error
+        return MODEL_ERROR if settings.gamma is None and settings.beta is None else 0.0
+
+    @cached_property
+    def weights(self) -> NDArray:
+        """The rays' inverse variances, with the model's error."""
+        variance = (self.model_error * self.attenuation * self.output.pixel_size) ** 2
+        return self.scan.weights / (1 + variance * self.scan.weights)
+
+    @cached_property
+    def scales(self) -> DataScales:
+        """The input of the parameter rules."""
+        return DataScales.of(self.scan, self.weights, self.attenuation)
+
+    def _problem_on(self, grid: Grid) -> SliceProblem:
+        check_memory(self.scan, grid)
+        return SliceProblem(self.scan, self.weights, grid, self.settings.backend, self.settings.device)
+
+    @cached_property
+    def coarse(self) -> SliceProblem:
+        """The problem at the image's pixel size, on a grid that covers the object."""
+        shape = covering_shape(self.scan, self.attenuation)
+        return self._problem_on(Grid(shape, self.output.pixel_size))
+
+    @cached_property
+    def fine(self) -> SliceProblem:
+        """The problem on the internal grid."""
+        factor = self.settings.refinement
+        return self.coarse if factor == 1 else self._problem_on(self.coarse.grid.refined(factor))
+
+    def _edge_parameters(self) -> dict[str, Any]:
+        rule, settings = RULES["ep"], self.settings
+        beta = settings.beta or rule.weight(self.scales) / self.scales.kappa
+        return {"beta": settings.strength * beta, "delta": settings.delta or rule.threshold(self.scales)}
+
+    @cached_property
+    def parameters(self) -> dict[str, Any]:
+        """The regularizer's weight and threshold, in the paper's symbols."""
+        if self.family == "ep":
+            return self._edge_parameters()
+        rule, settings = RULES[self.family], self.settings
+        if settings.alpha is not None:
+            alpha = non_negative("alpha", settings.alpha)
+        else:
+            # The rule is for 49 filters of squared norm 1 / 49; a code's size goes with the norm.
+            energies = (settings.filters.matrix.astype(float) ** 2).sum(axis=0)
+            trained = settings.filters.penalty is not None
+            share = 1.0 if trained else REFERENCE_TAPS * energies.mean()
+            alpha = np.array(share * rule.threshold(self.scales) ** 2 / 2)
+            alpha /= self.scales.kappa if self.family == "l0" else 1
+        gamma = settings.gamma
+        if gamma is None:
+            total = 1.0 if settings.filters.penalty else float((settings.filters.kernels**2).sum())
+            gamma = rule.weight(self.scales) / positive("the energy of the filters", total)
+        return {"gamma": settings.strength * gamma, "alpha": alpha.tolist()}
+
+    @staticmethod
+    def _edge_regularizer(problem: SliceProblem, beta: float, delta: float) -> Any:
+        kappa = beta * problem.per_area * problem.kappa
+        return EdgePreservingRegularizer(problem.space, delta, kappa)
+
+    def regularizer(self) -> Any:
+        """Return the weighted regularizer on the internal grid."""
+        problem, settings = self.fine, self.settings
+        if self.family == "ep":
+            return self._edge_regularizer(problem, **self.parameters)
+        psi = None
+        if self.family == "l0":
+            psi = problem.kappa if settings.preset == "fast" else problem.psi
+        return ConvolutionalRegularizer(
+            problem.space,
+            replace(settings.filters, kernels=to_xy(settings.filters.kernels)),
+            self.parameters["alpha"],
+            psi=psi,
+            penalty=settings.penalty,
+            weights=self.parameters["gamma"] * problem.per_area,
+        )
+
+    def _small_subsets(self, steps: int) -> Stage:
+        count = min(max(self.scan.geometry.views // VIEWS_PER_SUBSET, 1), MOST_SUBSETS)
+        return Stage(steps, count)
+
+    def stages(self) -> list[Stage]:
+        """Return the runs of BPEG-M that follow the start."""
+        settings = self.settings
+        if settings.iterations is not None:
+            return [Stage(settings.iterations)]
+        if not settings.momentum:
+            return [Stage(PRINTED_STEPS)]
+        steps = STEPS[self.family][settings.preset]
+        if settings.preset == "fast":
+            return [self._small_subsets(steps)]
+        subsets = self.scan.geometry.views // SPARSE_VIEWS
+        if subsets < 3:
+            return [Stage(steps)]
+        return [Stage(steps // 2, subsets), Stage(max(steps // subsets, 10))]
+
+    @property
+    def total_steps(self) -> int:
+        """How often `run` calls back, at most."""
+        if self.settings.method == "fbp":
+            return 0
+        start = START_STEPS if self.settings.initial is None else 0
+        return start + sum(stage.steps for stage in self.stages())
+
+    def start(self, callback: Callable[[Any], Any] | None = None) -> NDArray:
+        """Return the starting picture on the internal grid."""
+        if self.settings.initial is not None:
+            initial = finite("initial", self.settings.initial, real=True)
+            if initial.shape != self.output.shape:
+                raise ValueError(f"initial needs the shape {self.output.shape}, got {initial.shape}")
+            return self.output.resample(initial, self.fine.grid)
+        coarse, parameters = self.coarse, self._edge_parameters()
+        if self.family == "ep":  # given for the internal grid, where differences are smaller
+            parameters["delta"] *= self.settings.refinement
+        picture = filtered_back_projection(self.scan, coarse.grid.shape, coarse.grid.pixel_size)
+        regularizer = self._edge_regularizer(coarse, **parameters)
+        stages = [self._small_subsets(START_STEPS)]
+        picture, _ = coarse.solve(picture, regularizer, stages, callback=callback)
+        return coarse.grid.resample(picture, self.fine.grid)
+
+    def run(
+        self, callback: Callable[[Any], Any] | None = None
+    ) -> tuple[NDArray, dict[str, Any], History]:
+        """Return the picture, the parameters that were used, and the last stage's history."""
+        settings, output = self.settings, self.output
+        if settings.method == "fbp":
+            picture = filtered_back_projection(self.scan, output.shape, output.pixel_size, settings.cutoff)
+            return picture, {"cutoff": settings.cutoff}, History()
+        if self.attenuation == 0:  # no positive image fits the data better than none
+            return np.zeros(output.shape, np.float32), {}, History()
+        picture, history = self.fine.solve(
+            self.start(callback),
+            self.regularizer(),
+            self.stages(),
+            momentum=settings.momentum,
+            tolerance=settings.tolerance,
+            record_cost=settings.record_cost,
+            callback=callback,
+        )
+        parameters = {**self.parameters, "model_error": self.model_error}
+        return self.fine.grid.resample(picture, output), parameters, history

@@ -1,0 +1,134 @@
+"""One slice on one grid: the data term, and BPEG-M on it with any regularizer."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import odl
+from numpy.typing import NDArray
+
+from odl_caol._spaces import Element, weights_of
+from odl_caol.ct.geometry import image_space, to_element, to_picture
+from odl_caol.ct.projectors import ray_transform, spatial_strength
+from odl_caol.ct.scan import Scan
+from odl_caol.functionals.least_squares import WeightedLeastSquares
+from odl_caol.kernels.arrays import to_numpy
+from odl_caol.operators.resampling import area_resample
+from odl_caol.recovery import plain_least_squares
+from odl_caol.solvers.bpegm import Block, History, bpegm
+
+GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
+# ASTRA's CUDA back projector may be 10% off the transpose, so the majorizer gets that margin.
+CUDA_LAMBDA = 1.1
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Square pixels around the rotation axis."""
+
+    shape: tuple[int, ...]
+    pixel_size: float
+
+    def refined(self, factor: float) -> "Grid":
+        """Return a grid with pixels ``factor`` times smaller that covers this one."""
+        shape = tuple(math.ceil(size * factor - 1e-9) for size in self.shape)
+        return Grid(shape, self.pixel_size / factor)
+
+    def resample(self, picture: NDArray, target: "Grid") -> NDArray:
+        """Average a picture on this grid over the pixels of ``target``."""
+        return area_resample(picture, target.shape, target.pixel_size / self.pixel_size)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A run of BPEG-M whose steps each use one of ``subsets`` interleaved sets of views."""
+
+    steps: int
+    subsets: int = 1
+
+
+class SliceProblem:
+    """``min_{x >= 0} ||y - A x||_W^2 / 2 + regularizer(x)`` for a slice that is `Scan.in_order`."""
+
+    def __init__(
+        self, scan: Scan, weights: NDArray, grid: Grid, backend: str, device: str | None = None
+    ) -> None:
+        self.scan, self.weights, self.grid, self.backend = scan, weights, grid, backend
+        self.space = image_space(grid.shape, grid.pixel_size, device=device)
+        # Multiplies a regularizer's weight, since ODL's sums carry the pixel's area.
+        self.per_area = 1 / weights_of(self.space)
+        self._subsets: dict[int, list[WeightedLeastSquares]] = {}
+
+    def _data_fit(self, first: int, step: int) -> WeightedLeastSquares:
+        geometry = self.scan.geometry
+        angles = geometry.angles[first::step]
+        operator = ray_transform(self.space, geometry.with_angles(angles), self.backend)
+        weights = self.weights[first::step] * (geometry.views / len(angles))
+        return plain_least_squares(operator, self.scan.sinogram[first::step], weights)
+
+    def subsets(self, count: int) -> list[WeightedLeastSquares]:
+        """Return estimates of the data term, in an order that keeps successive ones far apart."""
+        if count not in self._subsets:
+            order = np.argsort(np.argsort(np.arange(count) * GOLDEN_SECTION % 1))
+            self._subsets[count] = [self._data_fit(int(first), count) for first in order]
+        return self._subsets[count]
+
+    @property
+    def data_fit(self) -> WeightedLeastSquares:
+        """The data term."""
+        return self.subsets(1)[0]
+
+    @cached_property
+    def curvature(self) -> NDArray:
+        """The diagonal majorizer of the data term."""
+        return to_numpy(self.data_fit.diagonal_majorizer().data).clip(0)
+
+    @cached_property
+    def kappa(self) -> NDArray:
+        """EP's spatial factor."""
+        return spatial_strength(self.data_fit.operator, self.weights, squared=False)
+
+    @cached_property
+    def psi(self) -> NDArray:
+        """The paper's spatial factor. Only the native projector can square its entries."""
+        if self.backend != "native":
+            return self.kappa
+        return spatial_strength(self.data_fit.operator, self.weights)
+
+    def solve(
+        self,
+        start: NDArray,
+        regularizer: Any,
+        stages: list[Stage],
+        *,
+        momentum: bool = True,
+        tolerance: float = 0.0,
+        record_cost: bool = False,
+        callback: Callable[[Element], Any] | None = None,
+    ) -> tuple[NDArray, History]:
+        """Return the picture after all stages, and the last stage's history."""
+        x, history = to_element(self.space, start.clip(0)), History()
+        for stage in stages:
+            terms = [data_fit + regularizer for data_fit in self.subsets(stage.subsets)]
+            exact = stage.subsets == 1
+            block = Block(
+                x,
+                terms[0] if exact else itertools.cycle(terms).__next__,
+                odl.functionals.IndicatorNonnegativity(self.space),
+                self.curvature + regularizer.curvature_bound,
+                lam=CUDA_LAMBDA if self.backend == "astra_cuda" else 1.0,
+                extrapolation="nesterov" if momentum else "bounded",
+            )
+            history = bpegm(
+                block,
+                stage.steps,
+                tolerance=tolerance if exact else 0.0,
+                restart=exact,  # a subset's noise would set it off all the time
+                cost=record_cost and exact,
+                callback=callback,
+            )
+        return to_picture(x), history

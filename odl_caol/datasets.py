@@ -1,0 +1,84 @@
+"""The public data sets as pictures. Each loader takes the folder that `fetch_data` does."""
+
+import json
+import zipfile
+from collections.abc import Iterable
+from pathlib import PurePosixPath
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol._checks import one_of
+from odl_caol._files import PathLike
+from odl_caol.ct.metrics import HU
+from odl_caol.io.arrays import read_array
+from odl_caol.io.downloads import data_files, fetch_data
+from odl_caol.io.images import Picture, load_images, read_picture
+from odl_caol.operators.resampling import area_resample
+
+XCAT_PIXEL_SIZE = 500 / 512
+# Slice 31 is the test slice; its neighbours resemble it too much to train on.
+XCAT_TRAINING_SLICES = (*range(17), *range(46, 64))
+# The phantom names materials only. These are the XCAT slice's values, or near them.
+XCIST_HU = {
+    "ncat_water": 1000,
+    "ncat_muscle": 1018,
+    "ncat_lung": 286,
+    "ncat_dry_spine": 1296,
+    "ncat_dry_rib": 1716,
+    "ncat_adipose": 964,
+    "ncat_blood": 1064,
+    "ncat_heart": 1045,
+    "ncat_cartilage": 1100,
+}
+
+
+def files_under(prefix: str, suffix: str) -> list[str]:
+    """Return the names of the data files in one folder."""
+    return [name for name in data_files() if name.startswith(prefix) and name.endswith(suffix)]
+
+
+def natural_images(name: str, folder: PathLike | None = None) -> NDArray:
+    """Return the ten ``"fruit"`` or ``"city"`` images: grey, in [0, 1], each less its mean."""
+    names = files_under(f"natural/{one_of('set', name, ('fruit', 'city'))}/", ".jpg")
+    files = [fetch_data(one, folder) for one in names]
+    return np.array(load_images(files, remove_mean=True, dtype=np.float64))
+
+
+def xcat_test_slice(folder: PathLike | None = None) -> Picture:
+    """Return the paper's test slice on its 840 grid, in 1/mm."""
+    return Picture(read_array(fetch_data("xcat/slice840.mat", folder)).T * HU, XCAT_PIXEL_SIZE / 2)
+
+
+def xcat_training_slices(count: int = 10, folder: PathLike | None = None) -> Picture:
+    """Return evenly spread XCAT slices of 420 x 420 in 1/mm, none near the test slice."""
+    if not 1 <= count <= len(XCAT_TRAINING_SLICES):
+        raise ValueError(f"count must lie between 1 and {len(XCAT_TRAINING_SLICES)}, got {count}")
+    places = np.linspace(0, len(XCAT_TRAINING_SLICES) - 1, count).round().astype(int)
+    volume = read_array(fetch_data("xcat/xtrue_crop17-80.mat", folder)).T
+    return Picture(volume[np.array(XCAT_TRAINING_SLICES)[places]] * HU, XCAT_PIXEL_SIZE)
+
+
+def xcist_phantom(folder: PathLike | None = None) -> Picture:
+    """Return the XCIST chest in 1/mm, averaged onto the test slice's 840 grid."""
+    with zipfile.ZipFile(fetch_data("xcist/male_chest.zip", folder)) as archive:
+        members = {PurePosixPath(name).name: archive.read(name) for name in archive.namelist()}
+    layout = json.loads(next(raw for name, raw in members.items() if name.endswith(".json")))
+    half = 850
+    image = np.zeros((2 * half, 2 * half), np.float32)
+    keys = ("mat_name", "volumefractionmap_filename", "rows", "cols", "y_offset", "x_offset")
+    for material, name, rows, columns, y, x in zip(*(layout[key] for key in keys), strict=True):
+        mask = np.frombuffer(members[name], np.int8).reshape(rows, columns) > 0
+        top, left = int(half + y - rows), int(half - x)
+        image[top : top + rows, left : left + columns][mask] = XCIST_HU[material] * HU
+    pixel_size = XCAT_PIXEL_SIZE / 2
+    return Picture(area_resample(image, (840, 840), pixel_size / layout["x_size"][0]), pixel_size)
+
+
+def clinical_slices(
+    region: str, indices: Iterable[int] | None = None, folder: PathLike | None = None
+) -> list[Picture]:
+    """Return slices of the ``"abdomen"`` (20, to train on) or the ``"chest"`` (9, to test on)."""
+    names = files_under(f"clinical/{one_of('region', region, ('abdomen', 'chest'))}/", ".dcm")
+    chosen = names if indices is None else [names[index] for index in indices]
+    return [read_picture(fetch_data(name, folder)) for name in chosen]

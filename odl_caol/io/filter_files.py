@@ -1,0 +1,40 @@
+"""Filters by name or from a file, ours or CONVOLT's."""
+
+from pathlib import Path
+
+import numpy as np
+
+from odl_caol._checks import finite, suggestion
+from odl_caol._files import PathLike
+from odl_caol.filters.bank import FilterBank
+from odl_caol.filters.storage import read_filter_file, shipped_bank, shipped_bank_names
+from odl_caol.io.arrays import file_format, open_arrays, read_array
+
+
+def _import_convolt(path: Path, key: str | None) -> FilterBank:
+    with open_arrays(path) as arrays:
+        key = key or next((name for name in ("d", "D") if name in arrays), None)
+    stored = finite(f"{path}:", read_array(path, key))
+    side = round(len(stored) ** 0.5)
+    if stored.ndim == 2 and side**2 == len(stored):  # a filter a column
+        stored = stored.reshape(side, side, -1, order="F")
+    if stored.ndim != 3:
+        raise ValueError(
+            f"{path}: CONVOLT's filters have the shape (rows, columns, K) or (R, K), got {stored.shape}"
+        )
+    # CONVOLT correlates where we convolve.
+    return FilterBank(np.moveaxis(stored, -1, 0)[:, ::-1, ::-1], training={"imported": path.name})
+
+
+def load_filters(source: PathLike, key: str | None = None) -> FilterBank:
+    """Return a shipped bank by name, or read a filter file, an .npy of kernels or CONVOLT's .mat."""
+    path, names = Path(source), shipped_bank_names()
+    if str(source) in names:
+        return shipped_bank(str(source))
+    if not path.is_file():
+        hint = "" if path.suffix else f" {suggestion(source, names)}"
+        raise FileNotFoundError(f"{source}: no such filter file or shipped bank.{hint}")
+    kind = file_format(path) or ""
+    if kind.startswith("MATLAB"):
+        return _import_convolt(path, key)
+    return FilterBank(read_array(path)) if kind == ".npy" else read_filter_file(path)

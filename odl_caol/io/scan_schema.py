@@ -1,0 +1,149 @@
+"""The keys of a scan file."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from odl_caol._checks import suggestion
+from odl_caol._files import require_version
+
+VERSION = 1
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _no_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("it should be a number")
+    return value
+
+
+Word = BeforeValidator(_word)
+Number = Annotated[float, BeforeValidator(_no_flag), Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Size = Annotated[int, BeforeValidator(_no_flag), Field(gt=0)]
+Axis = Annotated[Literal["view", "detector", "slice"], Word]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Source(_Table):
+    """An array in a file."""
+
+    file: str
+    key: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"file": value} if isinstance(value, str) else value
+
+
+class Steps(_Table):
+    """Evenly spaced angles."""
+
+    start: Number = 0.0
+    step: Number
+
+
+class Data(Source):
+    """The table ``[data]``."""
+
+    axes: list[Axis] | None = None
+    kind: Annotated[Literal["line-integrals", "counts"], Word] | None = None
+    scale: Positive | None = None
+    photons: Positive | None = None
+    electronic_noise: Annotated[Number, Field(ge=0)] | None = None
+    flat: Source | None = None
+    dark: Source | None = None
+    weights: Source | None = None
+
+
+class Geometry(_Table):
+    """The table ``[geometry]``."""
+
+    detector: Annotated[Literal["flat", "arc", "parallel"], Word]
+    source_to_center: Positive | None = None
+    source_to_detector: Positive | None = None
+    detector_pitch: Positive
+    detector_offset: Annotated[Number | Literal["auto"], Word] = 0.0
+    detector_reversed: bool = False
+    angles_deg: Any = None
+    angles_rad: Any = None
+
+
+class AngleList(_Table):
+    """Angles given one by one."""
+
+    values: list[Number]
+
+
+class Image(_Table):
+    """The table ``[image]``."""
+
+    size: Size | tuple[Size, Size] | None = None
+    pixel_size: Positive | None = None
+
+
+class ScanFile(_Table):
+    """The whole file."""
+
+    version: int = VERSION
+    data: Data
+    geometry: Geometry
+    image: Image = Image()
+
+
+Model = TypeVar("Model", bound=BaseModel)
+_TABLES: dict[str, type[BaseModel]] = {"data": Data, "geometry": Geometry, "image": Image}
+
+
+def _unknown_key(model: type[BaseModel], place: list[str]) -> str:
+    *parents, key = place
+    table = _TABLES.get(parents[-1], Source) if parents else model
+    homes = [name for name, other in _TABLES.items() if key in other.model_fields]
+    return f"It belongs under [{homes[0]}]." if homes else suggestion(key, table.model_fields)
+
+
+def validated(model: type[Model], values: Any, prefix: str = "") -> Model:
+    """Return ``values`` as ``model``, or raise one error that names the key and its value."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as failure:
+        # A misspelt key is also a missing one; the first explains the second.
+        error = min(failure.errors(), key=lambda one: one["type"] != "extra_forbidden")
+    place, node = [], values
+    for part in error["loc"]:
+        if not isinstance(node, dict):  # what follows names a list's entry or a union's branch
+            break
+        place.append(str(part))
+        node = node.get(part)
+    name = prefix + ".".join(place)
+    if error["type"] == "extra_forbidden":
+        raise ValueError(f"unknown key {name}. {_unknown_key(model, place)}")
+    if error["type"] == "missing" and node is None:
+        raise ValueError(f"the key {name} is missing")
+    reason = error["msg"].replace("Input", "it").replace("Value error, ", "")
+    raise ValueError(f"{name.removesuffix('.values')} = {error['input']!r} is not allowed: {reason}")
+
+
+def angle_source(name: str, value: Any) -> Steps | Source | AngleList:
+    """Return whichever of the three forms of angles was used."""
+    if isinstance(value, list):
+        return validated(AngleList, {"values": value}, f"{name}.")
+    if isinstance(value, str) or (isinstance(value, dict) and value.keys() & {"file", "key"}):
+        return validated(Source, value, f"{name}.")
+    if not isinstance(value, dict):
+        raise ValueError(f"{name} must be {{start, step}}, a list or {{file, key}}, got {value!r}")
+    return validated(Steps, value, f"{name}.")
+
+
+def parse(path: Path, tables: dict[str, Any]) -> ScanFile:
+    """Return a scan file's tables, checked."""
+    require_version(path, tables.get("version", VERSION), VERSION)
+    return validated(ScanFile, tables)

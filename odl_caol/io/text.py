@@ -1,0 +1,60 @@
+"""TOML as editors really save it."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_TOKEN = re.compile(r"""#[^\n]*|"[^"\n]*"|'[^'\n]*'|\b(?:true|false)\b|[^\S\n]""", re.IGNORECASE)
+_FILE_VALUE = re.compile(r'(\bfile\s*=\s*)"([^"\n]*)"', re.IGNORECASE)
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    # Bytes of a legacy code page do no harm in a comment. In a file name they show as U+FFFD.
+    return raw.decode(encoding or "utf-8", errors="replace")
+
+
+def _tidy_token(match: re.Match[str]) -> str:
+    token = match.group()
+    if token[0] in "#\"'":
+        return "" if token[0] == "#" else token
+    return " " if token.isspace() else token.lower()
+
+
+def _tidy_path(match: re.Match[str]) -> str:
+    """Read the backslashes of a Windows path as separators, which TOML would take for escapes."""
+    lone = re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})", r"\\\\", match.group(2))
+    return match.group() if match.group(2).endswith("\\") else f'{match.group(1)}"{lone}"'
+
+
+def _lower_keys(path: Path, value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    table: dict[str, Any] = {}
+    for key, entry in value.items():
+        if key.lower() in table:
+            raise ValueError(f"{path}: the key {key.lower()!r} is given twice")
+        table[key.lower()] = _lower_keys(path, entry)
+    return table
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Return a TOML file's tables with lower-case keys, whatever its encoding and line ends."""
+    text = re.sub(r"\r+\n|\r", "\n", _decode(path.read_bytes()).lstrip("\ufeff").rstrip("\x1a\0"))
+    try:
+        tables = tomllib.loads(_FILE_VALUE.sub(_tidy_path, _TOKEN.sub(_tidy_token, text)))
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place.group(1)) - 1 if place else -1].strip()
+        raise ValueError(f"{path}: is no valid TOML: {error}: {line[:80]!r}") from None
+    return _lower_keys(path, tables)
