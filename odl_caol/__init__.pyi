@@ -88,3 +88,4 @@ from .solvers.majorizers import DiagonalMajorizer as DiagonalMajorizer
 from .solvers.majorizers import MatrixMajorizer as MatrixMajorizer
 from .solvers.majorizers import ScalarMajorizer as ScalarMajorizer
 from . import datasets as datasets
+from .ct.training import train_on_scans as train_on_scans

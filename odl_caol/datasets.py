@@ -3,7 +3,7 @@
 import json
 import zipfile
 from collections.abc import Iterable
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from odl_caol._checks import one_of
 from odl_caol._files import PathLike
 from odl_caol.ct.metrics import HU
+from odl_caol.ct.scan import Scan
 from odl_caol.io.arrays import read_array
 from odl_caol.io.downloads import data_files, fetch_data
 from odl_caol.io.images import Picture, load_images, read_picture
+from odl_caol.io.scan_file import load_scan
 from odl_caol.operators.resampling import area_resample
 
 XCAT_PIXEL_SIZE = 500 / 512
@@ -33,7 +35,7 @@ XCIST_HU = {
 }
 
 
-def files_under(prefix: str, suffix: str) -> list[str]:
+def files_under(prefix: str, suffix: str | tuple[str, ...]) -> list[str]:
     """Return the names of the data files in one folder."""
     return [name for name in data_files() if name.startswith(prefix) and name.endswith(suffix)]
 
@@ -47,7 +49,7 @@ def natural_images(name: str, folder: PathLike | None = None) -> NDArray:
 
 def xcat_test_slice(folder: PathLike | None = None) -> Picture:
     """Return the paper's test slice on its 840 grid, in 1/mm."""
-    return Picture(read_array(fetch_data("xcat/slice840.mat", folder)).T * HU, XCAT_PIXEL_SIZE / 2)
+    return Picture(read_array(fetch_data("xcat/slice840.mat", folder)) * HU, XCAT_PIXEL_SIZE / 2)
 
 
 def xcat_training_slices(count: int = 10, folder: PathLike | None = None) -> Picture:
@@ -55,7 +57,7 @@ def xcat_training_slices(count: int = 10, folder: PathLike | None = None) -> Pic
     if not 1 <= count <= len(XCAT_TRAINING_SLICES):
         raise ValueError(f"count must lie between 1 and {len(XCAT_TRAINING_SLICES)}, got {count}")
     places = np.linspace(0, len(XCAT_TRAINING_SLICES) - 1, count).round().astype(int)
-    volume = read_array(fetch_data("xcat/xtrue_crop17-80.mat", folder)).T
+    volume = np.moveaxis(read_array(fetch_data("xcat/xtrue_crop17-80.mat", folder)), -1, 0)
     return Picture(volume[np.array(XCAT_TRAINING_SLICES)[places]] * HU, XCAT_PIXEL_SIZE)
 
 
@@ -82,3 +84,13 @@ def clinical_slices(
     names = files_under(f"clinical/{one_of('region', region, ('abdomen', 'chest'))}/", ".dcm")
     chosen = names if indices is None else [names[index] for index in indices]
     return [read_picture(fetch_data(name, folder)) for name in chosen]
+
+
+def measured_scan(name: str, folder: PathLike | None = None) -> Scan:
+    """Return the Helsinki discs ``"ta"`` or ``"tb"``, or MIRT's low-dose XCAT ``"dose10000"``."""
+    if one_of("scan", name, ("ta", "tb", "dose10000")) == "dose10000":
+        names = ["xcat/dose10000/sino_fan.mat", "xcat/dose10000/wi.mat"]
+    else:
+        names = [f"htc2022/htc2022_{name}_full.mat"]
+    files = [fetch_data(one, folder) for one in names]
+    return load_scan(Path(__file__).parent / "scans" / f"{name}.toml", files[0].parent)

@@ -11,6 +11,7 @@ from odl_caol._checks import finite, positive
 from odl_caol._spaces import Element, Space, array_of, element_of, own_weights, weights_of
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
+from odl_caol.functionals.smooth import smooth_sum
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.kernels.runtime import single_threaded_blas
 from odl_caol.solvers.bpegm import Block, History, bpegm
@@ -100,7 +101,9 @@ def recover(
                 raise ValueError(f"majorizer must be 'diagonal' or numbers, got {majorizer!r}")
             bound = to_numpy(data_fit.diagonal_majorizer().data).real
             if bound.min() < -1e-4 * bound.max() or not space.is_real:
-                raise ValueError("majorizer='diagonal' needs a real operator without negative entries")
+                raise ValueError(
+                    "majorizer='diagonal' needs a real operator without negative entries"
+                )
             bound = bound.clip(0)
         else:
             bound = to_numpy(array_of(majorizer))
@@ -118,5 +121,7 @@ def recover(
         if constraint is not None:
             x = constraint.proximal(1.0)(x)
         extrapolation = "nesterov" if momentum else "bounded"
-        block = Block(x, data_fit + regularizer, constraint, curvature, extrapolation=extrapolation)
+        block = Block(
+            x, smooth_sum(data_fit, regularizer), constraint, curvature, extrapolation=extrapolation
+        )
         return Recovery(x, bpegm(block, iterations, tolerance=tolerance, callback=callback))

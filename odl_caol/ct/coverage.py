@@ -57,5 +57,8 @@ def line_weights(geometry: ScanGeometry) -> NDArray:
         return turn.shares[:, None] * np.full(geometry.cells, 0.5)
     # Parker's weights, with the whole overscan used for the transitions.
     span, fan, place = turn.shares.sum(), geometry.fan_angles, turn.places[:, None]
-    rise, fall = _ramp(place, span - math.pi + 2 * fan), _ramp(span - place, span - math.pi - 2 * fan)
+    rise, fall = (
+        _ramp(place, span - math.pi + 2 * fan),
+        _ramp(span - place, span - math.pi - 2 * fan),
+    )
     return turn.shares[:, None] * rise * fall

@@ -16,7 +16,9 @@ def shadow(scan: Scan) -> NDArray:
     """Return the rays of one slice that clearly cross the object."""
     top = np.quantile(scan.sinogram, 0.999)
     clear = scan.sinogram * np.sqrt(scan.weights) > 4
-    return scipy.ndimage.binary_opening(clear & (scan.sinogram > SHADOW_LEVEL * top), np.ones((1, 3)))
+    return scipy.ndimage.binary_opening(
+        clear & (scan.sinogram > SHADOW_LEVEL * top), np.ones((1, 3))
+    )
 
 
 def overhang(scan: Scan, attenuation: float) -> float:

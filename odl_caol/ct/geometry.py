@@ -168,7 +168,10 @@ def scanner_geometry(name: str = "ge-lightspeed", views: int = 984) -> ScanGeome
 
 
 def image_space(
-    shape: int | tuple[int, ...], pixel_size: float, dtype: Any = "float32", device: str | None = None
+    shape: int | tuple[int, ...],
+    pixel_size: float,
+    dtype: Any = "float32",
+    device: str | None = None,
 ) -> Space:
     """Return the ODL space of pictures ``(rows, columns)`` centred on the rotation axis.
 

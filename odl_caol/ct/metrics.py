@@ -50,7 +50,9 @@ def compare(image: Any, reference: Any, radius: float | None = None) -> Comparis
     reference = match_grid(reference, image.shape)
     mask = circle_mask(image.shape, radius)
     if min(image.shape) < 11 or not reference[mask].any():
-        raise ValueError("the reference must be at least 11 pixels wide, and not zero in the circle")
+        raise ValueError(
+            "the reference must be at least 11 pixels wide, and not zero in the circle"
+        )
     error = (image - reference)[mask]
     _, similarity = structural_similarity(
         image,

@@ -38,7 +38,9 @@ def ray_tracer(space: Space, geometry: Any, rays_per_cell: int | None = None) ->
     edges = geometry.det_partition.cell_boundary_vecs[0]
     if rays_per_cell is None:
         widths = np.diff(signed_distances(*rays_of(geometry, geometry.angles[:1], edges)))
-        rays_per_cell = math.ceil(np.abs(widths).max() / space.cell_sides.min() / WIDEST_RAY_SPACING)
+        rays_per_cell = math.ceil(
+            np.abs(widths).max() / space.cell_sides.min() / WIDEST_RAY_SPACING
+        )
     shares = (np.arange(whole("rays_per_cell", rays_per_cell)) + 0.5) / rays_per_cell - 0.5
     centres = geometry.det_partition.coord_vectors[0]
     places = (centres[:, None] + np.diff(edges)[:, None] * shares).clip(edges[0], edges[-1])

@@ -50,7 +50,9 @@ def _residuals(sinogram: NDArray, usable: NDArray) -> tuple[NDArray, NDArray]:
     return np.abs(residuals) / MEDIAN_OF_ABSOLUTE_NORMAL, valid
 
 
-def estimate_weights(sinogram: NDArray, usable: NDArray, relative: NDArray | None = None) -> NDArray:
+def estimate_weights(
+    sinogram: NDArray, usable: NDArray, relative: NDArray | None = None
+) -> NDArray:
     """Return inverse variances for one slice, in whatever units it has.
 
     ``relative`` weights only get their scale. Without them the variance is fitted as

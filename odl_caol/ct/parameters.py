@@ -16,7 +16,7 @@ from odl_caol.ct.scan import Scan
 
 # A pixel grid fits no real edge. This is that misfit in a ray, in units of attenuation times pixel
 # size; without it the brightest rays, which graze the object, would be trusted beyond reason.
-MODEL_ERROR = 0.3
+MODEL_ERROR = 0.7
 REFERENCE_INFORMATION, REFERENCE_SAMPLING = 100.0, 0.4
 
 
@@ -87,7 +87,7 @@ class Rule:
 
 
 RULES = {
-    "ep": Rule(PowerLaw(300, 0.5, 0.0), PowerLaw(0.01, 0.0, 0.0)),
+    "ep": Rule(PowerLaw(340, 0.32, 0.0), PowerLaw(0.01, 0.0, 0.0)),
     "l0": Rule(PowerLaw(4000, 0.5, 0.0), PowerLaw(0.005, -0.2, 0.0)),
-    "smooth": Rule(PowerLaw(8000, 0.5, 0.0), PowerLaw(0.002, -0.2, 0.0)),
+    "smooth": Rule(PowerLaw(3000, 0.4, 0.0), PowerLaw(0.002, -0.15, 0.0)),
 }

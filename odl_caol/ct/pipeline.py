@@ -23,14 +23,16 @@ from odl_caol.solvers.bpegm import History
 
 BYTES_PER_PIXEL, BYTES_PER_RAY = 260, 330
 SURVEY_SIZE = 96
-VIEWS_PER_SUBSET, MOST_SUBSETS = 10, 24
-# Step counts are for this many views; a denser scan does most of its steps on subsets this large.
-SPARSE_VIEWS = 123
-START_STEPS = 48
+# A step on a subset gains as much as one on all views, but momentum piles up the subsets' errors:
+# the longer a run and the lower the dose, the more views a subset needs.
+FAST_VIEWS_PER_SUBSET, START_VIEWS_PER_SUBSET, VIEWS_PER_SUBSET = 12, 20, 30
+MOST_SUBSETS = 24
+START_STEPS = {"fast": 72, "balanced": 120, "best": 120}
+# Steps on subsets, then on all views.
 STEPS = {
-    "ep": {"fast": 0, "balanced": 100, "best": 200},
-    "l0": {"fast": 24, "balanced": 50, "best": 50},
-    "smooth": {"fast": 36, "balanced": 100, "best": 200},
+    "ep": {"fast": (0, 0), "balanced": (90, 10), "best": (240, 20)},
+    "l0": {"fast": (18, 0), "balanced": (48, 6), "best": (48, 6)},
+    "smooth": {"fast": (36, 0), "balanced": (90, 10), "best": (240, 20)},
 }
 PRINTED_STEPS = 1000
 REFERENCE_TAPS = 49
@@ -53,6 +55,7 @@ class SlicePipeline:
         self.output = Grid(scan.image_shape, scan.pixel_size)
         smooth = "l0" if settings.penalty == "l0" else "smooth"
         self.family = "ep" if settings.method == "ep" else smooth
+        self.rule = RULES[self.family]
 
     @cached_property
     def attenuation(self) -> float:
@@ -74,7 +77,8 @@ class SlicePipeline:
     @cached_property
     def weights(self) -> NDArray:
         """The rays' inverse variances, with the model's error."""
-        variance = (self.model_error * self.attenuation * self.output.pixel_size) ** 2
+        pixel_size = self.output.pixel_size / (self.settings.refinement or 1)
+        variance = (self.model_error * self.attenuation * pixel_size) ** 2
         return self.scan.weights / (1 + variance * self.scan.weights)
 
     @cached_property
@@ -84,7 +88,9 @@ class SlicePipeline:
 
     def _problem_on(self, grid: Grid) -> SliceProblem:
         check_memory(self.scan, grid)
-        return SliceProblem(self.scan, self.weights, grid, self.settings.backend, self.settings.device)
+        return SliceProblem(
+            self.scan, self.weights, grid, self.settings.backend, self.settings.device
+        )
 
     @cached_property
     def coarse(self) -> SliceProblem:
@@ -101,28 +107,34 @@ class SlicePipeline:
     def _edge_parameters(self) -> dict[str, Any]:
         rule, settings = RULES["ep"], self.settings
         beta = settings.beta or rule.weight(self.scales) / self.scales.kappa
-        return {"beta": settings.strength * beta, "delta": settings.delta or rule.threshold(self.scales)}
+        return {
+            "beta": settings.strength * beta,
+            "delta": settings.delta or rule.threshold(self.scales),
+        }
+
+    @property
+    def bank_factors(self) -> tuple[float, float]:
+        """The factors on the rule's weight and threshold that the bank's scale calls for.
+
+        The rule is for 49 filters of squared norm 1 / 49. A trained bank carries its own.
+        """
+        bank = self.settings.filters
+        if bank.penalty is not None:
+            return 1.0, 1.0
+        energy = positive("the energy of the filters", float((bank.kernels**2).sum()))
+        return 1 / energy, math.sqrt(REFERENCE_TAPS * energy / len(bank))
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
         """The regularizer's weight and threshold, in the paper's symbols."""
         if self.family == "ep":
             return self._edge_parameters()
-        rule, settings = RULES[self.family], self.settings
-        if settings.alpha is not None:
-            alpha = non_negative("alpha", settings.alpha)
-        else:
-            # The rule is for 49 filters of squared norm 1 / 49; a code's size goes with the norm.
-            energies = (settings.filters.matrix.astype(float) ** 2).sum(axis=0)
-            trained = settings.filters.penalty is not None
-            share = 1.0 if trained else REFERENCE_TAPS * energies.mean()
-            alpha = np.array(share * rule.threshold(self.scales) ** 2 / 2)
+        settings, (weight, threshold) = self.settings, self.bank_factors
+        gamma, alpha = settings.gamma or weight * self.rule.weight(self.scales), settings.alpha
+        if alpha is None:
+            alpha = (threshold * self.rule.threshold(self.scales)) ** 2 / 2
             alpha /= self.scales.kappa if self.family == "l0" else 1
-        gamma = settings.gamma
-        if gamma is None:
-            total = 1.0 if settings.filters.penalty else float((settings.filters.kernels**2).sum())
-            gamma = rule.weight(self.scales) / positive("the energy of the filters", total)
-        return {"gamma": settings.strength * gamma, "alpha": alpha.tolist()}
+        return {"gamma": settings.strength * gamma, "alpha": non_negative("alpha", alpha).tolist()}
 
     @staticmethod
     def _edge_regularizer(problem: SliceProblem, beta: float, delta: float) -> Any:
@@ -146,9 +158,10 @@ class SlicePipeline:
             weights=self.parameters["gamma"] * problem.per_area,
         )
 
-    def _small_subsets(self, steps: int) -> Stage:
-        count = min(max(self.scan.geometry.views // VIEWS_PER_SUBSET, 1), MOST_SUBSETS)
-        return Stage(steps, count)
+    def subsets(self, views_each: int) -> int:
+        """Return how many subsets of about that many views the scan has."""
+        views_each = FAST_VIEWS_PER_SUBSET if self.settings.preset == "fast" else views_each
+        return min(max(self.scan.geometry.views // views_each, 1), MOST_SUBSETS)
 
     def stages(self) -> list[Stage]:
         """Return the runs of BPEG-M that follow the start."""
@@ -157,20 +170,15 @@ class SlicePipeline:
             return [Stage(settings.iterations)]
         if not settings.momentum:
             return [Stage(PRINTED_STEPS)]
-        steps = STEPS[self.family][settings.preset]
-        if settings.preset == "fast":
-            return [self._small_subsets(steps)]
-        subsets = self.scan.geometry.views // SPARSE_VIEWS
-        if subsets < 3:
-            return [Stage(steps)]
-        return [Stage(steps // 2, subsets), Stage(max(steps // subsets, 10))]
+        on_subsets, on_all = STEPS[self.family][settings.preset]
+        return [Stage(on_subsets, self.subsets(VIEWS_PER_SUBSET)), Stage(on_all)]
 
     @property
     def total_steps(self) -> int:
         """How often `run` calls back, at most."""
         if self.settings.method == "fbp":
             return 0
-        start = START_STEPS if self.settings.initial is None else 0
+        start = START_STEPS[self.settings.preset] if self.settings.initial is None else 0
         return start + sum(stage.steps for stage in self.stages())
 
     def start(self, callback: Callable[[Any], Any] | None = None) -> NDArray:
@@ -178,16 +186,18 @@ class SlicePipeline:
         if self.settings.initial is not None:
             initial = finite("initial", self.settings.initial, real=True)
             if initial.shape != self.output.shape:
-                raise ValueError(f"initial needs the shape {self.output.shape}, got {initial.shape}")
-            return self.output.resample(initial, self.fine.grid)
+                raise ValueError(
+                    f"initial needs the shape {self.output.shape}, got {initial.shape}"
+                )
+            return self.output.interpolate(initial, self.fine.grid)
         coarse, parameters = self.coarse, self._edge_parameters()
         if self.family == "ep":  # given for the internal grid, where differences are smaller
             parameters["delta"] *= self.settings.refinement
         picture = filtered_back_projection(self.scan, coarse.grid.shape, coarse.grid.pixel_size)
         regularizer = self._edge_regularizer(coarse, **parameters)
-        stages = [self._small_subsets(START_STEPS)]
+        stages = [Stage(START_STEPS[self.settings.preset], self.subsets(START_VIEWS_PER_SUBSET))]
         picture, _ = coarse.solve(picture, regularizer, stages, callback=callback)
-        return coarse.grid.resample(picture, self.fine.grid)
+        return coarse.grid.interpolate(picture, self.fine.grid)
 
     def run(
         self, callback: Callable[[Any], Any] | None = None
@@ -195,7 +205,9 @@ class SlicePipeline:
         """Return the picture, the parameters that were used, and the last stage's history."""
         settings, output = self.settings, self.output
         if settings.method == "fbp":
-            picture = filtered_back_projection(self.scan, output.shape, output.pixel_size, settings.cutoff)
+            picture = filtered_back_projection(
+                self.scan, output.shape, output.pixel_size, settings.cutoff
+            )
             return picture, {"cutoff": settings.cutoff}, History()
         if self.attenuation == 0:  # no positive image fits the data better than none
             return np.zeros(output.shape, np.float32), {}, History()

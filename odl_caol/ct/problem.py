@@ -16,11 +16,13 @@ from odl_caol.ct.geometry import image_space, to_element, to_picture
 from odl_caol.ct.projectors import ray_transform, spatial_strength
 from odl_caol.ct.scan import Scan
 from odl_caol.functionals.least_squares import WeightedLeastSquares
+from odl_caol.functionals.smooth import smooth_sum
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.operators.resampling import area_resample
 from odl_caol.recovery import plain_least_squares
 from odl_caol.solvers.bpegm import Block, History, bpegm
 
+UNBLURRING_STEPS = 6
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 # ASTRA's CUDA back projector may be 10% off the transpose, so the majorizer gets that margin.
 CUDA_LAMBDA = 1.1
@@ -41,6 +43,13 @@ class Grid:
     def resample(self, picture: NDArray, target: "Grid") -> NDArray:
         """Average a picture on this grid over the pixels of ``target``."""
         return area_resample(picture, target.shape, target.pixel_size / self.pixel_size)
+
+    def interpolate(self, picture: NDArray, target: "Grid") -> NDArray:
+        """Return a picture on the finer ``target`` whose averages are nearly this one."""
+        result = self.resample(picture, target)
+        for _ in range(UNBLURRING_STEPS if target.pixel_size < self.pixel_size else 0):
+            result += self.resample(picture - target.resample(result, self), target)
+        return result
 
 
 @dataclass(frozen=True)
@@ -112,8 +121,8 @@ class SliceProblem:
     ) -> tuple[NDArray, History]:
         """Return the picture after all stages, and the last stage's history."""
         x, history = to_element(self.space, start.clip(0)), History()
-        for stage in stages:
-            terms = [data_fit + regularizer for data_fit in self.subsets(stage.subsets)]
+        for stage in (stage for stage in stages if stage.steps):
+            terms = [smooth_sum(data_fit, regularizer) for data_fit in self.subsets(stage.subsets)]
             exact = stage.subsets == 1
             block = Block(
                 x,

@@ -118,8 +118,7 @@ def spatial_strength(operator: Any, weights: Any, *, squared: bool = True) -> ND
             for values in (plain * weights, plain)
         )
     elif isinstance(operator, tomo.RayTransform) and isinstance(operator.get_impl(), NativeBackend):
-        tracer = operator.get_impl().tracer
-        above, below = map(tracer.back_project_squared, (weights, np.ones_like(weights)))
+        above, below = operator.get_impl().tracer.back_project_squared(weights)
     else:
         raise ValueError("only the backend 'native' knows its squared entries: use squared=False")
     return np.sqrt(np.divide(above, below, out=np.zeros_like(above), where=below > 0).clip(0))
@@ -149,9 +148,17 @@ def check_backend(backend: str) -> BackendCheck:
         geometry = scanner_geometry(scanner, 15)
         native, other = (ray_transform(space, geometry, name) for name in ("native", backend))
         sinogram = native(image)
-        back, projected, other_back = native.adjoint(sinogram), other(image), other.adjoint(sinogram)
+        back, projected, other_back = (
+            native.adjoint(sinogram),
+            other(image),
+            other.adjoint(sinogram),
+        )
         ratio = real_inner(image, other_back) / real_inner(projected, sinogram)
         errors.append(
-            [projected.dist(sinogram) / sinogram.norm(), other_back.dist(back) / back.norm(), ratio - 1]
+            [
+                projected.dist(sinogram) / sinogram.norm(),
+                other_back.dist(back) / back.norm(),
+                ratio - 1,
+            ]
         )
     return BackendCheck(*np.abs(errors).max(axis=0).tolist())

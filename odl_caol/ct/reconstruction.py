@@ -142,7 +142,9 @@ def reconstruct(
     scan = scan if view_step == 1 else scan.every_nth_view(view_step)
     slices = scan.slices()
     check_memory(scan, Grid(scan.image_shape, scan.pixel_size).refined(chosen.refinement or 1))
-    fits_in_memory(f"a stack of {len(slices)} images", 8 * len(slices) * math.prod(scan.image_shape))
+    fits_in_memory(
+        f"a stack of {len(slices)} images", 8 * len(slices) * math.prod(scan.image_shape)
+    )
     record = _describe(scan, chosen)
     images = np.zeros((len(slices), *scan.image_shape), np.float32)
     parameters: list[dict[str, Any]] = []
@@ -165,7 +167,9 @@ def reconstruct(
 
     remaining = slices[len(parameters) :]
     if scheduler is None:
-        results: Iterator[SliceResult] = (_solve_slice(one, chosen, after_step) for one in remaining)
+        results: Iterator[SliceResult] = (
+            _solve_slice(one, chosen, after_step) for one in remaining
+        )
     else:
         results = _across_workers(remaining, chosen, scheduler)
     for result in results:
@@ -176,5 +180,9 @@ def reconstruct(
             saver.save({"images": images[: len(parameters)], "parameters": json.dumps(parameters)})
         if progress is not None:
             progress(len(parameters) / len(slices))
-    record = {"software": software(), **record, "parameters": parameters if scan.is_stack else parameters[0]}
+    record = {
+        "software": software(),
+        **record,
+        "parameters": parameters if scan.is_stack else parameters[0],
+    }
     return Reconstruction(images if scan.is_stack else images[0], scan.pixel_size, record, history)

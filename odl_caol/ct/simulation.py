@@ -40,7 +40,9 @@ def reconstruction_grid(
     return tuple(max(1, round(length / factor)) for length in shape), pixel_size * factor
 
 
-def line_integrals(image: Any, pixel_size: float, geometry: ScanGeometry, refine: bool = False) -> NDArray:
+def line_integrals(
+    image: Any, pixel_size: float, geometry: ScanGeometry, refine: bool = False
+) -> NDArray:
     """Return the noise-free sinogram of a picture in 1/mm.
 
     Each cell is the mean of four rays through exactly square pixels, which ``refine`` first
@@ -79,7 +81,9 @@ def simulate_counts(
     positive("photons", photons)
     if np.ndim(image) != 2:
         raise ValueError(f"the image must be 2-D, got the shape {np.shape(image)}")
-    _, coarse = reconstruction_grid(np.shape(image), positive("pixel_size", pixel_size), geometry, size)
+    _, coarse = reconstruction_grid(
+        np.shape(image), positive("pixel_size", pixel_size), geometry, size
+    )
     sinogram = line_integrals(image, pixel_size, geometry, refine=coarse < 1.99 * pixel_size)
     if np.abs(sinogram).max() > 2 * LARGEST_LINE_INTEGRAL:
         raise ValueError(

@@ -114,4 +114,6 @@ def handcrafted_filters(name: str, filter_shape: Sequence[int]) -> NDArray:
         for axis in np.flatnonzero(np.array(shape) > 1):
             filters.append(np.zeros(shape))
             filters[-1][centre] = 1 - 2 * np.indices(filters[-1][centre].shape)[axis]
-    return np.array([kernel / np.linalg.norm(kernel) for kernel in filters]) / math.prod(shape) ** 0.5
+    return (
+        np.array([kernel / np.linalg.norm(kernel) for kernel in filters]) / math.prod(shape) ** 0.5
+    )

@@ -85,7 +85,9 @@ class IndicatorFilterNorm(FilterConstraint):
         self._beta = positive("diversity", diversity, or_zero=True)
         self._fixed = fixed_rows(space, fixed)
         if self._norm_error(self._fixed) > 1e-5:
-            raise ValueError(f"under (P2) each fixed filter needs the squared norm 1 / {self._taps}")
+            raise ValueError(
+                f"under (P2) each fixed filter needs the squared norm 1 / {self._taps}"
+            )
 
     def _norm_error(self, rows: NDArray) -> float:
         return np.abs(self._taps * np.linalg.norm(rows, axis=1) ** 2 - 1).max(initial=0)
@@ -100,7 +102,9 @@ class IndicatorFilterNorm(FilterConstraint):
     def _is_exact(self, weights: NDArray) -> bool:
         return self._beta == 0 and super()._is_exact(weights)
 
-    def _minimize(self, matrix: NDArray, linear: NDArray, current: NDArray, weight: float) -> NDArray:
+    def _minimize(
+        self, matrix: NDArray, linear: NDArray, current: NDArray, weight: float
+    ) -> NDArray:
         rows = np.concatenate([self._fixed, current[len(self._fixed) :]])
         for k in range(len(self._fixed), self._count):
             others = np.delete(rows, k, axis=0)

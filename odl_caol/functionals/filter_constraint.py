@@ -36,7 +36,9 @@ class FilterFunctional(Functional):
 class FilterConstraint(FilterFunctional):
     """A functional of filters whose proximal is known in the metric of any R x R matrix."""
 
-    def _minimize(self, matrix: NDArray, linear: NDArray, current: NDArray, weight: float) -> NDArray:
+    def _minimize(
+        self, matrix: NDArray, linear: NDArray, current: NDArray, weight: float
+    ) -> NDArray:
         """Minimise ``sum_k d_k^H matrix d_k / 2 - Re linear_k^H d_k + self / weight``."""
         raise NotImplementedError
 
@@ -63,7 +65,9 @@ class FilterConstraint(FilterFunctional):
         if np.ptp(self._weights) > 0:
             raise ValueError("a matrix majorizer needs a space with a constant weighting")
         weight = float(self._weights[0, 0])
-        return self._element(self._minimize(matrix, filter_rows(linear), filter_rows(current), weight))
+        return self._element(
+            self._minimize(matrix, filter_rows(linear), filter_rows(current), weight)
+        )
 
     @property
     def proximal(self) -> Callable[[Any], FunctionOperator]:

@@ -76,7 +76,9 @@ class IndicatorTightFrame(FilterConstraint):
         tolerance = max(self._tolerance, 1e-6 * len(self._fixed))
         return 0.0 if held and is_tight(rows, tolerance) else np.inf
 
-    def _minimize(self, matrix: NDArray, linear: NDArray, current: NDArray, weight: float) -> NDArray:
+    def _minimize(
+        self, matrix: NDArray, linear: NDArray, current: NDArray, weight: float
+    ) -> NDArray:
         # The quadratic term is the same for every tight frame.
         free, back = slice(len(self._fixed), None), self._root.conj().T
         isometry = polar_factor(linear[free] @ back, current[free] @ back)

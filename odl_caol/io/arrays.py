@@ -126,7 +126,9 @@ def _numbered_files(path: Path) -> list[Path]:
     if path.is_dir():
         files = [one for one in files if one.suffix.lower() in (".tif", ".tiff")]
     if not files:
-        raise FileNotFoundError(f"{path}: {'holds no TIFF file' if path.is_dir() else 'matches no file'}")
+        raise FileNotFoundError(
+            f"{path}: {'holds no TIFF file' if path.is_dir() else 'matches no file'}"
+        )
     return sorted(files, key=natural_order)
 
 
@@ -142,10 +144,14 @@ def read_array(path: PathLike, key: str | None = None) -> NDArray:
         parts = [read_array(one, key) for one in files]
         for one, part in zip(files, parts, strict=True):
             if part.shape != parts[0].shape:
-                raise ValueError(f"{one}: has the shape {part.shape}, but {files[0].name} {parts[0].shape}")
+                raise ValueError(
+                    f"{one}: has the shape {part.shape}, but {files[0].name} {parts[0].shape}"
+                )
         return np.stack(parts)
     with open_arrays(path) as arrays, reading(path, "an array"):
         stored = arrays[choose_key(path, arrays, key)]
-        fits_in_memory(f"reading {path}", float(np.prod(stored.shape, dtype=float)) * stored.dtype.itemsize)
+        fits_in_memory(
+            f"reading {path}", float(np.prod(stored.shape, dtype=float)) * stored.dtype.itemsize
+        )
         array = np.array(stored)
     return array.T if file_format(path) == "MATLAB v7.3" else array

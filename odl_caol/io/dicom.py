@@ -42,7 +42,9 @@ def read_dicom(path: Path) -> tuple[NDArray, float | None, bool]:
     if dataset.get("Modality", "CT") == "CT" and not colour:
         values = (values - AIR_IN_DICOM).clip(0) * HU
     if (padding := dataset.get("PixelPaddingValue")) is not None:
-        limits = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(stored.dtype)
+        limits = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(
+            stored.dtype
+        )
         values[(stored >= limits.min()) & (stored <= limits.max())] = 0
     return values.astype(np.float32), float(spacing[1]) if spacing else None, colour
 
@@ -63,7 +65,9 @@ def write_dicom_series(paths: list[Path], slices: NDArray, pixel_size: float, co
         dataset.SeriesNumber, dataset.InstanceNumber = 1, index + 1
         dataset.SeriesDescription = "Research use only"
         dataset.SoftwareVersions, dataset.ImageComments = software(), comment[:10240]
-        dataset.ImagePositionPatient = [format_number_as_ds(v) for v in (*corner, index * pixel_size)]
+        dataset.ImagePositionPatient = [
+            format_number_as_ds(v) for v in (*corner, index * pixel_size)
+        ]
         dataset.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
         dataset.PixelSpacing = [format_number_as_ds(pixel_size)] * 2
         dataset.RescaleSlope, dataset.RescaleIntercept, dataset.RescaleType = slope, 0, "HU"

@@ -39,7 +39,11 @@ def data_files() -> dict[str, RemoteFile]:
 def download(url: str, sha256: str, target: Path, retries: int = RETRIES) -> Path:
     """Fetch ``url`` unless ``target`` has the checksum. Only a checked file gets that name."""
     source = pooch.create(
-        target.parent, "", registry={target.name: sha256}, urls={target.name: url}, retry_if_failed=retries
+        target.parent,
+        "",
+        registry={target.name: sha256},
+        urls={target.name: url},
+        retry_if_failed=retries,
     )
     return Path(source.fetch(target.name, downloader=pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS)))
 
@@ -49,17 +53,26 @@ def fetch_data(name: str, folder: PathLike | None = None) -> Path:
 
     The default folder is the user's cache. ``ODL_CAOL_MIRROR`` replaces GitHub's host.
     """
-    remote, given = data_files()[one_of("data file", name, data_files())], os.environ.get("ODL_CAOL_DATA")
+    remote, given = (
+        data_files()[one_of("data file", name, data_files())],
+        os.environ.get("ODL_CAOL_DATA"),
+    )
     if given and (local := Path(given).expanduser() / name).is_file():
         if pooch.file_hash(str(local)) != remote.sha256:
-            raise ValueError(f"{local}: is not the published file, whose SHA-256 is {remote.sha256}")
+            raise ValueError(
+                f"{local}: is not the published file, whose SHA-256 is {remote.sha256}"
+            )
         return local
     target = Path(folder or pooch.os_cache("odl_caol")) / name
     url = f"{os.environ.get('ODL_CAOL_MIRROR', RAW_FILES).rstrip('/')}/{remote.location}"
     try:
         return download(url, remote.sha256, target)
     except (OSError, ValueError) as error:
-        cause = "its checksum is wrong" if type(error) is ValueError else f"{type(error).__name__}: {error}"
+        cause = (
+            "its checksum is wrong"
+            if type(error) is ValueError
+            else f"{type(error).__name__}: {error}"
+        )
         raise OSError(
             f"cannot download {name} ({cause}). Get {url} and save it as {target}, or as {name} in a "
             "folder that ODL_CAOL_DATA names."

@@ -41,7 +41,11 @@ class Picture:
         Those are modified (air is 0), unless air reads about -1000.
         """
         if one_of("units", units, UNITS) == "auto":
-            units = "hu" if self.pixels.max() > SMALLEST_PEAK_IN_HU or self.pixels.min() < -500 else "1/mm"
+            units = (
+                "hu"
+                if self.pixels.max() > SMALLEST_PEAK_IN_HU or self.pixels.min() < -500
+                else "1/mm"
+            )
         if units == "1/mm":
             return self.pixels
         air_is_negative = np.quantile(self.pixels, 0.05) < -800
@@ -118,7 +122,9 @@ def read_picture(path: PathLike, key: str | None = None) -> Picture:
     while pixels.ndim > 2 and 1 in pixels.shape:
         pixels = pixels.squeeze(pixels.shape.index(1))
     if pixels.ndim not in (2, 3) or pixels.size == 0:
-        raise ValueError(f"{path}: is no 2-D image or stack of them, but has the shape {pixels.shape}")
+        raise ValueError(
+            f"{path}: is no 2-D image or stack of them, but has the shape {pixels.shape}"
+        )
     return Picture(pixels, picture.pixel_size, picture.white)
 
 
@@ -143,7 +149,8 @@ def picture_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
         found = [
             one
             for one in sorted(path.rglob("*"), key=natural_order)
-            if one.is_file() and not any(part.startswith(".") for part in one.relative_to(path).parts)
+            if one.is_file()
+            and not any(part.startswith(".") for part in one.relative_to(path).parts)
         ]
         pictures = list(filter(_is_picture, found))
         if not pictures:

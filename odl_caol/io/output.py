@@ -39,7 +39,11 @@ def _write_mat(path: Path, result: Reconstruction) -> None:
     import scipy.io
 
     image = result.image if result.image.ndim == 2 else np.moveaxis(result.image, 0, -1)
-    content = {"image": image, "pixel_size": result.pixel_size, "settings": json.dumps(result.settings)}
+    content = {
+        "image": image,
+        "pixel_size": result.pixel_size,
+        "settings": json.dumps(result.settings),
+    }
     scipy.io.savemat(path, content, appendmat=False)
 
 
@@ -86,7 +90,10 @@ def save_reconstruction(path: PathLike, result: Reconstruction) -> list[Path]:
     A stack becomes numbered files in DICOM, and its middle slice in a PNG preview.
     """
     path = image_output(path)
-    slices, dicom = result.image.reshape(-1, *result.image.shape[-2:]), path.suffix.lower() == ".dcm"
+    slices, dicom = (
+        result.image.reshape(-1, *result.image.shape[-2:]),
+        path.suffix.lower() == ".dcm",
+    )
     files = [path]
     if dicom and len(slices) > 1:
         files = [path.with_stem(f"{path.stem}_{index:04d}") for index in range(len(slices))]

@@ -53,7 +53,9 @@ def _locate(folder: Path, name: str) -> Path:
 
 def _read(folder: Path, name: str, source: Source) -> NDArray:
     with _named(name):
-        return floating("the array", read_array(_locate(folder, source.file), source.key), real=True)
+        return floating(
+            "the array", read_array(_locate(folder, source.file), source.key), real=True
+        )
 
 
 def _ordered(name: str, array: NDArray, axes: list[Any]) -> NDArray:
@@ -61,7 +63,9 @@ def _ordered(name: str, array: NDArray, axes: list[Any]) -> NDArray:
     if array.ndim > len(axes) and array.squeeze().ndim == len(axes):
         array = array.squeeze()
     if array.ndim != len(axes):
-        raise ValueError(f"{name} has the shape {array.shape}, which does not fit data.axes = {axes}")
+        raise ValueError(
+            f"{name} has the shape {array.shape}, which does not fit data.axes = {axes}"
+        )
     return array.transpose([axes.index(axis) for axis in AXES if axis in axes])
 
 
@@ -106,7 +110,9 @@ def _check_data_keys(data: Data) -> list[Any]:
             raise ValueError(f"the key data.{key} is missing")
     axes = list(data.axes or [])
     if sorted(axes) not in (sorted(AXES), sorted(AXES[1:])):
-        raise ValueError(f"data.axes = {axes} must name view and detector, and for a stack slice, once")
+        raise ValueError(
+            f"data.axes = {axes} must name view and detector, and for a stack slice, once"
+        )
     # Line integrals may come with the photons that they were measured with.
     unused = ("scale",) if data.kind == "counts" else ("flat", "dark")
     for key in unused:
@@ -118,7 +124,9 @@ def _check_data_keys(data: Data) -> list[Any]:
 
 
 def _angles(folder: Path, description: ScanFile, views: int) -> tuple[str, NDArray]:
-    given = [k for k in ("angles_deg", "angles_rad") if getattr(description.geometry, k) is not None]
+    given = [
+        k for k in ("angles_deg", "angles_rad") if getattr(description.geometry, k) is not None
+    ]
     if len(given) != 1:
         raise ValueError("give one of geometry.angles_deg and geometry.angles_rad")
     name = f"geometry.{given[0]}"
@@ -160,14 +168,18 @@ def _build(folder: Path, description: ScanFile) -> Scan:
         "pixel_size": description.image.pixel_size,
     }
     if data.weights is not None:
-        options["weights"] = _ordered("data.weights", _read(folder, "data.weights", data.weights), axes)
+        options["weights"] = _ordered(
+            "data.weights", _read(folder, "data.weights", data.weights), axes
+        )
     noise = data.electronic_noise or 0.0
     if data.kind == "counts":
         for key in ("flat", "dark"):
             if (source := getattr(data, key)) is not None:
                 stored = _read(folder, f"data.{key}", source)
                 options[key] = _field(f"data.{key}", stored, axes, values.shape)
-        scan = Scan.from_counts(values, geometry, photons=data.photons, electronic_noise=noise, **options)
+        scan = Scan.from_counts(
+            values, geometry, photons=data.photons, electronic_noise=noise, **options
+        )
     else:
         values = values * (data.scale or 1.0)
         defects.check_line_integrals(np.nan_to_num(values, posinf=0, neginf=0))
@@ -179,11 +191,11 @@ def _build(folder: Path, description: ScanFile) -> Scan:
     return scan.with_offset(find_detector_offset(scan)) if automatic else scan
 
 
-def load_scan(path: PathLike) -> Scan:
-    """Read a scan file and the arrays that it names."""
+def load_scan(path: PathLike, folder: PathLike | None = None) -> Scan:
+    """Read a scan file, and the arrays that it names relative to itself or to ``folder``."""
     path = existing_file(path)
     with _named(path):
-        return _build(path.parent, scan_schema.parse(path, read_toml(path)))
+        return _build(Path(folder or path.parent), scan_schema.parse(path, read_toml(path)))
 
 
 def scan_inputs(path: PathLike) -> list[Path]:
@@ -194,14 +206,19 @@ def scan_inputs(path: PathLike) -> list[Path]:
         for value in table.values():
             yield from names(value) if isinstance(value, dict) else [value]
 
-    return [path, *(_locate(path.parent, name) for name in names(read_toml(path)) if isinstance(name, str))]
+    return [
+        path,
+        *(_locate(path.parent, name) for name in names(read_toml(path)) if isinstance(name, str)),
+    ]
 
 
 def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) -> None:
     """Write the first array as the data and a second as its weights, named after the scan file."""
     path, geometry = Path(path), scan.geometry
     files = [path.with_name(f"{path.stem}.{role}.npy") for role in arrays]
-    layout = {k: v for k, v in vars(geometry).items() if k not in ("angles", "cells") and v != math.inf}
+    layout = {
+        k: v for k, v in vars(geometry).items() if k not in ("angles", "cells") and v != math.inf
+    }
     layout = {key: np.asarray(value).item() for key, value in layout.items()}
     degrees = np.degrees(geometry.angles)
     step = float(degrees[-1] - degrees[0]) / max(geometry.views - 1, 1)

@@ -129,7 +129,9 @@ def validated(model: type[Model], values: Any, prefix: str = "") -> Model:
     if error["type"] == "missing" and node is None:
         raise ValueError(f"the key {name} is missing")
     reason = error["msg"].replace("Input", "it").replace("Value error, ", "")
-    raise ValueError(f"{name.removesuffix('.values')} = {error['input']!r} is not allowed: {reason}")
+    raise ValueError(
+        f"{name.removesuffix('.values')} = {error['input']!r} is not allowed: {reason}"
+    )
 
 
 def angle_source(name: str, value: Any) -> Steps | Source | AngleList:

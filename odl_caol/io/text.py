@@ -17,7 +17,9 @@ _FILE_VALUE = re.compile(r'(\bfile\s*=\s*)"([^"\n]*)"', re.IGNORECASE)
 
 
 def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None)
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None
+    )
     if encoding is None and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     # Bytes of a legacy code page do no harm in a comment. In a file name they show as U+FFFD.

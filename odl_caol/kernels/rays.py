@@ -6,7 +6,6 @@ position ``p``, so a sample costs one load of ``(a, b)`` and one multiply-add wi
 the transpose one addition of ``(y, y p)``. Rows are taken in bands that stay in the cache.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,7 +110,7 @@ class RayTracer:
         return images[0]
 
     def back_project_squared(self, values: NDArray) -> NDArray:
-        """Apply the transpose of the matrix whose entries are the squares of `project`'s."""
+        """Return ``sum_i A_ij^2 values_i`` and ``sum_i A_ij^2``, stacked, for `project`'s A."""
         count = self.cells * self.rays_per_cell
         lines, rows = np.zeros((count, 3)), np.zeros((count, 2), np.int64)
         strides = np.zeros((count, 2), np.int64)
@@ -122,9 +121,9 @@ class RayTracer:
         weights = np.array(values, np.float64).ravel()
 
         def trace(cells: tuple[int, int]) -> NDArray:
-            image = np.zeros((self.shape[0] + 2 * MARGIN, width))
+            image = np.zeros((self.shape[0] + 2 * MARGIN, width, 2))
             _scatter_squares(weights, lines, rows, strides, *cells, image.ravel())
-            return image[MARGIN:-MARGIN, MARGIN:-MARGIN]
+            return np.moveaxis(image[MARGIN:-MARGIN, MARGIN:-MARGIN], -1, 0)
 
         return np.sum(list(thread_map(trace, split_range(self.cells, thread_count()))), axis=0)
 
@@ -147,7 +146,9 @@ def _project(image: NDArray, index: NDArray, lines: NDArray, rows: NDArray, sums
                 padded[column + MARGIN] = image[row, column]
             for cell in range(width):
                 rise = padded[cell + 1] - padded[cell]
-                store(table, 2 * ((row - top) * width + cell), pair(padded[cell] - cell * rise, rise))
+                store(
+                    table, 2 * ((row - top) * width + cell), pair(padded[cell] - cell * rise, rise)
+                )
         for ray in range(len(index)):
             first = max(rows[ray, 0], top)
             count = min(rows[ray, 1], bottom) - first
@@ -259,7 +260,7 @@ def _scatter_squares(
     image: NDArray,
 ) -> None:
     rays_per_cell = len(lines) // len(weights)
-    entries = np.zeros_like(image)
+    entries = np.zeros(len(image) // 2)
     touched = np.empty(2 * rays_per_cell * max(rows.max(), 1), np.int64)
     for cell in range(start, stop):
         # A cell's rays share pixels, so its matrix row is summed before it is squared.
@@ -268,12 +269,19 @@ def _scatter_squares(
             along, across = strides[ray, 0], strides[ray, 1]
             for row in range(rows[ray, 0], rows[ray, 1]):
                 position = lines[ray, 0] + row * lines[ray, 1]
-                column = math.floor(position)
+                column = int(position)
                 pixel = (row + MARGIN) * along + column * across
-                entries[pixel] += lines[ray, 2] * (column + 1 - position)
-                entries[pixel + across] += lines[ray, 2] * (position - column)
+                entries[np.uint64(pixel)] += lines[ray, 2] * (column + 1 - position)
+                entries[np.uint64(pixel + across)] += lines[ray, 2] * (position - column)
                 touched[count], touched[count + 1] = pixel, pixel + across
                 count += 2
-        for pixel in touched[:count]:
-            image[pixel] += weights[cell] * entries[pixel] ** 2
+        factors = pair(weights[cell], 1.0)
+        for entry in range(count):
+            pixel = np.uint64(touched[entry])
+            square = pair(entries[pixel], entries[pixel]) * pair(entries[pixel], entries[pixel])
+            store(
+                image,
+                2 * touched[entry],
+                multiply_add(factors, square, load_pair(image, 2 * touched[entry])),
+            )
             entries[pixel] = 0.0

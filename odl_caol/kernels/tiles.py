@@ -161,17 +161,25 @@ def _map_codes(
         filter_threshold, filter_weight = splat(codes, per_filter[0, k]), per_filter[1, k]
         gain = splat(codes, filter_weight)
         costs = zero
+        if rule == HARD_THRESHOLD:  # learning's rule, in a loop without branches
+            for v in range(count):
+                at = (k * TILE + v) * lanes
+                code, weight = load(codes, at), load(weights, v * lanes)
+                size, threshold = absolute(code), filter_threshold * load(scales, v * lanes)
+                store(codes, at, if_less(size, threshold, zero, code * weight * gain))
+                size = if_less(size, threshold, size, threshold)
+                costs = multiply_add(size * weight, size, costs)
+            cost += 0.5 * filter_weight * total(costs)
+            continue
         for v in range(count):
             at = (k * TILE + v) * lanes
             code, weight = load(codes, at), load(weights, v * lanes)
             threshold = filter_threshold * load(scales, v * lanes)
             if rule == IDENTITY:
                 mapped, twice_cost = code, zero
-            elif rule in (HARD_THRESHOLD, L0):
+            elif rule == L0:
                 size = absolute(code)
-                mapped = if_less(size, threshold, zero, code)
-                if rule == L0:
-                    mapped = code - mapped
+                mapped = if_less(size, threshold, code, zero)
                 size = if_less(size, threshold, size, threshold)
                 twice_cost = size * size
             else:

@@ -222,7 +222,9 @@ def learn_filters(
         alpha = positive("alpha", alpha)
 
         hessian = statistics.hessian(training)
-        bound = hessian if majorizer == "exact" else statistics.majorizer_matrix(training, majorizer)
+        bound = (
+            hessian if majorizer == "exact" else statistics.majorizer_matrix(training, majorizer)
+        )
         filter_block = partial(
             Block, filters, penalty=constraint, majorizer=MatrixMajorizer(bound), lam=lambda_filters
         )

@@ -22,7 +22,7 @@ from odl_caol.kernels.runtime import single_threaded_blas
 from odl_caol.kernels.sweeps import convolve, convolve_adjoint, correlate
 from odl_caol.learning import statistics
 from odl_caol.learning.caol import filter_element
-from odl_caol.learning.objective import SmoothFunctional
+from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.learning.training_set import TrainingSet
 from odl_caol.operators.pooling import pool, pool_transpose
 from odl_caol.solvers.bpegm import Block, History, bpegm
@@ -72,14 +72,18 @@ class _Stage:
     sum is kept up to date by exchanging that channel's term.
     """
 
-    def __init__(self, layer: Layer, below: "_Stage | None", training: TrainingSet, start: Any) -> None:
+    def __init__(
+        self, layer: Layer, below: "_Stage | None", training: TrainingSet, start: Any
+    ) -> None:
         self.layer, self.below, self.boundary = layer, below, training.boundary
         self.filter_shape, self.dtype = checked_shape(layer.filter_shape), training.dtype
         self.pooling = below.layer.pooling if below else 1
         self.shapes = below.shapes if below else training.shapes
         for shape in self.shapes:
             if math.gcd(whole("pooling", self.pooling), *shape) != self.pooling:
-                raise ValueError(f"the pooling size {self.pooling} does not divide the shape {shape}")
+                raise ValueError(
+                    f"the pooling size {self.pooling} does not divide the shape {shape}"
+                )
         self.shapes = [tuple(n // self.pooling for n in shape) for shape in self.shapes]
         for shape in self.shapes:
             check_fit(self.filter_shape, shape, self.boundary)
@@ -107,7 +111,9 @@ class _Stage:
         return self.pooled(self.below.codes[channel].data) if self.below else self.images or []
 
     def term(self, inputs: list[NDArray], kernels: NDArray) -> NDArray:
-        parts = [convolve(part, kernels, self.boundary).reshape(len(kernels), -1) for part in inputs]
+        parts = [
+            convolve(part, kernels, self.boundary).reshape(len(kernels), -1) for part in inputs
+        ]
         return np.concatenate(parts, axis=1)
 
     def _term_of(self, channel: int) -> NDArray:
@@ -145,7 +151,9 @@ class _Stage:
             return element_of(x.space, sums)
 
         space = self.filters[channel].space
-        return SmoothFunctional(space, lambda x: _energy(self.term(inputs, x.data) - target), gradient)
+        return SmoothFunctional(
+            space, lambda x: _energy(self.term(inputs, x.data) - target), gradient
+        )
 
     def filter_majorizer(self, channel: int) -> MatrixMajorizer:
         training = TrainingSet(self.inputs(channel), self.filter_shape, self.boundary)
@@ -175,18 +183,24 @@ class _Stage:
             spread = np.concatenate([pool_transpose(part, above.pooling).ravel() for part in back])
             return space.element(z.data - own + spread)
 
-        return SmoothFunctional(space, lambda z: _energy(z.data - own) + _energy(misfit(z)), gradient)
+        return SmoothFunctional(
+            space, lambda z: _energy(z.data - own) + _energy(misfit(z)), gradient
+        )
 
     def blocks(self, above: "_Stage | None", lam: float) -> list[Block]:
         blocks = []
         for channel, filters in enumerate(self.filters):
             smooth = partial(self.filter_smooth, channel)
             # The first layer's input never changes, and neither does its Hessian.
-            bound = partial(self.filter_majorizer, channel) if self.below else self.filter_majorizer(0)
+            bound = (
+                partial(self.filter_majorizer, channel) if self.below else self.filter_majorizer(0)
+            )
             blocks.append(Block(filters, smooth, self.constraint, bound))
         curvature = 1 + lam * above.input_curvature() if above else 1.0
         for channel, codes in enumerate(self.codes):
-            blocks.append(Block(codes, partial(self.code_smooth, channel, above), self.sparsity, curvature))
+            blocks.append(
+                Block(codes, partial(self.code_smooth, channel, above), self.sparsity, curvature)
+            )
         return blocks
 
 

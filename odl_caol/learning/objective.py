@@ -11,30 +11,13 @@ from odl.functionals import Functional
 
 from odl_caol._checks import fits_in_memory
 from odl_caol._spaces import Element, FunctionOperator, Space, element_of
+from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.functionals.sparsity import L0Norm
 from odl_caol.kernels.arrays import Array, double_sum, like, to_numpy
 from odl_caol.kernels.sweeps import CodeMap, convolve, correlate, sweep
 from odl_caol.learning.training_set import TrainingSet
 from odl_caol.solvers.bpegm import Block
 from odl_caol.solvers.majorizers import MatrixMajorizer
-
-
-class SmoothFunctional(Functional):
-    """A functional given by functions for its value and its gradient."""
-
-    def __init__(
-        self, space: Space, value: Callable[[Element], float], gradient: Callable[[Element], Element]
-    ) -> None:
-        super().__init__(space)
-        self._value, self._gradient = value, gradient
-
-    def _call(self, x: Element) -> float:
-        return self._value(x)
-
-    @property
-    def gradient(self) -> FunctionOperator:
-        """The gradient."""
-        return FunctionOperator(self.domain, self._gradient)
 
 
 def squared_distance(space: Space, target: Callable[[], NDArray]) -> SmoothFunctional:
@@ -102,7 +85,9 @@ class ExactCodes(Functional):
 class StoredCodes:
     """The codes as a block of their own, which lets BPEG-M extrapolate them."""
 
-    def __init__(self, training: TrainingSet, filters: Element, hessian: NDArray, alpha: float) -> None:
+    def __init__(
+        self, training: TrainingSet, filters: Element, hessian: NDArray, alpha: float
+    ) -> None:
         shape = (filters.shape[0], training.pixels)
         fits_in_memory("storing the codes", 8 * math.prod(shape) * training.dtype.itemsize)
         self._training, self._filters, self._hessian = training, filters, MatrixMajorizer(hessian)
@@ -116,7 +101,9 @@ class StoredCodes:
         kernels, boundary = self._filters.data, self._training.boundary
         if self._point is None or not np.array_equal(self._point, kernels):
             parts = [to_numpy(convolve(image, kernels, boundary)) for image in self._training]
-            self._cached = np.concatenate([part.reshape(len(kernels), -1) for part in parts], axis=1)
+            self._cached = np.concatenate(
+                [part.reshape(len(kernels), -1) for part in parts], axis=1
+            )
             self._point = kernels.copy()
         return self._cached
 

@@ -63,7 +63,9 @@ def learn_patch_tight_frame(
     """
     start = starting_bank(init, filter_shape, math.prod(filter_shape), seed)
     training = TrainingSet(images, start.filter_shape, boundary)
-    alpha = statistics.alpha_from_differences(training) if alpha is None else positive("alpha", alpha)
+    alpha = (
+        statistics.alpha_from_differences(training) if alpha is None else positive("alpha", alpha)
+    )
     filters, patches = filter_element(start, training), _patch_matrix(training)
     constraint = IndicatorTightFrame(filters.space)
     filters.assign(constraint.proximal(1.0)(filters))
@@ -71,7 +73,9 @@ def learn_patch_tight_frame(
     smooth = ExactCodes(filters.space, hessian, partial(_threshold_patches, patches, alpha))
     block = Block(filters, smooth, constraint, MatrixMajorizer(hessian))
     history = bpegm(block, max_iterations, tolerance=tolerance, callback=callback)
-    return learning_result(filters, training, history, {"model": "patch tight frame", "alpha": alpha})
+    return learning_result(
+        filters, training, history, {"model": "patch tight frame", "alpha": alpha}
+    )
 
 
 class _Conditioning(FilterFunctional):
@@ -123,7 +127,9 @@ def learn_square_transform(
         if weight == 0:
             raise ValueError("a transform cannot be learned from images that are all zero")
         smooth = ExactCodes(filters.space, hessian, partial(threshold_sweep, training, alpha))
-        block = Block(filters, smooth, _Conditioning(filters.space, weight), MatrixMajorizer(hessian))
+        block = Block(
+            filters, smooth, _Conditioning(filters.space, weight), MatrixMajorizer(hessian)
+        )
         history = bpegm(block, max_iterations, tolerance=tolerance, callback=callback)
     record = {"model": "square transform", "alpha": alpha, "conditioning": float(conditioning)}
     return learning_result(filters, training, history, record)

@@ -13,7 +13,8 @@ def overlap_matrix(target_edges: NDArray, source_edges: NDArray) -> scipy.sparse
     cuts = cuts[cuts >= max(target_edges[0], source_edges[0])]
     cuts = cuts[cuts <= min(target_edges[-1], source_edges[-1])]
     rows, columns = (
-        np.searchsorted(edges, cuts[:-1], side="right") - 1 for edges in (target_edges, source_edges)
+        np.searchsorted(edges, cuts[:-1], side="right") - 1
+        for edges in (target_edges, source_edges)
     )
     shares = np.diff(cuts) / np.diff(target_edges)[rows]
     shape = (len(target_edges) - 1, len(source_edges) - 1)
@@ -22,7 +23,9 @@ def overlap_matrix(target_edges: NDArray, source_edges: NDArray) -> scipy.sparse
 
 @lru_cache(maxsize=16)
 def _averaging(target: int, source: int, zoom: float) -> scipy.sparse.csr_array:
-    return overlap_matrix((np.arange(target + 1) - target / 2) * zoom, np.arange(source + 1) - source / 2)
+    return overlap_matrix(
+        (np.arange(target + 1) - target / 2) * zoom, np.arange(source + 1) - source / 2
+    )
 
 
 def area_resample(image: NDArray, shape: tuple[int, ...], zoom: float) -> NDArray:

@@ -119,7 +119,9 @@ class History:
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray], blocks: Sequence[Block]) -> "History":
         """Undo `to_arrays`, which also sets the blocks' values."""
-        history = cls(*(arrays[key].tolist() for key in ("costs", "changes", "restarts", "converged")))
+        history = cls(
+            *(arrays[key].tolist() for key in ("costs", "changes", "restarts", "converged"))
+        )
         for index, block in enumerate(blocks):
             block.x.assign(element_of(block.x.space, arrays[f"x{index}"]))
             stored = arrays.get(f"previous{index}")

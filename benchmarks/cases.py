@@ -1,0 +1,60 @@
+"""Scans with a known answer, and a store that lets long measurements resume."""
+
+import json
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import odl_caol
+from odl_caol import Scan, datasets
+
+STORE = Path(__file__).parents[1] / "results" / "benchmarks"
+# The abdomen's pixels are unusually large; shrunk, it fits the field as other patients do.
+ABDOMEN_ZOOM = 0.8
+
+
+@cache
+def load_case(name: str) -> tuple[Scan, np.ndarray]:
+    """Return the scan and reference of ``ta``, ``tb``, ``dose10000`` or ``IMAGE/VIEWS/PHOTONS``.
+
+    IMAGE is ``xcat``, ``xcist``, or ``abdomen`` or ``chest`` with ``-INDEX``.
+    """
+    if name in ("ta", "tb", "dose10000"):
+        scan = datasets.measured_scan(name)
+        if name == "dose10000":
+            return scan, datasets.xcat_test_slice().pixels.T
+        reference = odl_caol.fetch_data(f"htc2022/htc2022_{name}_full_recon_fbp.mat")
+        return scan.every_nth_view(12), odl_caol.read_array(reference) / scan.pixel_size
+    image, views, photons = name.split("/")
+    region, _, index = image.partition("-")
+    if index:
+        picture = datasets.clinical_slices(region, [int(index)])[0]
+    else:
+        picture = datasets.xcat_test_slice() if region == "xcat" else datasets.xcist_phantom()
+    pixel_size = picture.pixel_size * (ABDOMEN_ZOOM if region == "abdomen" else 1)
+    geometry = odl_caol.scanner_geometry(views=int(views))
+    return odl_caol.simulate_scan(
+        picture.pixels, pixel_size, geometry, float(photons)
+    ), picture.pixels
+
+
+def error_of(name: str, **settings: Any) -> float:
+    """Return the RMSE in HU of a case, or the relative error for the measured discs."""
+    scan, reference = load_case(name)
+    comparison = odl_caol.compare(odl_caol.reconstruct(scan, **settings), reference)
+    return comparison.relative_error if name in ("ta", "tb") else comparison.rmse_hu
+
+
+def remembered(study: str, key: str, compute: Callable[[], Any]) -> Any:
+    """Return a stored result, or compute and store it. Delete the study's file to start anew."""
+    path = STORE / f"{study}.json"
+    known = json.loads(path.read_text()) if path.exists() else {}
+    if key not in known:
+        known[key] = compute()
+        STORE.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".part").write_text(json.dumps(known, indent=1))
+        path.with_suffix(".part").replace(path)
+    return known[key]

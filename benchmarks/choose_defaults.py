@@ -1,0 +1,101 @@
+"""Fit the power laws of ``odl_caol/ct/parameters.py`` on validation scans, and print them.
+
+Each scan is reconstructed on a 3 x 3 grid of weights and thresholds around the present rule. A
+quadratic through the log errors models each scan, and the laws minimise the models' sum. EP keeps
+the paper's delta, 1% of the object's attenuation, since only its product with beta matters much.
+"""
+
+import argparse
+import itertools
+import math
+from functools import cache, partial
+
+import numpy as np
+import scipy.optimize
+from cases import error_of, load_case, remembered
+
+import odl_caol
+from odl_caol.ct import parameters
+from odl_caol.ct.pipeline import SlicePipeline
+
+CASES = (
+    "xcist/123/1e5",
+    "xcist/60/1e4",
+    "xcist/492/1e4",
+    "abdomen-5/123/1e5",
+    "abdomen-11/60/1e5",
+    "abdomen-17/246/1e4",
+    "ta",
+)
+STEPS = np.log([2.5, 2.0])
+GRID = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
+# Keeps the laws near the grids, where the quadratics hold.
+TRUST = 0.002
+# Seven scans cannot pin down four exponents.
+RIDGE = 0.05
+
+
+@cache
+def pipeline_of(case: str, method: str) -> SlicePipeline:
+    return SlicePipeline(load_case(case)[0], odl_caol.Settings(method=method).resolved())
+
+
+@cache
+def start_of(case: str) -> np.ndarray:
+    return odl_caol.reconstruct(load_case(case)[0], "ep", iterations=0).image
+
+
+def error_at(case: str, method: str, weight: float, threshold: float) -> float:
+    given = pipeline_of(case, method).parameters
+    if method == "ep":
+        settings = {"beta": given["beta"] * weight, "delta": given["delta"] * threshold}
+    else:
+        settings = {"gamma": given["gamma"] * weight, "alpha": given["alpha"] * threshold**2}
+        settings["initial"] = start_of(case)
+    return error_of(case, method=method, model_error=parameters.MODEL_ERROR, **settings)
+
+
+def monomials(points: np.ndarray) -> np.ndarray:
+    u, v = points.T
+    return np.stack([np.ones_like(u), u, v, u * u, u * v, v * v], axis=-1)
+
+
+def main(method: str) -> None:
+    rule = parameters.RULES["ep" if method == "ep" else "l0"]
+    grid = GRID[GRID[:, 1] == 0] if method == "ep" else GRID
+    free = np.array([1, method != "ep"])
+    models, features = [], []
+    for case in CASES:
+        errors = [
+            remembered(
+                "defaults",
+                f"{rule} {case} {point}",
+                partial(error_at, case, method, *np.exp(point * STEPS)),
+            )
+            for point in grid
+        ]
+        scales = pipeline_of(case, method).scales
+        print(case, scales, np.round(errors, 4).reshape(3, -1), sep="\n", flush=True)
+        models.append(np.linalg.lstsq(monomials(grid), np.log(errors))[0])
+        information = scales.information / parameters.REFERENCE_INFORMATION
+        features.append(
+            np.log([math.e, information, scales.sampling / parameters.REFERENCE_SAMPLING])
+        )
+
+    def modelled(changes: np.ndarray) -> float:
+        points = np.array(features) @ (free * changes.reshape(3, 2)) / STEPS
+        return float(
+            (monomials(points) * models).sum()
+            + TRUST * (points**4).sum()
+            + RIDGE * changes[2:] @ changes[2:]
+        )
+
+    changes = scipy.optimize.minimize(modelled, np.zeros(6)).x.reshape(3, 2).T
+    for law, (factor, a, b) in zip((rule.weight_law, rule.threshold_law), changes, strict=True):
+        print(f"PowerLaw({law.factor * math.exp(factor):.3g}, {law.a + a:.2f}, {law.b + b:.2f})")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("method", choices=("ep", "caol"))
+    main(parser.parse_args().method)

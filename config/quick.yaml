@@ -1,0 +1,9 @@
+# The same rules at a toy size. Its numbers mean nothing.
+output: results/quick/figures
+work: results/quick
+binning: 7
+iteration_cap: 4
+scaling: {images: [2], size: 64, iterations: 1}
+draws: 1
+chest_slices: [4]
+evaluations: {paper: 2, ablation: 2, oracle: 2}

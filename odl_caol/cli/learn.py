@@ -1,0 +1,153 @@
+"""``odl-caol learn``."""
+
+import itertools
+import math
+import re
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import odl_caol
+from odl_caol.cli.console import (
+    Scheduler,
+    check_output,
+    checkpoint_of,
+    dask_scheduler,
+    progress_bar,
+)
+
+NAMED_STARTS = ("dct", "framelet", "random")
+MOST_TASK_IMAGES = 8
+# The default number of task-driven steps is this many pixel visits: under an hour on two cores.
+TASK_PIXEL_VISITS = 60e6
+
+
+def _filter_shape(size: str | None) -> tuple[int, ...] | None:
+    if size is None:
+        return None
+    if not re.fullmatch(r"\d+([x,]\d+)?", size.lower()):
+        raise ValueError(f"--size must be a number, or rows and columns as in 5x7, got {size!r}")
+    sizes = tuple(int(part) for part in re.split("[x,]", size.lower()))
+    return sizes if len(sizes) == 2 else sizes * 2
+
+
+def _train_for_scan(
+    paths: list[Path],
+    key: str | None,
+    scan: Any,
+    start: Any,
+    iterations: int | None,
+    **options: Any,
+) -> Any:
+    pictures = [odl_caol.read_picture(path, key) for path in odl_caol.picture_files(paths)]
+    slices = [
+        (image, picture.pixel_size)
+        for picture in pictures
+        for image in picture.attenuation().reshape(-1, *picture.pixels.shape[-2:])
+    ]
+    count = min(len(slices), MOST_TASK_IMAGES)
+    images, sizes = zip(*(slices[i * len(slices) // count] for i in range(count)), strict=True)
+    if iterations is None:
+        work = scan.image_shape[0] * scan.image_shape[1] * max(1, scan.geometry.views / 160)
+        iterations = max(2 * count, min(300, round(TASK_PIXEL_VISITS / work)))
+    with progress_bar("training") as show:
+        result = odl_caol.train_for_scan(
+            images,
+            scan,
+            start,
+            iterations,
+            pixel_sizes=sizes,
+            callback=lambda done, _: show(done / iterations),
+            **options,
+        )
+    if iterations >= 2 * count:
+        change = result.losses[-count:].mean() - result.losses[:count].mean()
+        typer.echo(f"RMSE on {count} training image(s) changed by {math.expm1(change):+.1%}")
+    return result.filters
+
+
+def learn(
+    images: Annotated[list[Path], Argument(help="Image files, stacks, or folders of images.")],
+    output: Annotated[Path, Option("--output", "-o", help="The filter file (.npz).")],
+    size: Annotated[str | None, Option(help="A filter's size, as 7 (default) or 5x7.")] = None,
+    num_filters: Annotated[
+        int | None, Option(help="Default: as many as a filter has taps.")
+    ] = None,
+    alpha: Annotated[
+        float | None, Option(help="Sparsity weight. Default: from the images.")
+    ] = None,
+    iterations: Annotated[
+        int | None, Option(help="Default: 200; with --task, by size.", min=0)
+    ] = None,
+    tolerance: Annotated[float, Option(help="Stop at this relative change.")] = 0.0,
+    init: Annotated[str | None, Option(help="dct (default), framelet, random or a bank.")] = None,
+    boundary: Annotated[str, Option(help="circular, symmetric or zero.")] = "circular",
+    diversity: Annotated[float | None, Option(help="Learn (P2) with this beta.")] = None,
+    fixed: Annotated[str | None, Option(help="Keep 'constant' or 'differences' filters.")] = None,
+    accelerate: Annotated[bool, Option(help="Add momentum to the paper's iteration.")] = False,
+    remove_mean: Annotated[bool, Option(help="Subtract each image's mean.")] = False,
+    key: Annotated[str | None, Option(help="The array to take from .mat, .npz or HDF5.")] = None,
+    seed: Annotated[int, Option(help="Seeds the random start or noise.", min=0)] = 0,
+    task: Annotated[Path | None, Option(help="Train for reconstructing scans like this.")] = None,
+    view_step: Annotated[int, Option(help="With --task: use every so many views.")] = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Learn a filter bank from images. An interrupted run continues when you repeat it."""
+    check_output(output, images, (".npz",))
+    checkpoint, shape = checkpoint_of(output), _filter_shape(size)
+    start = init if init is None or init in NAMED_STARTS else odl_caol.load_filters(init)
+    unused = {
+        "--diversity": diversity,
+        "--fixed": fixed,
+        "--scheduler": scheduler,
+        "--tolerance": tolerance,
+    }
+    unused |= {"--remove-mean": remove_mean, "--boundary": boundary != "circular"}
+    for flag, value in (unused if task else {"--view-step": view_step != 1}).items():
+        if value:
+            raise ValueError(f"{flag} does not apply {'with' if task else 'without'} --task")
+    scan = odl_caol.load_scan(task).every_nth_view(view_step) if task else None
+    if not task or isinstance(start, str) or shape or num_filters or alpha:
+        total, done = 200 if task or iterations is None else iterations, itertools.count(1)
+        with ExitStack() as stack:
+            lazy = len(images) == 1 and not remove_mean
+            data = stack.enter_context(odl_caol.open_stack(images[0], key)) if lazy else None
+            if data is None:
+                data = odl_caol.load_images(images, key=key, remove_mean=remove_mean)
+            workers = stack.enter_context(dask_scheduler(scheduler))
+            show = stack.enter_context(progress_bar("learning"))
+            result = odl_caol.learn_filters(
+                data,
+                shape,
+                num_filters,
+                alpha,
+                init="dct" if start is None else start,
+                boundary=boundary,
+                diversity=diversity,
+                fixed=fixed,
+                accelerate=accelerate or task is not None,
+                max_iterations=total,
+                tolerance=tolerance,
+                seed=seed,
+                scheduler=workers,
+                checkpoint=None if task else checkpoint,
+                callback=lambda _: show(next(done) / total),
+            )
+        start = result.filters
+        typer.echo(
+            f"{start.training['images']} image(s), alpha {result.alpha:.3g}: cost {result.costs[0]:.6g} to "
+            f"{result.costs[-1]:.6g} in {result.iterations} iterations"
+        )
+    bank: Any = start
+    if task:
+        bank = _train_for_scan(
+            images, key, scan, start, iterations, seed=seed, checkpoint=checkpoint
+        )
+    inputs = {"inputs": [path.name for path in images], "remove_mean": remove_mean}
+    odl_caol.save_filters(output, replace(bank, training={**bank.training, **inputs}))
+    checkpoint.unlink(missing_ok=True)
+    typer.echo(f"wrote {output}: {bank}")

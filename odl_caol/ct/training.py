@@ -1,0 +1,146 @@
+"""Task-driven training for CT: the examples are scans with a known image."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol._checks import finite, fits_in_memory, positive
+from odl_caol.ct.geometry import from_xy, to_xy
+from odl_caol.ct.metrics import circle_mask, match_grid
+from odl_caol.ct.parameters import object_attenuation
+from odl_caol.ct.pipeline import VIEWS_PER_SUBSET, SlicePipeline
+from odl_caol.ct.problem import Stage
+from odl_caol.ct.scan import Scan
+from odl_caol.ct.settings import Settings
+from odl_caol.ct.simulation import line_integrals
+from odl_caol.filters.bank import FilterBank
+from odl_caol.learning.task_driven import TaskExample, TaskResult, train_for_task
+from odl_caol.operators.resampling import area_resample
+
+# In floats a pixel of the internal grid: what each example keeps, and one visit needs a filter.
+FLOATS_KEPT, FLOATS_PER_FILTER = 60, 6
+
+
+def _example(pipeline: SlicePipeline, truth: NDArray) -> TaskExample:
+    problem, output = pipeline.fine, pipeline.output
+    truth, mask = match_grid(truth, output.shape), circle_mask(output.shape)
+    gamma, threshold = (
+        pipeline.rule.weight(pipeline.scales),
+        pipeline.rule.threshold(pipeline.scales),
+    )
+
+    def log_error(image: NDArray) -> tuple[float, NDArray]:
+        # The logarithm of the RMSE, so that easy and hard scans count alike.
+        error = mask * (problem.grid.resample(from_xy(image), output) - truth)
+        energy = float(np.sum(error.astype(np.float64) ** 2))
+        spread = output.resample(error / energy, problem.grid) / pipeline.settings.refinement**2
+        return math.log(energy / mask.sum()) / 2, to_xy(spread)
+
+    def solve(image: NDArray, regularizer: Any, steps: int) -> NDArray:
+        stage = Stage(steps, pipeline.subsets(VIEWS_PER_SUBSET))
+        return to_xy(problem.solve(from_xy(image), regularizer, [stage])[0]).copy()
+
+    start = to_xy(pipeline.start()).copy()
+    return TaskExample(
+        problem.data_fit, problem.curvature, gamma, threshold, log_error, start, solve
+    )
+
+
+def train_on_scans(
+    pairs: Sequence[tuple[Scan, Any]],
+    filters: Any = None,
+    iterations: int = 200,
+    *,
+    penalty: str | None = None,
+    refinement: float | None = None,
+    **options: Any,
+) -> TaskResult:
+    """Train a bank for ``preset="best"`` on pairs of a scan and its true picture in 1/mm.
+
+    ``filters`` is the start: a CAOL bank, or by default the shipped ``"task"`` bank. The loss is
+    the logarithm of each scan's RMSE. ``options`` go to `train_for_task`.
+    """
+    settings = Settings(
+        preset="best", backend="native", filters=filters, penalty=penalty, refinement=refinement
+    ).resolved()
+    bank = settings.filters
+    if any(scan.is_stack for scan, _ in pairs):
+        raise ValueError("training needs single slices: take them from scan.slices()")
+    pixels = [math.prod(scan.image_shape) * settings.refinement**2 for scan, _ in pairs]
+    size = 4 * (FLOATS_KEPT * sum(pixels) + FLOATS_PER_FILTER * len(bank) * max(pixels, default=0))
+    fits_in_memory(f"training on {len(pairs)} scans", size)
+    pipelines = [SlicePipeline(scan, settings) for scan, _ in pairs]
+    for index, pipeline in enumerate(pipelines):
+        if pipeline.attenuation == 0:
+            raise ValueError(f"training scan {index} shows no object")
+    examples = [
+        _example(pipeline, finite("the true image", truth, real=True))
+        for pipeline, (_, truth) in zip(pipelines, pairs, strict=True)
+    ]
+    weight, threshold = pipelines[0].bank_factors if pipelines else (1.0, 1.0)
+    start = replace(
+        bank,
+        kernels=to_xy(bank.kernels),
+        weights=weight * bank.weights,
+        thresholds=threshold * bank.thresholds,
+    )
+    result = train_for_task(start, examples, iterations, penalty=settings.penalty, **options)
+    trained: FilterBank = replace(
+        result.filters, kernels=from_xy(result.filters.kernels), refinement=settings.refinement
+    )
+    return replace(result, filters=trained)
+
+
+def _noise_by_level(scan: Scan) -> tuple[NDArray, NDArray]:
+    """Return line integrals, and the logarithm of the scan's typical weight at each."""
+    usable = scan.weights > 0
+    order = np.argsort(scan.sinogram[usable])
+    groups = np.array_split(order, min(64, len(order)))
+    levels, weights = scan.sinogram[usable], np.log(scan.weights[usable])
+    medians = np.array([[np.median(levels[group]), np.median(weights[group])] for group in groups])
+    return medians[:, 0], medians[:, 1]
+
+
+def train_for_scan(
+    images: Sequence[Any],
+    scan: Scan,
+    filters: Any = None,
+    iterations: int = 200,
+    *,
+    pixel_sizes: Sequence[float | None] | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> TaskResult:
+    """Train a bank on images like those that a scan shows, for its geometry and its noise.
+
+    Only the scan's geometry, image grid, noise and typical attenuation are used. Each image is
+    scaled to that attenuation, so its units do not matter, and scanned in simulation. An image
+    without a pixel size in mm is taken to span the scan's image. For the other parameters see
+    `train_on_scans`.
+    """
+    scan = scan.slices()[len(scan.slices()) // 2]
+    attenuation = SlicePipeline(scan, Settings(method="ep")).attenuation
+    levels, log_weights = _noise_by_level(scan)
+    width, rng = max(scan.image_shape) * scan.pixel_size, np.random.default_rng(seed)
+    pairs = []
+    for index, (image, size) in enumerate(
+        zip(images, pixel_sizes or [None] * len(images), strict=True)
+    ):
+        image = finite(f"image {index}", image, real=True)
+        if image.ndim != 2 or not object_attenuation(image) > 0:
+            raise ValueError(
+                f"image {index} must be 2-D and show an object, got the shape {image.shape}"
+            )
+        image = image.clip(0) * (attenuation / object_attenuation(image))
+        size = width / max(image.shape) if size is None else positive("each pixel size", size)
+        clean = line_integrals(image, size, scan.geometry, refine=scan.pixel_size < 1.99 * size)
+        weights = np.exp(np.interp(clean, levels, log_weights))
+        noisy = clean + rng.standard_normal(clean.shape) / np.sqrt(weights)
+        grid = {"image_shape": scan.image_shape, "pixel_size": scan.pixel_size}
+        truth = area_resample(image, scan.image_shape, scan.pixel_size / size)
+        pairs.append((Scan(noisy, scan.geometry, weights=weights, **grid), truth))
+    return train_on_scans(pairs, filters, iterations, **options)

@@ -1,0 +1,37 @@
+"""Differentiable functionals made from plain functions."""
+
+from collections.abc import Callable
+
+from odl.functionals import Functional
+
+from odl_caol._spaces import Element, FunctionOperator, Space
+
+
+class SmoothFunctional(Functional):
+    """A functional given by functions for its value and its gradient."""
+
+    def __init__(
+        self,
+        space: Space,
+        value: Callable[[Element], float],
+        gradient: Callable[[Element], Element],
+    ) -> None:
+        super().__init__(space)
+        self._value, self._gradient = value, gradient
+
+    def _call(self, x: Element) -> float:
+        return self._value(x)
+
+    @property
+    def gradient(self) -> FunctionOperator:
+        """The gradient."""
+        return FunctionOperator(self.domain, self._gradient)
+
+
+def smooth_sum(first: Functional, second: Functional) -> SmoothFunctional:
+    """Return the sum. ODL's own asks for both Lipschitz constants, which may take a power method."""
+    return SmoothFunctional(
+        first.domain,
+        lambda x: first(x) + second(x),
+        lambda x: first.gradient(x) + second.gradient(x),
+    )

@@ -1,0 +1,107 @@
+"""Smooth alternatives to the L0 norm, as functionals of codes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+from odl.functionals import Functional
+
+from odl_caol._checks import positive
+from odl_caol._spaces import (
+    Element,
+    FunctionOperator,
+    Space,
+    array_of,
+    element_of,
+    times,
+    weights_of,
+)
+from odl_caol.kernels.arrays import Array, double_sum, like
+from odl_caol.kernels.potentials import POTENTIALS, Potential
+
+PROXIMAL_STEPS = 2000
+
+
+class _SmoothPenalty(Functional):
+    _potential: Potential
+
+    def __init__(self, space: Space, threshold: float) -> None:
+        super().__init__(space, grad_lipschitz=1.0)
+        self.threshold = positive("threshold", threshold)
+        self._weights = weights_of(space)
+
+    def _call(self, x: Element) -> float:
+        return double_sum(
+            times(self._potential.value(abs(array_of(x)), self.threshold), self._weights)
+        )
+
+    @property
+    def gradient(self) -> FunctionOperator:
+        """The gradient. It is 1-Lipschitz, so the number 1 is a valid majorizer."""
+
+        def slope(x: Element) -> Element:
+            codes = array_of(x)
+            return element_of(
+                self.domain, codes * self._potential.weight(abs(codes), self.threshold)
+            )
+
+        return FunctionOperator(self.domain, slope)
+
+    def _shrink(self, size: Array, sigma: Array) -> Array:
+        """Return the factor on each entry that minimises ``sigma phi(t) + (t - size)^2 / 2``."""
+        xp, potential = array_namespace(size), self._potential
+        # This iteration is monotone. From the two ends it finds the outer local minima.
+        factors = xp.stack([xp.zeros_like(size), xp.ones_like(size)])
+        for _ in range(PROXIMAL_STEPS):
+            before, factors = (
+                factors,
+                1 / (1 + sigma * potential.weight(factors * size, self.threshold)),
+            )
+            if float(xp.max(xp.abs(factors - before))) <= 4 * xp.finfo(size.dtype).eps:
+                break
+        costs = (
+            sigma * potential.value(factors * size, self.threshold)
+            + ((1 - factors) * size) ** 2 / 2
+        )
+        return xp.where(costs[0] <= costs[1], factors[0], factors[1])
+
+    @property
+    def proximal(self) -> Callable[[Any], FunctionOperator]:
+        """The factory of proximals, which are global minimisers; ``sigma`` may be an element."""
+
+        def factory(sigma: Any) -> FunctionOperator:
+            steps = (
+                np.float64(positive("sigma", sigma)) if np.isscalar(sigma) else array_of(sigma).real
+            )
+
+            def shrink(x: Element) -> Element:
+                codes = array_of(x)
+                return element_of(self.domain, codes * self._shrink(abs(codes), like(steps, codes)))
+
+            return FunctionOperator(self.domain, shrink)
+
+        return factory
+
+
+class LogPenalty(_SmoothPenalty):
+    """The sum of ``threshold^2 log(1 + |z / threshold|^2) / 2``. It is not convex.
+
+    After a `ConvolutionOperator` it is ``ConvolutionalRegularizer(..., penalty="log")`` with
+    ``alpha = threshold^2 / 2``.
+    """
+
+    _potential = POTENTIALS["log"]
+
+
+class HyperbolaPenalty(_SmoothPenalty):
+    """The sum of ``threshold^2 (sqrt(1 + |z / threshold|^2) - 1)``: a smooth Huber function.
+
+    Examples
+    --------
+    >>> import odl
+    >>> HyperbolaPenalty(odl.rn(2), 3.0)([0.0, 4.0])
+    6.0
+    """
+
+    _potential = POTENTIALS["hyperbola"]

@@ -1,0 +1,55 @@
+"""Pictures of filters and images."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from odl_caol._files import PathLike, atomic_write
+from odl_caol.filters.bank import as_bank
+
+PANEL_INCHES = 3.0
+
+
+def filter_mosaic(filters: Any) -> NDArray:
+    """Return 2-D filters side by side, each scaled to [-1, 1], with NaN between them."""
+    kernels = as_bank(filters).kernels.real
+    if kernels.ndim != 3:
+        raise ValueError(f"a mosaic needs 2-D filters, got the shape {kernels.shape[1:]}")
+    across = math.ceil(math.sqrt(len(kernels)))
+    height, width = (size + 1 for size in kernels.shape[1:])
+    mosaic = np.full((math.ceil(len(kernels) / across) * height - 1, across * width - 1), np.nan)
+    for index, kernel in enumerate(kernels):
+        top, left = index // across * height, index % across * width
+        mosaic[top : top + height - 1, left : left + width - 1] = kernel / (
+            np.abs(kernel).max() or 1
+        )
+    return mosaic
+
+
+def plot_panels(rows: Sequence[tuple[Mapping[str, NDArray], tuple[float, float], str]]) -> Figure:
+    """Draw rows of pictures. A row is its titled pictures, their window, and its unit."""
+    columns = max(len(pictures) for pictures, _, _ in rows)
+    figure = Figure(
+        (PANEL_INCHES * columns + 1, (PANEL_INCHES + 0.3) * len(rows)), layout="constrained"
+    )
+    grid = figure.subplots(len(rows), columns, squeeze=False)
+    for axes, (pictures, (low, high), unit) in zip(grid, rows, strict=True):
+        for axis in axes:
+            axis.set_axis_off()
+        for axis, (title, picture) in zip(
+            axes[columns - len(pictures) :], pictures.items(), strict=True
+        ):
+            shown = axis.imshow(picture, cmap="gray", vmin=low, vmax=high)
+            axis.set_title(title, parse_math=False)
+        figure.colorbar(shown, ax=axes, label=unit, shrink=0.85, pad=0.01)
+    return figure
+
+
+def save_figure(path: PathLike, figure: Figure) -> None:
+    """Write a figure atomically, in the format of the suffix."""
+    with atomic_write(path) as (draft,):
+        figure.savefig(draft, dpi=130)

@@ -1,0 +1,11 @@
+# snakemake reproduce-all --workflow-profile profiles/slurm
+# Needs snakemake-executor-plugin-slurm. Checked with a dry run only, never on a cluster.
+executor: slurm
+jobs: 50
+cores: 8
+latency-wait: 60
+rerun-incomplete: true
+default-resources:
+  runtime: 60
+  # slurm_account: your-account
+  # slurm_partition: your-partition

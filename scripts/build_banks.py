@@ -1,0 +1,119 @@
+"""Rebuild shipped banks from training data: ``python scripts/build_banks.py NAME...``."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import odl_caol
+from odl_caol import FilterBank, datasets
+
+ROOT = Path(__file__).parents[1]
+SHIPPED = ROOT / "odl_caol" / "filters" / "shipped"
+ITERATIONS, TASK_ITERATIONS = 300, 504
+# Slice and centre. Only the first two slices show much lung.
+ABDOMEN_CUTOUTS = [
+    (0, (290, 190)), (2, (310, 260)), (0, (290, 330)), (6, (300, 290)), (1, (300, 210)), (13, (310, 190)),
+    (0, (270, 260)), (16, (290, 310)), (1, (300, 330)), (4, (230, 300)), (0, (300, 150)), (8, (330, 250)),
+]  # fmt: skip
+XCIST_CUTOUTS = [(470, 260), (480, 430), (400, 590)]
+TASK_SCANS = [(60, 3e4), (60, 6e4), (36, 3e4), (60, 5e4), (110, 8e3), (60, 1.5e4), (60, 4e4)]
+XCAT = "XCAT (Segars et al. 2008), from PWLS-ULTRA, Apache-2.0"
+ABDOMEN = "TCGA-OV, The Cancer Imaging Archive, CC BY 3.0"
+
+
+def credited(bank: FilterBank, source: str) -> FilterBank:
+    return replace(bank, training={**bank.training, "source": source})
+
+
+def learned(images: np.ndarray, alpha: float, source: str) -> FilterBank:
+    images = images.astype(np.float32)
+    result = odl_caol.learn_filters(images, alpha=alpha, accelerate=True, max_iterations=ITERATIONS)
+    return credited(result.filters, source)
+
+
+def phantom() -> FilterBank:
+    slices = datasets.xcat_training_slices(10).pixels
+    # Scans come in both orientations.
+    slices = np.array([one.T if index % 2 else one for index, one in enumerate(slices)])
+    return learned(slices / slices.max(), 1e-4, f"ten training slices of {XCAT}")
+
+
+def clinical() -> FilterBank:
+    slices = np.array([one.pixels for one in datasets.clinical_slices("abdomen", range(0, 20, 2))])
+    return learned(slices / (2000 * odl_caol.HU), 2e-5, f"ten abdomen slices of {ABDOMEN}")
+
+
+def natural() -> FilterBank:
+    images = np.concatenate([datasets.natural_images(name) for name in ("fruit", "city")])
+    return learned(images, 2.5e-4, "fruit (Zeiler et al. 2010) and city (Heide et al. 2015), MIT")
+
+
+def cutout(image: np.ndarray, centre: tuple[int, int], size: int) -> np.ndarray:
+    """Return a disc of the image that fades into air, so that its rim adds no edge."""
+    row, column = (place - size // 2 for place in centre)
+    axis = np.linspace(-1, 1, size)
+    fade = np.sin(np.pi / 2 * ((0.98 - np.hypot(axis, axis[:, None])) / 0.15).clip(0, 1)) ** 2
+    return image[row : row + size, column : column + size] * fade
+
+
+def task_pairs() -> list[tuple[odl_caol.Scan, np.ndarray]]:
+    """Return half-size scans: as sparse and noisy as full ones, at a sixth of the work."""
+    abdomen, xcist = datasets.clinical_slices("abdomen"), datasets.xcist_phantom()
+    xcat = datasets.xcat_training_slices(4).pixels
+    clinical = [
+        (cutout(abdomen[index].pixels, centre, 224), 0.75) for index, centre in ABDOMEN_CUTOUTS
+    ]
+    phantoms = [(image, xcist.pixel_size) for image in xcat[:3]]
+    phantoms += [(cutout(xcist.pixels, centre, 448), xcist.pixel_size) for centre in XCIST_CUTOUTS]
+    images = [
+        one for trio in zip(clinical[::2], phantoms, clinical[1::2], strict=True) for one in trio
+    ]
+    pairs = []
+    for index, (image, pixel_size) in enumerate(images):
+        views, photons = TASK_SCANS[index % len(TASK_SCANS)]
+        image = np.rot90(image.T if index % 8 > 3 else image, index)
+        geometry = replace(odl_caol.scanner_geometry(views=views), cells=400)
+        pairs.append(
+            (odl_caol.simulate_scan(image, pixel_size, geometry, photons, seed=index), image)
+        )
+    return pairs
+
+
+def task() -> FilterBank:
+    slices = datasets.xcat_training_slices(10).pixels.astype(np.float32)
+    small = odl_caol.learn_filters(
+        slices / slices.max(),
+        (5, 5),
+        alpha=2e-4,
+        accelerate=True,
+        max_iterations=100,
+        fixed="constant",
+    ).filters
+    # 24 filters with room to grow: on the finer grid, 5 x 5 spans little more than 3 pixels.
+    start = replace(small, kernels=np.pad(small.kernels, [(0, 0), (1, 1), (1, 1)]))
+    result = odl_caol.train_on_scans(
+        task_pairs(),
+        start,
+        TASK_ITERATIONS,
+        steps=54,
+        learning_rate=0.008,
+        checkpoint=ROOT / "results" / "task_bank.checkpoint",
+        callback=lambda done, loss: print(
+            f"{done} RMSE {np.exp(loss) / odl_caol.HU:.2f} HU", flush=True
+        ),
+    )
+    return credited(
+        result.filters, f"training slices of {XCAT}; XCIST (GE), BSD-3; abdomen of {ABDOMEN}"
+    )
+
+
+BUILDERS = {"phantom": phantom, "clinical": clinical, "natural": natural, "task": task}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="+", choices=BUILDERS)
+    for name in parser.parse_args().names:
+        odl_caol.save_filters(SHIPPED / f"{name}.npz", BUILDERS[name]())
+        print(f"rebuilt {name}")

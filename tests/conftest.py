@@ -1,0 +1,57 @@
+import os
+import warnings
+from pathlib import Path
+
+import hypothesis
+import numpy as np
+import pytest
+
+import odl_caol
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=30, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+GIVEN = os.environ.get("ODL_CAOL_DATA")
+DATA = Path(GIVEN).resolve() if GIVEN and Path(GIVEN, "xcat").is_dir() else None
+if DATA:
+    os.environ["ODL_CAOL_DATA"] = str(DATA)  # tests change the working folder
+elif GIVEN and os.environ.get("CI"):
+    raise pytest.UsageError(f"ODL_CAOL_DATA = {GIVEN} does not hold the data, and CI must not skip")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("data") and DATA is None:
+        pytest.skip("ODL_CAOL_DATA does not name the data folder")
+    if item.get_closest_marker("gpu") and "astra_cuda" not in odl_caol.available_backends():
+        pytest.skip("no CUDA GPU answers")
+
+
+@pytest.fixture
+def data_folder():
+    return DATA
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda:0", marks=pytest.mark.gpu)])
+def device(request):
+    torch = pytest.importorskip("torch")
+    if request.param != "cpu" and not torch.cuda.is_available():
+        pytest.skip("PyTorch has no CUDA device")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with distributed.Client(
+            n_workers=2, threads_per_worker=1, dashboard_address=None, set_as_default=False
+        ) as client:
+            yield client

@@ -1,0 +1,81 @@
+from dataclasses import replace
+
+import numpy as np
+import odl
+import pytest
+from helpers import TRUTH, TRUTH_PIXEL, blocky, rmse, small_scan
+
+import odl_caol
+from odl_caol.ct.pipeline import SlicePipeline
+from odl_caol.ct.training import _example
+
+
+def deblurring(seed=0):
+    rng, space = np.random.default_rng(seed), odl.uniform_discr([0, 0], [2, 3], (10, 12))
+    truth = blocky(rng, space.shape).clip(0)
+    blur = odl_caol.ConvolutionOperator(space, [[[0.1, 0.8, 0.1]]])
+    data = blur(truth).asarray() + 0.2 * rng.standard_normal((1, 10, 12))
+    fit = odl_caol.WeightedLeastSquares(blur, data, 1 / space.cell_volume)
+
+    def loss(x):
+        return ((x - truth) ** 2).sum() / 2, x - truth
+
+    return odl_caol.TaskExample(fit, 1 / space.cell_volume, 1.0, 0.2, loss, np.zeros(space.shape))
+
+
+@pytest.mark.parametrize("penalty", ["log", "hyperbola"])
+def test_gradients_match_finite_differences(rng, penalty):
+    kernels = odl_caol.random_bank((2, 3)).kernels[1:4]
+    bank = odl_caol.FilterBank(
+        kernels, weights=[1, 2, 3], thresholds=[1.5, 1, 0.7], penalty=penalty
+    )
+    example = deblurring()
+    _, gradients = odl_caol.task_gradient(bank, example, 150, 60)
+    assert (example.image == 0).any()
+    for name, gradient in gradients.items():
+        direction, losses = rng.standard_normal(gradient.shape), []
+        for step in (1e-5, -1e-5):
+            example.update_image(
+                replace(bank, **{name: getattr(bank, name) + step * direction}), 120
+            )
+            losses.append(example.loss(example.image)[0])
+        assert (losses[0] - losses[1]) / 2e-5 == pytest.approx(
+            np.vdot(gradient, direction), rel=1e-4
+        )
+
+
+def test_the_ct_loss_has_the_right_gradient_on_the_finer_grid(rng):
+    settings = odl_caol.Settings(preset="best", filters="phantom", backend="native").resolved()
+    example = _example(SlicePipeline(small_scan(), settings), TRUTH)
+    x, direction = example.image.astype(float), rng.standard_normal(example.image.shape)
+    change = example.loss(x + 1e-8 * direction)[0] - example.loss(x - 1e-8 * direction)[0]
+    assert change / 2e-8 == pytest.approx(np.vdot(example.loss(x)[1], direction), rel=1e-5)
+
+
+def test_training_resumes_to_the_same_bank(tmp_path, monkeypatch):
+    monkeypatch.setattr("odl_caol._checkpoint.SECONDS_BETWEEN_SAVES", 0)
+
+    def train(**options):
+        examples = [deblurring(0), deblurring(1)]
+        return odl_caol.train_for_task(odl_caol.dct_bank((2, 2)), examples, 8, steps=10, **options)
+
+    def interrupt(done, _):
+        if done == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train(checkpoint=tmp_path / "state", callback=interrupt)
+    resumed, expected = train(checkpoint=tmp_path / "state", callback=interrupt), train()
+    assert np.array_equal(resumed.filters.kernels, expected.filters.kernels)
+    assert expected.losses[-2:].sum() < expected.losses[:2].sum()
+
+
+def test_training_for_a_scan_helps_on_an_image_it_has_not_seen():
+    scan, start = small_scan(), odl_caol.dct_bank((3, 3))
+    images = [1e3 * odl_caol.random_phantom(128, seed) for seed in (10, 11)]
+    bank = odl_caol.train_for_scan(images, scan, start, 40, pixel_sizes=[TRUTH_PIXEL] * 2).filters
+    assert (len(bank), bank.penalty, bank.refinement) == (8, "log", 1.5)
+    before, after = (
+        rmse(odl_caol.reconstruct(scan, preset="best", filters=one)) for one in (start, bank)
+    )
+    assert after < 0.95 * before

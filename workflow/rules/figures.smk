@@ -1,0 +1,126 @@
+rule draw_learning:
+    input:
+        runs=lambda wildcards: expand(
+            WORK / "banks" / "{run}.json", run=LEARNING_FIGURES[wildcards.figure]
+        ),
+        style=STYLE,
+    output:
+        figure_files("{figure}", "Learning"),
+    log:
+        WORK / "logs" / "draw/{figure}.log",
+    benchmark:
+        WORK / "benchmarks" / "draw/{figure}.tsv"
+    wildcard_constraints:
+        figure="|".join(LEARNING_FIGURES),
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+    script:
+        "../scripts/draw_learning.py"
+
+
+rule draw_ct:
+    input:
+        unpack(lambda wildcards: run_files(CT_FIGURES[wildcards.figure])),
+        banks=lambda wildcards: [
+            bank
+            for method, _ in CT_FIGURES[wildcards.figure]
+            for bank in bank_of(method)
+        ],
+        style=STYLE,
+    output:
+        figure_files("{figure}", "CT"),
+    log:
+        WORK / "logs" / "draw/{figure}.log",
+    benchmark:
+        WORK / "benchmarks" / "draw/{figure}.tsv"
+    wildcard_constraints:
+        figure="|".join(CT_FIGURES),
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+    params:
+        runs=lambda wildcards: labelled(CT_FIGURES[wildcards.figure]),
+    script:
+        "../scripts/draw_ct.py"
+
+
+rule draw_diagram:
+    input:
+        rules=expand("workflow/rules/{part}.smk", part=["learning", "ct", "figures"]),
+        style=STYLE,
+    output:
+        figure_files("{figure}", "Diagrams"),
+    log:
+        WORK / "logs" / "draw/{figure}.log",
+    benchmark:
+        WORK / "benchmarks" / "draw/{figure}.tsv"
+    wildcard_constraints:
+        figure="|".join(DIAGRAMS),
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+    script:
+        "../scripts/draw_diagram.py"
+
+
+rule tabulate:
+    input:
+        majorizers=WORK / "majorizers.csv",
+        memory=WORK / "memory.csv",
+        paper=WORK / "errors_paper.csv",
+        ours=WORK / "errors_ours.csv",
+    output:
+        table_files("table1_majorizers", "table2_memory", "ct_errors", *OUR_TABLES),
+    log:
+        WORK / "logs" / "tabulate.log",
+    benchmark:
+        WORK / "benchmarks" / "tabulate.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+    params:
+        harder=HARDER,
+    script:
+        "../scripts/tabulate_results.py"
+
+
+rule summarize:
+    input:
+        runs=expand(WORK / "banks" / "{run}.json", run=config["learning"]),
+        tables=rules.tabulate.output,
+        chosen=expand(
+            WORK / "chosen" / "{method}" / f"{VALIDATION}.json",
+            method=PAPER_METHODS[1:],
+        ),
+        figures=expand(
+            OUT / "{figure}.{suffix}",
+            figure=[*DIAGRAMS, *LEARNING_FIGURES, *CT_FIGURES],
+            suffix=["png", "pdf"],
+        ),
+        template="workflow/scripts/summary.md.jinja",
+    output:
+        report(OUT / "README.md", category="Summary"),
+    log:
+        WORK / "logs" / "summarize.log",
+    benchmark:
+        WORK / "benchmarks" / "summarize.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+    params:
+        draws=config["draws"],
+        evaluations=config["evaluations"],
+        toy=config["binning"] > 1 or bool(config["iteration_cap"]),
+    script:
+        "../scripts/summarize.py"

@@ -1,0 +1,74 @@
+$schema: https://json-schema.org/draft/2020-12/schema
+type: object
+additionalProperties: false
+required: [output, work, downloads, backend, binning, iteration_cap, learning_defaults, learning, scaling, draws, chest_slices, evaluations, methods]
+$defs:
+  count: {type: integer, minimum: 1}
+  positive: {type: number, exclusiveMinimum: 0}
+  folder: {type: string, minLength: 1}
+  learning:
+    type: object
+    additionalProperties: false
+    properties:
+      set: {enum: [fruit, city, ct1, ct2]}
+      model: {enum: [caol, square-transform]}
+      init: {enum: [dct, framelet, random]}
+      seed: {type: integer, minimum: 0}
+      filter_shape: {type: array, items: {$ref: "#/$defs/count"}, minItems: 2, maxItems: 2}
+      num_filters: {$ref: "#/$defs/count"}
+      alpha: {$ref: "#/$defs/positive"}
+      diversity: {$ref: "#/$defs/positive"}
+      boundary: {enum: [circular, symmetric, zero]}
+      majorizer: {enum: [exact, diagonal, scaled-identity, lipschitz]}
+      lambda_filters: {type: number, minimum: 1}
+      lambda_codes: {type: number, minimum: 1}
+      init_codes: {enum: [threshold, random]}
+      accelerate: {type: boolean}
+      max_iterations: {$ref: "#/$defs/count"}
+      tolerance: {type: number, minimum: 0}
+properties:
+  output: {$ref: "#/$defs/folder"}
+  work: {$ref: "#/$defs/folder"}
+  downloads: {$ref: "#/$defs/folder"}
+  backend: {enum: [native, astra_cpu, astra_cuda]}
+  binning: {enum: [1, 3, 5, 7]}
+  iteration_cap: {type: [integer, "null"], minimum: 1}
+  learning_defaults: {$ref: "#/$defs/learning"}
+  learning:
+    type: object
+    additionalProperties: {$ref: "#/$defs/learning", required: [set]}
+  scaling:
+    type: object
+    additionalProperties: false
+    required: [images, size, iterations]
+    properties:
+      images: {type: array, items: {$ref: "#/$defs/count"}, minItems: 1}
+      size: {type: integer, minimum: 16}
+      iterations: {$ref: "#/$defs/count"}
+  draws: {$ref: "#/$defs/count"}
+  chest_slices: {type: array, items: {type: integer, minimum: 0, maximum: 8}, minItems: 1, uniqueItems: true}
+  evaluations:
+    type: object
+    additionalProperties: false
+    patternProperties: {"^(paper|ablation|oracle)$": {$ref: "#/$defs/count"}}
+  methods:
+    type: object
+    additionalProperties:
+      type: object
+      additionalProperties: false
+      required: [label]
+      dependentRequired: {search: [effort]}
+      properties:
+        label: {type: string}
+        effort: {enum: [paper, ablation, oracle]}
+        tuned_on: {enum: [xcist, itself]}
+        bank: {type: string}
+        dct: {$ref: "#/$defs/count"}
+        start: {type: string}
+        search:
+          type: object
+          additionalProperties: false
+          patternProperties: {"^(beta|delta|gamma|alpha)$": {$ref: "#/$defs/positive"}}
+        settings:
+          type: object
+          propertyNames: {enum: [method, preset, strength, beta, delta, gamma, alpha, penalty, refinement, iterations, momentum, model_error, cutoff]}

@@ -1,0 +1,110 @@
+"""Figures 1 and 2, and the workflow's rule graph."""
+
+import graphlib
+import re
+import subprocess
+import sys
+
+from drawing import PAGE, save, use_style
+from job import log_to
+from matplotlib.figure import Figure
+from snakemake.script import snakemake
+
+DATA, STEP = "#eeeeee", "#cfe5f5"
+Boxes = dict[str, tuple[float, float, str, str]]
+
+FLOW = [
+    ("images", "learn"),
+    ("learn", "learned"),
+    ("learned", "solve"),
+    ("data", "solve"),
+    ("solve", "result"),
+]
+PLACES = {
+    "images": (0.09, 0.78, DATA),
+    "learn": (0.46, 0.78, STEP),
+    "learned": (0.87, 0.78, DATA),
+    "data": (0.09, 0.2, DATA),
+    "solve": (0.46, 0.2, STEP),
+    "result": (0.87, 0.2, DATA),
+}
+TEXTS = {
+    "fig1_overview": {
+        "images": "Training signals\n$x_1, \\ldots, x_L$",
+        "learn": "Learn what makes them sparse\n$\\min_O \\, \\Sigma_l \\, F(O; x_l)$",
+        "learned": "Sparsifying operator\n$O^\\star$",
+        "data": "Measurements\n$y$",
+        "solve": "Solve the inverse problem\n$\\min_{x \\in X} \\, f(x; y) + \\gamma \\, g(x; O^\\star)$",
+        "result": "Recovered signal\n$x^\\star$",
+    },
+    "fig2_ct_pipeline": {
+        "images": "Good CT images\n$x_1, \\ldots, x_L$",
+        "learn": "CAOL, (P1) or (P2), by BPEG-M\n"
+        "$\\min_{D, z} \\, \\Sigma_{l,k} \\, \\|d_k * x_l - z_{l,k}\\|^2 / 2 + \\alpha \\|z_{l,k}\\|_0$",
+        "learned": "Filter bank\n$d_1^\\star, \\ldots, d_K^\\star$",
+        "data": "Sparse-view scan\n$y$, weights $W$",
+        "solve": "(P3), by BPEG-M: each step blends a move towards\nthe data with the autoencoder's image\n"
+        "$\\min_{x \\geq 0} \\, \\|y - Ax\\|_W^2 / 2 + \\gamma \\, g(x; D^\\star)$",
+        "result": "Reconstruction\n$x^\\star$",
+    },
+}
+
+
+def flowchart(boxes: Boxes, arrows: list[tuple[str, str]], height: float) -> Figure:
+    figure = Figure((PAGE, height))
+    axis = figure.subplots()
+    axis.set_axis_off()
+    drawn = {
+        name: axis.text(
+            x,
+            y,
+            text,
+            ha="center",
+            va="center",
+            linespacing=1.5,
+            bbox={"boxstyle": "round,pad=0.5", "fc": colour, "ec": "0.4"},
+        )
+        for name, (x, y, colour, text) in boxes.items()
+    }
+    for tail, head in arrows:
+        ends = {"patchA": drawn[tail].get_bbox_patch(), "patchB": drawn[head].get_bbox_patch()}
+        arrow = {"arrowstyle": "-|>", "color": "0.3", **ends}
+        axis.annotate("", boxes[head][:2], boxes[tail][:2], arrowprops=arrow)
+    return figure
+
+
+def rule_graph() -> Figure:
+    command = [sys.executable, "-m", "snakemake", "reproduce-all", "--rulegraph"]
+    dot = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    names = dict(re.findall(r'(\d+)\[label = "([^"]+)"', dot))
+    edges = sorted((names[a], names[b]) for a, b in re.findall(r"(\d+) -> (\d+)", dot) if a != b)
+    # A reconstruction can be the start of another method's search: draw that arrow, but no cycle.
+    needs = {
+        name: {
+            tail
+            for tail, head in edges
+            if head == name and (tail, head) != ("reconstruct", "choose_parameters")
+        }
+        for name in names.values()
+    }
+    depth: dict[str, int] = {}
+    for name in graphlib.TopologicalSorter(needs).static_order():
+        depth[name] = max((depth[need] + 1 for need in needs[name]), default=0)
+    boxes = {}
+    for name, level in depth.items():
+        row = sorted(other for other in depth if depth[other] == level)
+        # Rows lean alternately, so that long arrows pass between the boxes.
+        x = (row.index(name) + 0.5) / len(row) + 0.11 * (level % 3 - 1)
+        boxes[name] = (x, 0.97 - 0.94 * level / max(depth.values()), STEP, name)
+    return flowchart(boxes, edges, 5.5)
+
+
+log_to(snakemake)
+use_style(snakemake)
+if texts := TEXTS.get(snakemake.wildcards.figure):
+    save(
+        snakemake,
+        flowchart({name: (*PLACES[name], text) for name, text in texts.items()}, FLOW, 2.0),
+    )
+else:
+    save(snakemake, rule_graph())

@@ -1,0 +1,35 @@
+"""What the workflow's scripts share."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import odl_caol
+
+
+def log_to(job: Any) -> None:
+    """Send the job's prints to its log; errors stay on the terminal."""
+    sys.stdout = Path(job.log[0]).open("w", buffering=1)  # noqa: SIM115
+
+
+def read_json(path: str | Path) -> Any:
+    return json.loads(Path(path).read_text())
+
+
+def write_json(path: str | Path, content: Any) -> None:
+    Path(path).write_text(json.dumps(content))
+
+
+def reconstruction_settings(job: Any) -> dict[str, Any]:
+    """Return a method's keyword arguments for ``reconstruct``, less those that are searched."""
+    settings = dict(job.params.method["settings"])
+    if job.input.bank:
+        settings["filters"] = odl_caol.load_filters(job.input.bank[0])
+    if "dct" in job.params.method:
+        settings["filters"] = odl_caol.dct_bank([job.params.method["dct"]] * 2)
+    if job.input.start:
+        settings["initial"] = np.load(job.input.start[0])
+    return settings

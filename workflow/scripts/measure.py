@@ -1,0 +1,23 @@
+"""Compare reconstructions with their true images."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+from job import log_to
+from snakemake.script import snakemake
+
+import odl_caol
+
+log_to(snakemake)
+files = zip(snakemake.params.runs, snakemake.input.images, snakemake.input.truths, strict=True)
+arrays = {tuple(run): (np.load(image), np.load(truth)) for run, image, truth in files}
+rows = []
+for (method, scan, label), (image, truth) in arrays.items():
+    row = {"method": method, "scan": scan, "label": label, **asdict(odl_caol.compare(image, truth))}
+    if scan.endswith("_discs"):
+        plain_image, plain_truth = arrays[method, scan.removesuffix("_discs"), label]
+        discs = truth - plain_truth
+        row["contrast_kept"] = np.vdot(image - plain_image, discs) / np.vdot(discs, discs)
+    rows.append(row)
+pd.DataFrame(rows).to_csv(snakemake.output[0], index=False)

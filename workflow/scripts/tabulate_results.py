@@ -1,0 +1,73 @@
+"""All tables, as CSV and Markdown."""
+
+from pathlib import Path
+
+import pandas as pd
+from job import log_to
+from snakemake.script import snakemake
+
+MAJORIZER_ORDERS = {"diagonal": "O(L R N)", "scaled-identity": "O(L R N)", "exact": "O(L R^2 N)"}
+TIME_ORDERS = {"CAOL (P1)": "O(L K R N) + O(R^2 K)", "patch domain": "O(L R^2 N) + O(R^3)"}
+MEMORY_ORDERS = {
+    "CAOL (P1)": "O(L N) + O(R K); codes O(L K N)",
+    "patch domain": "O(L R N) + O(R^2); codes O(L R N)",
+}
+HEADINGS = {
+    "images": "Images",
+    "images_mb": "Images (MB)",
+    "extra_mb": "Peak beyond the images (MB)",
+    "rmse_hu": "RMSE (HU)",
+    "ssim": "SSIM",
+    "label": "Method",
+    "method": "Method",
+    "majorizer": "Majorizer",
+}
+
+
+def write(name: str, table: pd.DataFrame) -> None:
+    table, path = table.rename(columns=HEADINGS), Path(snakemake.output[0]).with_name(name)
+    table.to_csv(path.with_suffix(".csv"), index=False, float_format="%.6g")
+    path.with_suffix(".md").write_text(table.to_markdown(index=False, floatfmt=".4g") + "\n")
+
+
+def scan_name(scan: str) -> str:
+    image, *parts = scan.split("_")
+    return f"{image}, {parts[0]} views, {parts[1]} photons" if parts else image
+
+
+def side_by_side(rows: pd.DataFrame, values: str) -> pd.DataFrame:
+    table = rows.pivot_table(index="scan", columns="label", values=values, sort=False)
+    return table.rename(index=scan_name).rename_axis("Scan").reset_index()
+
+
+log_to(snakemake)
+majorizers, memory, paper, ours = (pd.read_csv(path) for path in snakemake.input)
+majorizers.insert(1, "Paper's time", majorizers.majorizer.map(MAJORIZER_ORDERS))
+write("table1_majorizers", majorizers.rename(columns={"seconds": "Time (s)"}))
+memory.insert(1, "Paper's time", memory.method.map(TIME_ORDERS))
+memory.insert(2, "Paper's memory", memory.method.map(MEMORY_ORDERS))
+write("table2_memory", memory.rename(columns={"seconds": "Iteration (s)"}))
+
+means = paper.groupby(["method", "label"], sort=False).agg(
+    rmse_hu=("rmse_hu", "mean"),
+    Lowest=("rmse_hu", "min"),
+    Highest=("rmse_hu", "max"),
+    ssim=("ssim", "mean"),
+)
+write("ct_errors", means.reset_index().rename(columns={"method": "Key"}))
+
+ablated = ours.scan == ours.scan[0]
+write(
+    "ours_ablation",
+    ours[ablated & (ours.method != "default_ep")].drop_duplicates("method")[
+        ["label", "rmse_hu", "ssim"]
+    ],
+)
+chest = ours[ours.scan.str.fullmatch(r"chest.*\d") & (ours.method != "default_ep")]
+chest = side_by_side(chest, "rmse_hu")
+chest.loc[len(chest)] = {"Scan": "mean", **chest.mean(numeric_only=True)}
+write("ours_chest", chest)
+harder = ours[ours.scan.isin(snakemake.params.harder)]
+errors = harder.rmse_hu.where(harder.scan != "tb", harder.relative_error)
+write("ours_other_scans", side_by_side(harder.assign(error=errors), "error"))
+write("ours_lesions", side_by_side(ours.dropna(subset="contrast_kept"), "contrast_kept"))
