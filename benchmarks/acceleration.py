@@ -1,4 +1,4 @@
-"""How soon ``accelerate=True`` comes within 0.1% of the cost at which the paper's iteration ends."""
+"""How soon ``accelerate=True`` comes within 0.1% of the last cost of the paper's iteration."""
 
 from functools import partial
 
@@ -45,6 +45,7 @@ if __name__ == "__main__":
             needed.append(min(np.flatnonzero(fast <= 1.001 * plain[-1]), default=np.inf))
             gaps.append(fast[-1] / plain[-1] - 1)
         print(
-            f"  {name}: {spread(np.array(needed), '.0f')} iterations; after a third, {spread(np.array(gaps), '+.2%')}",
+            f"  {name}: {spread(np.array(needed), '.0f')} iterations; "
+            f"after a third, {spread(np.array(gaps), '+.2%')}",
             flush=True,
         )

@@ -1,4 +1,4 @@
-"""Speed and memory beside the peers: ``python benchmarks/speed.py [PART...]``, on an idle machine."""
+"""Speed and memory beside the peers. Run it on an idle machine."""
 
 import argparse
 import math
@@ -41,7 +41,7 @@ def projector() -> None:
             name: partial(pair, odl_caol.ray_transform(space, geometry, name)) for name in names
         }
         if scanner == "flat":
-            # astra_cpu has one thread. Its best case is ODL's own operator, views split over threads.
+            # astra_cpu has one thread. Its best case is ODL's operator, with the views split.
             from odl.applications.tomo import RayTransform
 
             shares = [
@@ -106,9 +106,7 @@ def learning() -> None:
         images, init=start, alpha=ALPHA, max_iterations=1
     ).filters.matrix.T
     for name, peer in peers.items():
-        print(
-            f"  {name} gives our filters to {np.linalg.norm(peer() - ours) / np.linalg.norm(ours):.0e}"
-        )
+        print(f"  {name} gives our filters to {np.linalg.norm(peer() - ours):.0e}")
     own: list[float] = []
     times = take_turns({"odl_caol": lambda: own.append(iteration_time(images, start)), **peers}, 7)
     report_ratios({**times, "odl_caol": np.array(own[1:])})
@@ -150,16 +148,13 @@ def scaling() -> None:
     )
     iteration_time(images[:4], start, 1)
     for count in (25, 100, 400):
-        print(
-            f"  {count} images: {1e3 * iteration_time(images[:count], start, 1, alpha=0.02) / count:.1f} ms an image"
-        )
+        each = iteration_time(images[:count], start, 1, alpha=0.02) / count
+        print(f"  {count} images: {1e3 * each:.1f} ms an image")
     tracemalloc.start()
     odl_caol.learn_filters(images, max_iterations=0)
     extra = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    print(
-        f"  {extra / 1e6:.0f} MB beyond the images' {images.nbytes / 1e6:.0f} MB: {extra / images.nbytes:.1%}"
-    )
+    print(f"  {extra / 1e6:.0f} MB beyond the images, or {extra / images.nbytes:.1%}")
 
 
 def dask_overhead() -> None:

@@ -1,4 +1,4 @@
-"""How far the default is from the best strength, on the clinical chest slices. It chooses nothing."""
+"""How far the default is from the best strength, on the clinical chest slices."""
 
 import argparse
 import itertools
@@ -32,6 +32,7 @@ if __name__ == "__main__":
             [best_and_default(f"chest-{index}/{views}/{photons}") for index in slices]
         ).T
         print(
-            f"{views} views, {photons} photons: {default.mean():.1f} HU, at worst {(default / best - 1).max():.1%} above the best",
+            f"{views} views, {photons} photons: {default.mean():.1f} HU, "
+            f"at worst {(default / best - 1).max():.1%} above the best",
             flush=True,
         )

@@ -1,3 +1,4 @@
+from . import datasets as datasets
 from ._files import writable_file as writable_file
 from .ct.centre import find_detector_offset as find_detector_offset
 from .ct.defects import ScanWarning as ScanWarning
@@ -29,6 +30,7 @@ from .ct.simulation import reconstruction_grid as reconstruction_grid
 from .ct.simulation import simulate_counts as simulate_counts
 from .ct.simulation import simulate_scan as simulate_scan
 from .ct.training import train_for_scan as train_for_scan
+from .ct.training import train_on_scans as train_on_scans
 from .filters.bank import FilterBank as FilterBank
 from .filters.starts import dct_bank as dct_bank
 from .filters.starts import framelet_bank as framelet_bank
@@ -87,5 +89,3 @@ from .solvers.bpegm import bpegm as bpegm
 from .solvers.majorizers import DiagonalMajorizer as DiagonalMajorizer
 from .solvers.majorizers import MatrixMajorizer as MatrixMajorizer
 from .solvers.majorizers import ScalarMajorizer as ScalarMajorizer
-from . import datasets as datasets
-from .ct.training import train_on_scans as train_on_scans

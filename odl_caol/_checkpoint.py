@@ -12,6 +12,7 @@ from odl_caol._files import PathLike, read_archive, writable_file, write_archive
 
 FORMAT, VERSION = "odl_caol checkpoint", 1
 SECONDS_BETWEEN_SAVES = 5.0
+LARGEST_SHARE_OF_TIME = 0.05
 
 
 def fingerprint(*parts: Any) -> str:
@@ -31,7 +32,7 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, job: str) -> None:
         self.path, self.job = writable_file(Path(path)), job
-        self._saved_at = -np.inf
+        self._next_save = -np.inf
 
     def load(self) -> dict[str, NDArray]:
         """Return the saved arrays, or none if the job starts afresh."""
@@ -48,9 +49,11 @@ class Checkpoint:
     @property
     def due(self) -> bool:
         """Whether the last save is long enough ago."""
-        return time.monotonic() - self._saved_at >= SECONDS_BETWEEN_SAVES
+        return time.monotonic() >= self._next_save
 
     def save(self, arrays: dict[str, Any]) -> None:
         """Replace the saved state."""
+        start = time.monotonic()
         write_archive(self.path, FORMAT, VERSION, {"job": self.job}, arrays)
-        self._saved_at = time.monotonic()
+        pause = (time.monotonic() - start) / LARGEST_SHARE_OF_TIME
+        self._next_save = start + max(SECONDS_BETWEEN_SAVES, pause)

@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 import odl
 from array_api_compat import array_namespace
+from odl.core.set.space import LinearSpaceElement
 from odl.core.space.weightings.weighting import ArrayWeighting, ConstWeighting
 
 from odl_caol.kernels.arrays import Array, is_tensor, like, to_numpy
 
 Space = Any
 Element = Any
+
+# In ODL 1.0.0 a NumPy scalar times an element raises, which breaks ODL's own
+# accelerated_proximal_gradient with any functional. This makes NumPy leave the product to ODL.
+if not hasattr(LinearSpaceElement, "__array_priority__"):
+    LinearSpaceElement.__array_priority__ = 1e6
 
 
 def array_of(values: Any) -> Array:
@@ -30,7 +36,7 @@ def element_of(space: Space, values: Array) -> Element:
         parts = zip(space.spaces, values, strict=True)
         return space.element([element_of(factor, part) for factor, part in parts])
     if space.impl == "numpy":
-        return space.element(np.require(to_numpy(values), space.dtype, "CW"))
+        return space.element(np.require(to_numpy(values), space.dtype, ["C", "W"]))
     xp = space.array_namespace
     values = values if is_tensor(values) else np.array(values, order="C")
     return space.element(xp.asarray(values, dtype=space.dtype, device=space.device).contiguous())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import odl
 
-from odl_caol._checks import finite, positive
+from odl_caol._checks import finite, one_of, positive
 from odl_caol._spaces import Element, Space, array_of, element_of, own_weights, weights_of
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
@@ -38,6 +38,18 @@ def plain_least_squares(operator: Any, data: Any, weights: Any) -> WeightedLeast
     data_fit = WeightedLeastSquares(operator, data, weights)
     data_fit.weights = data_fit.weights * _inverse_weights(operator.range)
     return data_fit
+
+
+def _data_bound(data_fit: WeightedLeastSquares, majorizer: Any) -> Any:
+    if majorizer is None:
+        return data_fit.grad_lipschitz
+    if not isinstance(majorizer, str):
+        return to_numpy(array_of(majorizer))
+    one_of("majorizer", majorizer, ["diagonal"])
+    bound = to_numpy(data_fit.diagonal_majorizer().data).real
+    if bound.min() < -1e-4 * bound.max() or not data_fit.domain.is_real:
+        raise ValueError("majorizer='diagonal' needs a real operator without negative entries")
+    return bound.clip(0)
 
 
 def recover(
@@ -94,19 +106,7 @@ def recover(
             raise ValueError(f"the bounds {constraint} need a real space, got {space.dtype}")
         constraint = odl.functionals.IndicatorBox(space, *constraint)
     with single_threaded_blas():
-        if majorizer is None:
-            bound = data_fit.grad_lipschitz
-        elif isinstance(majorizer, str):
-            if majorizer != "diagonal":
-                raise ValueError(f"majorizer must be 'diagonal' or numbers, got {majorizer!r}")
-            bound = to_numpy(data_fit.diagonal_majorizer().data).real
-            if bound.min() < -1e-4 * bound.max() or not space.is_real:
-                raise ValueError(
-                    "majorizer='diagonal' needs a real operator without negative entries"
-                )
-            bound = bound.clip(0)
-        else:
-            bound = to_numpy(array_of(majorizer))
+        bound = _data_bound(data_fit, majorizer)
         curvature = bound + regularizer.curvature_bound
         if constraint is not None and not isinstance(constraint, odl.functionals.IndicatorBox):
             curvature = np.max(curvature)  # only a box is known to be separable

@@ -14,8 +14,9 @@ SHIPPED = ROOT / "odl_caol" / "filters" / "shipped"
 ITERATIONS, TASK_ITERATIONS = 300, 504
 # Slice and centre. Only the first two slices show much lung.
 ABDOMEN_CUTOUTS = [
-    (0, (290, 190)), (2, (310, 260)), (0, (290, 330)), (6, (300, 290)), (1, (300, 210)), (13, (310, 190)),
-    (0, (270, 260)), (16, (290, 310)), (1, (300, 330)), (4, (230, 300)), (0, (300, 150)), (8, (330, 250)),
+    (0, (290, 190)), (2, (310, 260)), (0, (290, 330)), (6, (300, 290)),
+    (1, (300, 210)), (13, (310, 190)), (0, (270, 260)), (16, (290, 310)),
+    (1, (300, 330)), (4, (230, 300)), (0, (300, 150)), (8, (330, 250)),
 ]  # fmt: skip
 XCIST_CUTOUTS = [(470, 260), (480, 430), (400, 590)]
 TASK_SCANS = [(60, 3e4), (60, 6e4), (36, 3e4), (60, 5e4), (110, 8e3), (60, 1.5e4), (60, 4e4)]
@@ -91,7 +92,7 @@ def task() -> FilterBank:
         max_iterations=100,
         fixed="constant",
     ).filters
-    # 24 filters with room to grow: on the finer grid, 5 x 5 spans little more than 3 pixels.
+    # Room to grow: on the finer grid, 5 x 5 spans little more than 3 pixels.
     start = replace(small, kernels=np.pad(small.kernels, [(0, 0), (1, 1), (1, 1)]))
     result = odl_caol.train_on_scans(
         task_pairs(),

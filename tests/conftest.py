@@ -43,6 +43,7 @@ def device(request):
     torch = pytest.importorskip("torch")
     if request.param != "cpu" and not torch.cuda.is_available():
         pytest.skip("PyTorch has no CUDA device")
+    torch.set_num_threads(1)  # on arrays this small its threads only wait for each other
     return request.param
 
 

@@ -27,8 +27,9 @@ def _verdict(backend: str) -> tuple[bool, str]:
     except Exception as error:  # ASTRA raises plain Exceptions
         return False, f"FAILED: {error}"
     return check.passed, (
-        f"{'ok' if check.passed else 'FAILED'}: projection {check.projection:.2%} and back projection "
-        f"{check.back_projection:.2%} from native, adjoint mismatch {check.adjoint:.1e}"
+        f"{'ok' if check.passed else 'FAILED'}: projection {check.projection:.2%} "
+        f"and back projection {check.back_projection:.2%} from native, "
+        f"adjoint mismatch {check.adjoint:.1e}"
     )
 
 

@@ -24,6 +24,7 @@ NAMED_STARTS = ("dct", "framelet", "random")
 MOST_TASK_IMAGES = 8
 # The default number of task-driven steps is this many pixel visits: under an hour on two cores.
 TASK_PIXEL_VISITS = 60e6
+SHIPPED_TASK_TAPS = 25 * 49
 
 
 def _filter_shape(size: str | None) -> tuple[int, ...] | None:
@@ -53,6 +54,7 @@ def _train_for_scan(
     images, sizes = zip(*(slices[i * len(slices) // count] for i in range(count)), strict=True)
     if iterations is None:
         work = scan.image_shape[0] * scan.image_shape[1] * max(1, scan.geometry.views / 160)
+        work *= 1 if start is None else max(1, (1 + start.kernels.size / SHIPPED_TASK_TAPS) / 2)
         iterations = max(2 * count, min(300, round(TASK_PIXEL_VISITS / work)))
     with progress_bar("training") as show:
         result = odl_caol.train_for_scan(
@@ -139,8 +141,9 @@ def learn(
             )
         start = result.filters
         typer.echo(
-            f"{start.training['images']} image(s), alpha {result.alpha:.3g}: cost {result.costs[0]:.6g} to "
-            f"{result.costs[-1]:.6g} in {result.iterations} iterations"
+            f"{start.training['images']} image(s), alpha {result.alpha:.3g}: "
+            f"cost {result.costs[0]:.6g} to {result.costs[-1]:.6g} "
+            f"in {result.iterations} iterations"
         )
     bank: Any = start
     if task:

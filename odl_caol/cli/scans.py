@@ -109,7 +109,7 @@ def reconstruct(
         typer.echo(f"wrote {files[0]}" + (f" and {len(files) - 2} more" if len(files) > 2 else ""))
     checkpoint.unlink(missing_ok=True)
     typer.echo(
-        f"{' x '.join(map(str, result.image.shape))} pixels of {result.pixel_size:.4g} mm, in 1/mm; "
+        f"{' x '.join(map(str, result.image.shape))} pixels of {result.pixel_size:.4g} mm; "
         f"detector offset {scan.geometry.detector_offset:g} cells"
     )
 

@@ -56,8 +56,9 @@ def check_line_integrals(sinogram: NDArray) -> None:
     if not ends > 0 or min(middle, np.quantile(profile, 0.1)) > 0.9 * ends or ends < middle:
         return
     message = (
-        f"the data reads {ends:.4g} at the detector's ends and less inside, so it looks like counts, "
-        'not line integrals. If so, set data.kind = "counts" with data.photons or data.flat.'
+        f"the data reads {ends:.4g} at the detector's ends and less inside, so it looks like "
+        'counts, not line integrals. If so, set data.kind = "counts" '
+        "with data.photons or data.flat."
     )
     if ends > LARGEST_LINE_INTEGRAL:
         raise ValueError(message)
@@ -78,6 +79,7 @@ def check_angle_units(name: str, angles: NDArray, sinogram: NDArray) -> None:
     if name.endswith("rad") and span > 2.1 * TURN:
         if _roughness(sinogram, angles) >= 0.8 * _roughness(sinogram, np.radians(angles)):
             raise ValueError(
-                f"{name} spans {span:.4g} radians, or {span / TURN:.0f} turns, so the angles look like "
-                "degrees: give them as angles_deg. If they are radians, reduce them modulo 2 pi."
+                f"{name} spans {span:.4g} radians, or {span / TURN:.0f} turns, "
+                "so the angles look like degrees: give them as angles_deg. "
+                "If they are radians, reduce them modulo 2 pi."
             )

@@ -37,7 +37,7 @@ def _ramp_filtered(views: NDArray, cutoff: float, arc_step: float) -> NDArray:
 
 
 def filtered_back_projection(
-    scan: Scan, shape: tuple[int, int], pixel_size: float, cutoff: float | None = None
+    scan: Scan, shape: tuple[int, ...], pixel_size: float, cutoff: float | None = None
 ) -> NDArray:
     """Return the FBP picture of one slice that is `Scan.in_order`, clipped at zero.
 

@@ -144,9 +144,7 @@ class ScanGeometry:
         if self.detector == "parallel":
             return tomo.Parallel2dGeometry(angles, cells, det_axis_init=axis)
         if self.detector == "arc" and self.detector_reversed:
-            raise ValueError(
-                "ODL bends a reversed arc away from the source: take the geometry of scan.in_order()"
-            )
+            raise ValueError("ODL cannot hold a reversed arc: take the geometry of scan.in_order()")
         return tomo.FanBeamGeometry(
             angles,
             cells,

@@ -35,8 +35,8 @@ def match_grid(reference: NDArray, shape: tuple[int, ...]) -> NDArray:
     factor = reference.shape[-1] // shape[-1] if reference.ndim == len(shape) == 2 else 0
     if not factor or reference.shape != tuple(factor * size for size in shape):
         raise ValueError(
-            f"the image has the shape {shape} and the reference {reference.shape}; both must be 2-D, "
-            "and the reference the same size or a whole number of times larger"
+            f"the image has the shape {shape} and the reference {reference.shape}; "
+            "both must be 2-D, and the reference the same size or a multiple of it"
         )
     return area_resample(reference, shape, factor)
 

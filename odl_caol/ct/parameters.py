@@ -88,6 +88,6 @@ class Rule:
 
 RULES = {
     "ep": Rule(PowerLaw(340, 0.32, 0.0), PowerLaw(0.01, 0.0, 0.0)),
-    "l0": Rule(PowerLaw(4000, 0.5, 0.0), PowerLaw(0.005, -0.2, 0.0)),
+    "l0": Rule(PowerLaw(1740, 0.21, 0.06), PowerLaw(0.006, 0.08, -0.07)),
     "smooth": Rule(PowerLaw(3000, 0.4, 0.0), PowerLaw(0.002, -0.15, 0.0)),
 }

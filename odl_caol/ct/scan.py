@@ -102,7 +102,7 @@ class Scan:
             if not good.any():
                 where = f"slice {index[0]}" if index else "the data"
                 raise ValueError(
-                    f"{where} has no usable ray: all are NaN, infinite, without counts or of weight 0"
+                    f"{where} has no usable ray: all are NaN, infinite, or without counts or weight"
                 )
             cells = defects.dead_cells(views, good) & ~masked[index].all(axis=0)
             good &= ~cells
@@ -136,7 +136,7 @@ class Scan:
         image_shape: Any = None,
         pixel_size: float | None = None,
     ) -> "Scan":
-        """Return the scan of detector counts, with Poisson-Gaussian weights unless others are given.
+        """Return the scan of detector counts; the weights default to Poisson-Gaussian.
 
         Air reads ``photons``, or the field ``flat``; ``dark`` is subtracted from the counts and
         the flat field. With ``flat`` the detector's gain is estimated, so any unit will do.
@@ -160,9 +160,10 @@ class Scan:
         floor = COUNT_FLOOR if flat is None and typical >= 100 else 1e-7 * typical
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.where((counts > 0) & (air > 0), air / np.maximum(counts, floor), np.nan)
+            sinogram = np.log(ratio)
             modelled = poisson_gaussian_weights(counts, electronic_noise)
         return cls(
-            np.log(ratio),
+            sinogram,
             geometry,
             weights=np.where(counts > 0, modelled, 1) if weights is None else weights,
             relative_weights=weights is None and (flat is not None or typical < 100),

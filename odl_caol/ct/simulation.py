@@ -87,8 +87,8 @@ def simulate_counts(
     sinogram = line_integrals(image, pixel_size, geometry, refine=coarse < 1.99 * pixel_size)
     if np.abs(sinogram).max() > 2 * LARGEST_LINE_INTEGRAL:
         raise ValueError(
-            f"line integrals reach {np.abs(sinogram).max():.3g}, so no photon gets through. The image "
-            "must be attenuation in 1/mm (water is 0.02), and pixel_size in mm."
+            f"line integrals reach {np.abs(sinogram).max():.3g}, so no photon gets through. "
+            "The image must be attenuation in 1/mm (water is 0.02), and pixel_size in mm."
         )
     return noisy_counts(sinogram, photons, electronic_noise, seed)
 

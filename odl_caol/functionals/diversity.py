@@ -38,7 +38,7 @@ def minimize_on_sphere(matrix: NDArray, linear: NDArray, radius: float, hint: ND
         direction = (vectors.conj().T @ hint) * lowest
         if not direction.any():
             direction[0] = 1
-        missing = math.sqrt(max(1 - np.linalg.norm(unit) ** 2, 0))
+        missing = math.sqrt(max(1 - float(np.linalg.norm(unit)) ** 2, 0))
         unit = unit + missing * direction / np.linalg.norm(direction)
     return vectors @ unit * (radius / np.linalg.norm(unit))
 
@@ -53,7 +53,7 @@ class FilterDiversity(FilterFunctional):
     Examples
     --------
     >>> import odl
-    >>> FilterDiversity(odl.rn((2, 2)))([[0.5, 0.5], [0.5, 0.5]])
+    >>> round(FilterDiversity(odl.rn((2, 2)))([[0.5, 0.5], [0.5, 0.5]]), 9)
     0.5
     """
 

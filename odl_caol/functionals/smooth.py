@@ -29,7 +29,7 @@ class SmoothFunctional(Functional):
 
 
 def smooth_sum(first: Functional, second: Functional) -> SmoothFunctional:
-    """Return the sum. ODL's own asks for both Lipschitz constants, which may take a power method."""
+    """Return the sum. ODL's own asks for both Lipschitz constants, which can be slow."""
     return SmoothFunctional(
         first.domain,
         lambda x: first(x) + second(x),

@@ -100,7 +100,7 @@ class HyperbolaPenalty(_SmoothPenalty):
     Examples
     --------
     >>> import odl
-    >>> HyperbolaPenalty(odl.rn(2), 3.0)([0.0, 4.0])
+    >>> round(HyperbolaPenalty(odl.rn(2), 3.0)([0.0, 4.0]), 9)
     6.0
     """
 

@@ -57,7 +57,8 @@ def write_dicom_series(paths: list[Path], slices: NDArray, pixel_size: float, co
     corner = [-(size - 1) / 2 * pixel_size for size in slices.shape[:0:-1]]
     for index, (path, picture) in enumerate(zip(paths, values, strict=True)):
         dataset = Dataset()
-        dataset.update(dict.fromkeys(_EMPTY.split()))
+        for keyword in _EMPTY.split():
+            setattr(dataset, keyword, None)
         dataset.SOPClassUID, dataset.SOPInstanceUID = CTImageStorage, generate_uid()
         dataset.StudyInstanceUID, dataset.SeriesInstanceUID = study, series
         dataset.FrameOfReferenceUID = frame

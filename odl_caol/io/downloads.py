@@ -74,6 +74,6 @@ def fetch_data(name: str, folder: PathLike | None = None) -> Path:
             else f"{type(error).__name__}: {error}"
         )
         raise OSError(
-            f"cannot download {name} ({cause}). Get {url} and save it as {target}, or as {name} in a "
-            "folder that ODL_CAOL_DATA names."
+            f"cannot download {name} ({cause}). Get {url} and save it as {target}, "
+            f"or as {name} in a folder that ODL_CAOL_DATA names."
         ) from error

@@ -20,14 +20,15 @@ def _import_convolt(path: Path, key: str | None) -> FilterBank:
         stored = stored.reshape(side, side, -1, order="F")
     if stored.ndim != 3:
         raise ValueError(
-            f"{path}: CONVOLT's filters have the shape (rows, columns, K) or (R, K), got {stored.shape}"
+            f"{path}: CONVOLT's filters have the shape (rows, columns, K) or (R, K), "
+            f"got {stored.shape}"
         )
     # CONVOLT correlates where we convolve.
     return FilterBank(np.moveaxis(stored, -1, 0)[:, ::-1, ::-1], training={"imported": path.name})
 
 
 def load_filters(source: PathLike, key: str | None = None) -> FilterBank:
-    """Return a shipped bank by name, or read a filter file, an .npy of kernels or CONVOLT's .mat."""
+    """Return a shipped bank by name, or read a filter file, .npy kernels or CONVOLT's .mat."""
     path, names = Path(source), shipped_bank_names()
     if str(source) in names:
         return shipped_bank(str(source))

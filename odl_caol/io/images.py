@@ -1,5 +1,6 @@
 """Reading pictures: single ones, and sets to train on."""
 
+import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -142,7 +143,7 @@ def _is_picture(path: Path) -> bool:
 def picture_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     """Return the given files and the pictures below the given folders; warn once of stray files."""
     files, strays = [], []
-    for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):
+    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
         if not path.is_dir():
             files.append(existing_file(path))
             continue

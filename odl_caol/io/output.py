@@ -50,7 +50,7 @@ def _write_mat(path: Path, result: Reconstruction) -> None:
 def _write_hdf5(path: Path, result: Reconstruction) -> None:
     import h5py
 
-    # Through a Python file, whose errors are exceptions; HDF5's own driver may crash on a full disk.
+    # Through a Python file, since HDF5's own driver may crash on a full disk.
     with path.open("w+b") as raw, h5py.File(raw, "w") as file:
         file["image"], file["pixel_size"] = result.image, result.pixel_size
         file["settings"] = json.dumps(result.settings)

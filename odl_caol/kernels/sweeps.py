@@ -121,7 +121,7 @@ def _sweep_tiles(
     padded = np.zeros(size + lanes, dtype)  # a row's last vector may read past the end
     pad(image, filter_shape, boundary, padded[:size].reshape(shape))
     offsets, row_starts = (
-        np.ravel_multi_index(tuple(np.indices(extent).reshape(image.ndim, -1)), shape)
+        np.ravel(np.ravel_multi_index(tuple(np.indices(extent)), shape))
         for extent in (filter_shape, (*image.shape[:-1], 1))
     )
     offsets = offsets[::-1].copy()
@@ -130,11 +130,11 @@ def _sweep_tiles(
     per_filter = code_map.per_filter(count)
     nothing = np.empty(0, dtype)
     scales, weights = (
-        nothing if values is None else np.require(values, dtype, "CW").ravel()
+        nothing if values is None else np.require(values, dtype, ["C", "W"]).ravel()
         for values in (code_map.pixel_scales, code_map.pixel_weights)
     )
     if codes is not None:
-        stored = np.require(codes, dtype, "CW").reshape(count, image.size)
+        stored = np.require(codes, dtype, ["C", "W"]).reshape(count, image.size)
     else:
         stored = np.empty((count, image.size if "codes" in want else 0), dtype)
     per_row = -(-image.shape[-1] // lanes)

@@ -71,7 +71,7 @@ def starting_bank(
 
 
 def filter_element(start: FilterBank, training: TrainingSet) -> Element:
-    """Return the start as a block; the small filter problem is always solved in double precision."""
+    """Return the start as a block; the small filter problem is always in double precision."""
     if np.iscomplexobj(start.kernels) and training.dtype.kind != "c":
         raise ValueError("init holds complex filters, but the images are real")
     dtype = np.result_type(training.dtype, np.float64)
@@ -107,13 +107,13 @@ def _image_digest(image: Array) -> int:
 
 
 def _refuse_senseless(
-    accelerate: bool, diversity: Any, lambda_filters: float, lambda_codes: Any, init_codes: str
+    accelerate: bool, lambda_filters: float, lambda_codes: Any, init_codes: str
 ) -> None:
     one_of("init_codes", init_codes, ("threshold", "random"))
-    if accelerate and (lambda_codes is not None or lambda_filters != 1 or diversity is not None):
+    if accelerate and (lambda_codes is not None or lambda_filters != 1):
         raise ValueError(
-            "accelerate=True re-projects its own momentum onto the tight frames of (P1), with "
-            "exact codes. It cannot be combined with diversity, lambda_filters or lambda_codes."
+            "accelerate=True brings its own momentum, with exact codes, so it "
+            "cannot be combined with lambda_filters or lambda_codes."
         )
     if init_codes == "random" and lambda_codes is None:
         raise ValueError("init_codes='random' needs stored codes: give lambda_codes, such as 1")
@@ -197,7 +197,7 @@ def learn_filters(
     >>> result.filters.is_tight_frame(), bool(result.costs[-1] < result.costs[0])
     (True, True)
     """
-    _refuse_senseless(accelerate, diversity, lambda_filters, lambda_codes, init_codes)
+    _refuse_senseless(accelerate, lambda_filters, lambda_codes, init_codes)
     one_of("majorizer", majorizer, statistics.MAJORIZERS)
     whole("max_iterations", max_iterations, 0)
     tolerance = positive("tolerance", tolerance, or_zero=True)
@@ -216,7 +216,7 @@ def learn_filters(
             diversity = positive("diversity", diversity, or_zero=True)
             constraint = IndicatorFilterNorm(filters.space, diversity, held)
             projector = IndicatorFilterNorm(filters.space, 0.0, held)
-        if not np.isfinite(complex(constraint(filters))):
+        if held is not None or not np.isfinite(complex(constraint(filters))):
             filters.assign(projector.proximal(1.0)(filters))
         alpha = statistics.alpha_from_differences(training) if alpha is None else alpha
         alpha = positive("alpha", alpha)
@@ -237,7 +237,10 @@ def learn_filters(
         else:
             exact = ExactCodes(filters.space, hessian, partial(threshold_sweep, training, alpha))
             if lambda_filters == 1:
-                blocks = [filter_block(exact, extrapolation="monotone" if accelerate else "none")]
+                kind = "monotone" if accelerate else "none"
+                blocks = [
+                    filter_block(exact, extrapolation=kind, projection=projector.proximal(1.0))
+                ]
             else:
                 blocks = [filter_block(exact.with_codes_of(filters))]
 

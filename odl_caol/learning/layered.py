@@ -14,6 +14,7 @@ from odl_caol._checks import fits_in_memory, positive, whole
 from odl_caol._spaces import Element, element_of
 from odl_caol.filters.bank import FilterBank, check_fit
 from odl_caol.filters.starts import checked_shape, named_start
+from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.functionals.sparsity import L0Norm
 from odl_caol.functionals.tight_frame import IndicatorTightFrame
 from odl_caol.kernels.arrays import double_sum, to_numpy
@@ -22,7 +23,6 @@ from odl_caol.kernels.runtime import single_threaded_blas
 from odl_caol.kernels.sweeps import convolve, convolve_adjoint, correlate
 from odl_caol.learning import statistics
 from odl_caol.learning.caol import filter_element
-from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.learning.training_set import TrainingSet
 from odl_caol.operators.pooling import pool, pool_transpose
 from odl_caol.solvers.bpegm import Block, History, bpegm
@@ -71,6 +71,9 @@ class _Stage:
     The response is a sum over input channels, and blocks change one channel at a time, so the
     sum is kept up to date by exchanging that channel's term.
     """
+
+    shapes: list[tuple[int, ...]]
+    codes: list[Element]
 
     def __init__(
         self, layer: Layer, below: "_Stage | None", training: TrainingSet, start: Any

@@ -36,9 +36,10 @@ def _shard_sum(function: Callable[[Array], Any], dtype: np.dtype, images: Any) -
     def run(span: tuple[int, int]) -> Any:
         return reduce(operator.add, (function(_load(images[i], dtype)) for i in range(*span)))
 
-    spans = split_range(len(images), PARTIAL_SUMS)
+    count = images.shape[0] if hasattr(images, "shape") else len(images)  # Zarr has no len
+    spans = split_range(count, PARTIAL_SUMS)
     # With few images, the threads are better spent within each.
-    mapper = thread_map if len(images) >= 2 * thread_count() else map
+    mapper = thread_map if count >= 2 * thread_count() else map
     return reduce(operator.add, mapper(run, spans))
 
 
@@ -64,7 +65,7 @@ class TrainingSet:
         if hasattr(images, "shape"):
             self.shapes = [tuple(images.shape[1:])] * images.shape[0] if images.shape else []
             dtypes = [_dtype(images)]
-            self._images: Any = images if hasattr(images, "__len__") else _Sized(images)
+            self._images: Any = images
         else:
             self._images = [i if hasattr(i, "chunks") else array_of(i) for i in images]
             self.shapes = [tuple(image.shape) for image in self._images]
@@ -98,7 +99,7 @@ class TrainingSet:
             # Sent once. The scheduler keeps the task, so a lost worker's shard is made again.
             return list(dask.persist(*shards, scheduler=self._scheduler))
         if not hasattr(images, "dask"):
-            source = _on_disk(images.array if isinstance(images, _Sized) else images)
+            source = _on_disk(images)
             return [dask.delayed(_read_shard)(source, a, b) for a, b in spans]
         whole_images = images.rechunk(dict.fromkeys(range(1, images.ndim), -1))
         return list(whole_images.to_delayed().ravel())
@@ -112,19 +113,6 @@ class TrainingSet:
         task = dask.delayed(shard_sum, name="shard-sum", pure=False)
         sums = dask.compute(*map(task, self._shards), scheduler=self._scheduler)
         return reduce(operator.add, sums)
-
-
-class _Sized:
-    """Gives a length to an array that has none, such as Zarr's."""
-
-    def __init__(self, array: Any) -> None:
-        self.array = array
-
-    def __len__(self) -> int:
-        return self.array.shape[0]
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.array[index]
 
 
 def _open_hdf5(filename: str, name: str, span: slice) -> Any:

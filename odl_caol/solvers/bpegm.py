@@ -39,8 +39,10 @@ class Block:
     extrapolation
         ``"bounded"`` is the paper's, which vanishes as ``lam`` nears 1 and carries its
         convergence theorem. ``"nesterov"`` is FISTA's full momentum. ``"monotone"`` extrapolates
-        after the step, projects with the penalty's proximal, and falls back to the plain step if
-        the cost rose. ``"none"`` turns it off.
+        after the step, projects, and falls back to the plain step if the cost rose. ``"none"``
+        turns it off.
+    projection
+        For ``"monotone"``: maps a point to a feasible one. Default: the penalty's proximal.
     """
 
     x: Element
@@ -50,6 +52,7 @@ class Block:
     _: KW_ONLY
     lam: float = 1.0
     extrapolation: str = "bounded"
+    projection: Callable[[Element], Element] | None = None
 
     def __post_init__(self) -> None:
         if not hasattr(self.x, "space"):
@@ -185,7 +188,9 @@ class _Updater:
             return stepped
         before = _total_cost([Block(block.x, smooth_before, block.penalty)])
         ahead = stepped + weight * (stepped - previous)
-        if block.penalty is not None:
+        if block.projection is not None:
+            ahead = block.projection(ahead)
+        elif block.penalty is not None:
             ahead = block.penalty.proximal(1.0)(ahead)
         if _total_cost([Block(ahead, smooth_before, block.penalty)]) <= before:
             return ahead

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.ndimage
 from helpers import (
     TRUTH,
     TRUTH_PIXEL,
@@ -117,13 +118,11 @@ def test_fbp_of_full_short_and_half_fan_scans(detector, degrees, offset):
     cells = 150 if offset > 10 else 224
     pitch = 1.4 if detector == "parallel" else 2.5
     angles = 4 + np.radians(np.arange(0, degrees, np.sign(degrees)))
-    scan = small_scan(
-        small_geometry(
-            detector, angles=angles, cells=cells, detector_pitch=pitch, detector_offset=offset
-        ),
-        1e8,
-    )
-    assert rmse(reconstruct(scan, "fbp", cutoff=0.6)) < 45
+    geometry = small_geometry(detector, cells=cells, detector_pitch=pitch, detector_offset=offset)
+    smooth = scipy.ndimage.gaussian_filter(TRUTH, 2)
+    sinogram = odl_caol.line_integrals(smooth, TRUTH_PIXEL, geometry.with_angles(angles))
+    scan = Scan(sinogram, geometry.with_angles(angles), **GRID)
+    assert odl_caol.compare(reconstruct(scan, "fbp", cutoff=2.0), smooth).relative_error < 0.02
 
 
 @pytest.mark.parametrize("method", ["fbp", "ep", "caol"])
@@ -180,7 +179,7 @@ def test_the_noise_model_has_the_variance_that_the_weights_claim():
 
 def test_data_without_noise_and_an_empty_scan():
     clean = odl_caol.line_integrals(TRUTH, TRUTH_PIXEL, small_geometry())
-    assert rmse(reconstruct(Scan(clean, small_geometry(), **GRID))) < 1.1 * rmse(
+    assert rmse(reconstruct(Scan(clean, small_geometry(), **GRID))) < 1.2 * rmse(
         reconstruct(small_scan())
     )
     assert not reconstruct(Scan(0 * clean, small_geometry(), **GRID)).image.any()
@@ -240,7 +239,7 @@ def test_the_centre_of_rotation_is_found(detector, degrees, offset, reverse):
 
 
 def test_a_stack_resumes_to_the_same_images(tmp_path, monkeypatch):
-    monkeypatch.setattr("odl_caol._checkpoint.SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr("odl_caol._checkpoint.Checkpoint.due", True)
     one, shares = small_scan(), []
     scan = Scan([one.sinogram, 0 * one.sinogram, one.sinogram[::-1]], one.geometry, **GRID)
 

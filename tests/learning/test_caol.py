@@ -197,6 +197,15 @@ def test_alpha_estimate_is_a_percentile_of_differences(images):
     assert learn_filters(images, (3, 3), max_iterations=0).alpha == estimate
 
 
+def test_acceleration_also_serves_p2(images):
+    options = {"diversity": 30.0, "init": "random", "max_iterations": 25}
+    plain, fast = (
+        learn_filters(images, (3, 3), 6, 0.02, accelerate=on, **options) for on in (False, True)
+    )
+    assert (np.diff(fast.costs) <= 1e-12).all()
+    assert fast.costs[-1] < plain.costs[-1]
+
+
 def test_filters_that_see_no_code_stay_where_they_were():
     result = learn_filters(
         np.ones((2, 9, 9)), (3, 3), alpha=1e-3, max_iterations=50, tolerance=1e-9
@@ -209,7 +218,7 @@ def test_filters_that_see_no_code_stay_where_they_were():
     "options", [{}, {"accelerate": True}, {"lambda_filters": 2, "lambda_codes": 2}]
 )
 def test_an_interrupted_run_resumes_to_the_same_filters(images, tmp_path, options, monkeypatch):
-    monkeypatch.setattr("odl_caol._checkpoint.SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr("odl_caol._checkpoint.Checkpoint.due", True)
     options, steps = {"init": "random", "max_iterations": 12, **options}, []
 
     def interrupt(_):

@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.optimize
 from job import log_to, reconstruction_settings, write_json
-from snakemake.script import snakemake
 
 import odl_caol
 

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from job import log_to
-from snakemake.script import snakemake
 
 import odl_caol
 

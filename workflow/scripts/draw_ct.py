@@ -8,7 +8,6 @@ from drawing import COLUMN, PAGE, save, show_filters, use_style
 from job import log_to
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from snakemake.script import snakemake
 
 import odl_caol
 from odl_caol import HU

@@ -8,7 +8,6 @@ import sys
 from drawing import PAGE, save, use_style
 from job import log_to
 from matplotlib.figure import Figure
-from snakemake.script import snakemake
 
 DATA, STEP = "#eeeeee", "#cfe5f5"
 Boxes = dict[str, tuple[float, float, str, str]]
@@ -34,16 +33,19 @@ TEXTS = {
         "learn": "Learn what makes them sparse\n$\\min_O \\, \\Sigma_l \\, F(O; x_l)$",
         "learned": "Sparsifying operator\n$O^\\star$",
         "data": "Measurements\n$y$",
-        "solve": "Solve the inverse problem\n$\\min_{x \\in X} \\, f(x; y) + \\gamma \\, g(x; O^\\star)$",
+        "solve": "Solve the inverse problem\n"
+        "$\\min_{x \\in X} \\, f(x; y) + \\gamma \\, g(x; O^\\star)$",
         "result": "Recovered signal\n$x^\\star$",
     },
     "fig2_ct_pipeline": {
         "images": "Good CT images\n$x_1, \\ldots, x_L$",
         "learn": "CAOL, (P1) or (P2), by BPEG-M\n"
-        "$\\min_{D, z} \\, \\Sigma_{l,k} \\, \\|d_k * x_l - z_{l,k}\\|^2 / 2 + \\alpha \\|z_{l,k}\\|_0$",
+        "$\\min_{D, z} \\, \\Sigma_{l,k} \\, "
+        "\\|d_k * x_l - z_{l,k}\\|^2 / 2 + \\alpha \\|z_{l,k}\\|_0$",
         "learned": "Filter bank\n$d_1^\\star, \\ldots, d_K^\\star$",
         "data": "Sparse-view scan\n$y$, weights $W$",
-        "solve": "(P3), by BPEG-M: each step blends a move towards\nthe data with the autoencoder's image\n"
+        "solve": "(P3), by BPEG-M: each step blends a move towards\n"
+        "the data with the autoencoder's image\n"
         "$\\min_{x \\geq 0} \\, \\|y - Ax\\|_W^2 / 2 + \\gamma \\, g(x; D^\\star)$",
         "result": "Reconstruction\n$x^\\star$",
     },

@@ -6,7 +6,6 @@ import numpy as np
 from drawing import COLUMN, save, show_filters, use_style
 from job import log_to, read_json
 from matplotlib.figure import Figure
-from snakemake.script import snakemake
 
 SETS = {"fruit": "Fruit", "city": "City", "ct1": "CT-(i)", "ct2": "CT-(ii)"}
 MAJORIZERS = {

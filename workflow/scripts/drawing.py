@@ -22,7 +22,7 @@ def show_filters(axis: Axes, filters: Any, title: str) -> None:
 
 
 def save(job: Any, figure: Figure) -> None:
-    """Write the PNG and the PDF, the latter without a date, so that equal figures are equal files."""
+    """Write the PNG and the PDF, without a date, so that equal figures are equal files."""
     png, pdf = job.output
     figure.savefig(png)
     figure.savefig(pdf, metadata={"CreationDate": None})

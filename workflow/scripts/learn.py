@@ -2,7 +2,6 @@
 
 import numpy as np
 from job import log_to, write_json
-from snakemake.script import snakemake
 
 import odl_caol
 

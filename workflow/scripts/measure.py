@@ -5,7 +5,6 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 from job import log_to
-from snakemake.script import snakemake
 
 import odl_caol
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import skimage.transform
 from job import log_to
-from snakemake.script import snakemake
 
 import odl_caol
 

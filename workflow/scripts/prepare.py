@@ -2,7 +2,6 @@
 
 import numpy as np
 from job import log_to
-from snakemake.script import snakemake
 
 import odl_caol
 

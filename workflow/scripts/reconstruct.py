@@ -1,7 +1,6 @@
 """One reconstruction."""
 
 from job import log_to, read_json, reconstruction_settings
-from snakemake.script import snakemake
 
 import odl_caol
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.ndimage
 from job import log_to
-from snakemake.script import snakemake
 
 import odl_caol
 from odl_caol import HU, Scan, datasets

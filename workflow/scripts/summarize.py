@@ -6,7 +6,6 @@ import jinja2
 import numpy as np
 import pandas as pd
 from job import log_to, read_json
-from snakemake.script import snakemake
 
 # The paper's figure, and by how much ours may lie below and above it.
 PAPER_RMSE = {

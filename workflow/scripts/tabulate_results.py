@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pandas as pd
 from job import log_to
-from snakemake.script import snakemake
 
 MAJORIZER_ORDERS = {"diagonal": "O(L R N)", "scaled-identity": "O(L R N)", "exact": "O(L R^2 N)"}
 TIME_ORDERS = {"CAOL (P1)": "O(L K R N) + O(R^2 K)", "patch domain": "O(L R^2 N) + O(R^3)"}

@@ -1,0 +1,59 @@
+# Every target installs what it needs into .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: demo test lint reproduce reproduce-quick banks bench docs wheel-check
+
+demo: .venv/base.done
+	$(BIN)/odl-caol demo
+
+test: .venv/torch.done
+	$(BIN)/pytest -q
+
+lint: .venv/dev.done
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow/rules
+	$(BIN)/snakemake --lint
+
+reproduce: .venv/workflow.done
+	$(BIN)/snakemake reproduce-all
+
+reproduce-quick: .venv/workflow.done
+	$(BIN)/snakemake reproduce-all --configfile config/quick.yaml
+
+BANKS ?= phantom clinical natural task
+banks: .venv/base.done
+	$(BIN)/python scripts/build_banks.py $(BANKS)
+
+bench: .venv/bench.done
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/acceleration.py
+
+docs: .venv/dev.done
+	$(BIN)/python scripts/build_reference.py
+
+wheel-check: .venv/dev.done
+	bash scripts/check_install.sh
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/base.done: pyproject.toml | $(BIN)/python
+	$(PIP) -e .
+	touch $@
+
+.venv/workflow.done .venv/dev.done: .venv/%.done: pyproject.toml | $(BIN)/python
+	$(PIP) -e '.[$*]'
+	touch $@
+
+.venv/torch.done: .venv/dev.done
+	$(PIP) torch==2.13.0
+	touch $@
+
+.venv/bench.done: .venv/torch.done
+	$(PIP) 'svmbir==0.5.*'
+	touch $@
