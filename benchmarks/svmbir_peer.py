@@ -10,21 +10,27 @@ from cases import STORE, remembered
 import odl_caol
 from odl_caol import HU, Scan
 
-SIGMAS_IN_HU, EXPONENTS, RELAXATIONS = (3, 5), (1.0, 1.1), (1.0, 1.5)
-ITERATIONS = (6, 9, 13, 19, 28)
+SIGMAS_IN_HU, STARTS, RELAXATIONS = (35, 55), ("fbp", "coarse"), (1.0, 1.4)
+ITERATIONS = (6, 9, 13, 19, 28, 42)
 # As for our own weights, the bright rays are trusted no further than the pixel model holds.
 MODEL_ERROR = 0.7 * 0.02
 
 
 def reconstruct(
-    scan: Scan, sigma: float, p: float, relaxation: float, iterations: int
+    scan: Scan, sigma: float, start: str, relaxation: float, iterations: int
 ) -> np.ndarray:
     import svmbir
 
     geometry = scan.geometry
     weights = scan.weights / (1 + scan.weights * (MODEL_ERROR * scan.pixel_size) ** 2)
+    # svmbir turns the other way, and its image is a quarter turn from ours.
+    views = -np.arange(geometry.views) % geometry.views
+    options: dict = {}
+    if start == "fbp":
+        first = np.rot90(odl_caol.reconstruct(scan, "fbp").image)
+        options = {"init_image": first[None].copy(), "max_resolutions": 0}
     image = svmbir.recon(
-        scan.sinogram[:, None],
+        scan.sinogram[views, None],
         geometry.angles,
         geometry="fan-curved",
         dist_source_detector=geometry.source_to_detector,
@@ -34,18 +40,20 @@ def reconstruct(
         num_rows=scan.image_shape[0],
         num_cols=scan.image_shape[1],
         delta_pixel=scan.pixel_size,
-        weights=weights[:, None],
+        weights=weights[views, None],
         sigma_y=1.0,
         sigma_x=sigma * HU,
-        p=p,
+        p=1.0,
+        T=0.1,
         relax_factor=relaxation,
         max_iterations=iterations,
         stop_threshold=0.0,
         num_threads=odl_caol.thread_count(),
         svmbir_lib_path=str(STORE / "svmbir"),
         verbose=0,
+        **options,
     )
-    return image[0]
+    return np.rot90(image[0], -1)
 
 
 def svmbir_contender(scan: Scan, truth: np.ndarray, target: float) -> Callable[[], np.ndarray]:
@@ -57,9 +65,16 @@ def svmbir_contender(scan: Scan, truth: np.ndarray, target: float) -> Callable[[
 
         return remembered("svmbir", str(settings), measure)
 
+    candidates = list(itertools.product(SIGMAS_IN_HU, STARTS, RELAXATIONS))
     for iterations in ITERATIONS:
-        best = min(itertools.product(SIGMAS_IN_HU, EXPONENTS, RELAXATIONS, [iterations]), key=error)
+        candidates.sort(key=lambda candidate, count=iterations: error((*candidate, count)))
+        best = (*candidates[0], iterations)
         if error(best) <= target:
             break
-    print(f"  svmbir gives {error(best):.1f} HU with sigma_x, p, relaxation, iterations = {best}")
+        candidates = candidates[: max(3, len(candidates) - 2)]
+    while error(fewer := (*best[:3], best[3] - 1)) <= target:
+        best = fewer
+    print(
+        f"  svmbir gives {error(best):.1f} HU with sigma_x, start, relaxation, iterations = {best}"
+    )
     return partial(reconstruct, scan, *best)

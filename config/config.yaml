@@ -48,7 +48,7 @@ chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
 
 # `settings` go to reconstruct. The parameters under `search` start at these values and are tuned
 # for RMSE, on the XCIST phantom unless `tuned_on: itself`, with `evaluations` runs each.
-evaluations: {paper: 10, ablation: 7, oracle: 10}
+evaluations: {paper: 10, ablation: 6, oracle: 8}
 methods:
   # The paper's models, with its weights. (P3) starts from EP, and takes 54 steps with momentum.
   fbp: {label: FBP, settings: {method: fbp}}
@@ -67,8 +67,8 @@ methods:
     label: EP tuned on each slice
     effort: oracle
     tuned_on: itself
-    settings: {method: ep, model_error: 0.35}
-    search: {beta: 2.0e+4, delta: 3.0e-4}
+    settings: {method: ep}
+    search: {beta: 1.5e+4, delta: 4.0e-4}
 
   # The ablation. All weights include the pixel model's error, as the presets' do.
   ablation_ep:

@@ -1,5 +1,6 @@
 """What the workflow's scripts share."""
 
+import importlib
 import json
 import sys
 from pathlib import Path
@@ -8,6 +9,11 @@ from typing import Any
 import numpy as np
 
 import odl_caol
+
+# ODL imports PyTorch wherever it is installed. No job needs it, and it doubles a short job's time.
+sys.modules["torch"] = None
+importlib.import_module("odl")
+del sys.modules["torch"]
 
 
 def log_to(job: Any) -> None:
