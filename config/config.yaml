@@ -48,7 +48,7 @@ chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
 
 # `settings` go to reconstruct. The parameters under `search` start at these values and are tuned
 # for RMSE, on the XCIST phantom unless `tuned_on: itself`, with `evaluations` runs each.
-evaluations: {paper: 10, ablation: 6, oracle: 8}
+evaluations: {paper: 10, ablation: 6, oracle: 7}
 methods:
   # The paper's models, with its weights. (P3) starts from EP, and takes 54 steps with momentum.
   fbp: {label: FBP, settings: {method: fbp}}
@@ -93,12 +93,6 @@ methods:
     bank: ct2_5x5
     settings: {refinement: 1.5, model_error: 0.7}
     search: {gamma: 6.0e+6, alpha: 2.0e-10}
-  ablation_log:
-    label: CAOL 5 x 5, log
-    effort: ablation
-    bank: ct2_5x5
-    settings: {penalty: log, model_error: 0.7}
-    search: {gamma: 1.5e+7, alpha: 1.3e-9}
   ablation_log_fine:
     label: CAOL 5 x 5, log, finer grid
     effort: ablation

@@ -7,6 +7,7 @@ from .ct.geometry import image_space as image_space
 from .ct.geometry import scanner_geometry as scanner_geometry
 from .ct.geometry import to_element as to_element
 from .ct.geometry import to_picture as to_picture
+from .ct.lesions import add_lesions as add_lesions
 from .ct.metrics import HU as HU
 from .ct.metrics import Comparison as Comparison
 from .ct.metrics import circle_mask as circle_mask

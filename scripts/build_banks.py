@@ -11,7 +11,7 @@ from odl_caol import FilterBank, datasets
 
 ROOT = Path(__file__).parents[1]
 SHIPPED = ROOT / "odl_caol" / "filters" / "shipped"
-ITERATIONS, TASK_ITERATIONS = 300, 504
+ITERATIONS = 300
 # Slice and centre. Only the first two slices show much lung.
 ABDOMEN_CUTOUTS = [
     (0, (290, 190)), (2, (310, 260)), (0, (290, 330)), (6, (300, 290)),
@@ -19,7 +19,17 @@ ABDOMEN_CUTOUTS = [
     (1, (300, 330)), (4, (230, 300)), (0, (300, 150)), (8, (330, 250)),
 ]  # fmt: skip
 XCIST_CUTOUTS = [(470, 260), (480, 430), (400, 590)]
-TASK_SCANS = [(60, 3e4), (60, 6e4), (36, 3e4), (60, 5e4), (110, 8e3), (60, 1.5e4), (60, 4e4)]
+# Views and photons of the scans in turn. First for the error alone, then also for faint detail.
+TASK_STAGES = [
+    (
+        [(60, 3e4), (60, 6e4), (36, 3e4), (60, 5e4), (110, 8e3), (60, 1.5e4), (60, 4e4)],
+        {"iterations": 504, "learning_rate": 0.008, "keep_lesions": False},
+    ),
+    (
+        [(60, 3e4), (60, 6e4), (36, 3e4), (60, 5e4), (240, 6e3), (60, 1.5e4), (60, 4e4)],
+        {"iterations": 234, "learning_rate": 0.012},
+    ),
+]
 XCAT = "XCAT (Segars et al. 2008), from PWLS-ULTRA, Apache-2.0"
 ABDOMEN = "TCGA-OV, The Cancer Imaging Archive, CC BY 3.0"
 
@@ -59,7 +69,7 @@ def cutout(image: np.ndarray, centre: tuple[int, int], size: int) -> np.ndarray:
     return image[row : row + size, column : column + size] * fade
 
 
-def task_pairs() -> list[tuple[odl_caol.Scan, np.ndarray]]:
+def task_pairs(scans: list[tuple[int, float]]) -> list[tuple[odl_caol.Scan, np.ndarray]]:
     """Return half-size scans: as sparse and noisy as full ones, at a sixth of the work."""
     abdomen, xcist = datasets.clinical_slices("abdomen"), datasets.xcist_phantom()
     xcat = datasets.xcat_training_slices(4).pixels
@@ -73,7 +83,7 @@ def task_pairs() -> list[tuple[odl_caol.Scan, np.ndarray]]:
     ]
     pairs = []
     for index, (image, pixel_size) in enumerate(images):
-        views, photons = TASK_SCANS[index % len(TASK_SCANS)]
+        views, photons = scans[index % len(scans)]
         image = np.rot90(image.T if index % 8 > 3 else image, index)
         geometry = replace(odl_caol.scanner_geometry(views=views), cells=400)
         pairs.append(
@@ -94,20 +104,17 @@ def task() -> FilterBank:
     ).filters
     # Room to grow: on the finer grid, 5 x 5 spans little more than 3 pixels.
     start = replace(small, kernels=np.pad(small.kernels, [(0, 0), (1, 1), (1, 1)]))
-    result = odl_caol.train_on_scans(
-        task_pairs(),
-        start,
-        TASK_ITERATIONS,
-        steps=54,
-        learning_rate=0.008,
-        checkpoint=ROOT / "results" / "task_bank.checkpoint",
-        callback=lambda done, loss: print(
-            f"{done} RMSE {np.exp(loss) / odl_caol.HU:.2f} HU", flush=True
-        ),
-    )
-    return credited(
-        result.filters, f"training slices of {XCAT}; XCIST (GE), BSD-3; abdomen of {ABDOMEN}"
-    )
+    bank = start
+    for stage, (scans, options) in enumerate(TASK_STAGES):
+        bank = odl_caol.train_on_scans(
+            task_pairs(scans),
+            bank,
+            steps=54,
+            checkpoint=ROOT / "results" / f"task_bank_{stage}.checkpoint",
+            callback=lambda done, loss: print(f"{done} loss {loss:.4f}", flush=True),
+            **options,
+        ).filters
+    return credited(bank, f"training slices of {XCAT}; XCIST (GE), BSD-3; abdomen of {ABDOMEN}")
 
 
 BUILDERS = {"phantom": phantom, "clinical": clinical, "natural": natural, "task": task}

@@ -1,7 +1,6 @@
 """``odl-caol learn``."""
 
 import itertools
-import math
 import re
 from contextlib import ExitStack
 from dataclasses import replace
@@ -68,7 +67,7 @@ def _train_for_scan(
         )
     if iterations >= 2 * count:
         change = result.losses[-count:].mean() - result.losses[:count].mean()
-        typer.echo(f"RMSE on {count} training image(s) changed by {math.expm1(change):+.1%}")
+        typer.echo(f"the loss on {count} training image(s) changed by {change:+.3f}")
     return result.filters
 
 

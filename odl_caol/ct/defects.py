@@ -51,18 +51,24 @@ def check_line_integrals(sinogram: NDArray) -> None:
     """Notice counts given as line integrals: air, at the detector's ends, then reads highest."""
     profile = sinogram.reshape(-1, sinogram.shape[-1]).mean(axis=0, dtype=np.float64)
     rim = max(1, len(profile) // 20)
-    ends = min(np.median(profile[:rim]), np.median(profile[-rim:]))
-    middle = np.median(profile[len(profile) // 4 : -(len(profile) // 4) or None])
-    if not ends > 0 or min(middle, np.quantile(profile, 0.1)) > 0.9 * ends or ends < middle:
-        return
-    message = (
-        f"the data reads {ends:.4g} at the detector's ends and less inside, so it looks like "
-        'counts, not line integrals. If so, set data.kind = "counts" '
-        "with data.photons or data.flat."
-    )
-    if ends > LARGEST_LINE_INTEGRAL:
-        raise ValueError(message)
-    warnings.warn(message, ScanWarning, stacklevel=2)
+    low, high = sorted([np.median(profile[:rim]), np.median(profile[-rim:])])
+    advice = 'If so, set data.kind = "counts" with data.photons or data.flat.'
+    if high > LARGEST_LINE_INTEGRAL and high > 0.9 * np.quantile(profile, 0.75):
+        raise ValueError(
+            f"the data reads {high:.4g} at the detector's end, so it looks like counts, not line "
+            f"integrals. {advice} If it only has other units, set data.scale."
+        )
+    if (
+        low > 0.5 * profile.max()
+        and np.quantile(profile, 0.1) < 0.9 * low
+        and low >= np.median(profile)
+    ):
+        warnings.warn(
+            f"the data reads {low:.4g} at the detector's ends and less inside, so it looks like "
+            f"counts or transmissions, not line integrals. {advice}",
+            ScanWarning,
+            stacklevel=2,
+        )
 
 
 def _roughness(sinogram: NDArray, angles: NDArray) -> float:

@@ -10,9 +10,11 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
+from odl_caol._checks import positive
 from odl_caol.ct.coverage import Coverage
 from odl_caol.ct.extent import shadow
 from odl_caol.ct.scan import Scan
+from odl_caol.filters.bank import FilterBank
 
 # A pixel grid fits no real edge. This is that misfit in a ray, in units of attenuation times pixel
 # size; without it the brightest rays, which graze the object, would be trusted beyond reason.
@@ -86,8 +88,19 @@ class Rule:
         return self.threshold_law(scales) * scales.attenuation
 
 
+def bank_factors(bank: FilterBank) -> tuple[float, float]:
+    """Return the factors on a rule's weight and threshold that the bank's scale calls for.
+
+    The rules are for 49 filters of squared norm 1 / 49. A trained bank carries its own factors.
+    """
+    if bank.penalty is not None:
+        return 1.0, 1.0
+    energy = positive("the energy of the filters", float((bank.kernels**2).sum()))
+    return 1 / energy, (49 * energy / len(bank)) ** 0.5
+
+
 RULES = {
     "ep": Rule(PowerLaw(340, 0.32, 0.0), PowerLaw(0.01, 0.0, 0.0)),
     "l0": Rule(PowerLaw(1740, 0.21, 0.06), PowerLaw(0.006, 0.08, -0.07)),
-    "smooth": Rule(PowerLaw(3000, 0.4, 0.0), PowerLaw(0.002, -0.15, 0.0)),
+    "smooth": Rule(PowerLaw(3000, 0.4, 0.3), PowerLaw(0.002, -0.15, 0.15)),
 }

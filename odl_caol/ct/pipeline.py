@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, fits_in_memory, non_negative, positive
+from odl_caol._checks import finite, fits_in_memory, non_negative
 from odl_caol.ct.extent import covering_shape
 from odl_caol.ct.fbp import filtered_back_projection
 from odl_caol.ct.geometry import to_xy
-from odl_caol.ct.parameters import MODEL_ERROR, RULES, DataScales, object_attenuation
+from odl_caol.ct.parameters import MODEL_ERROR, RULES, DataScales, bank_factors, object_attenuation
 from odl_caol.ct.problem import Grid, SliceProblem, Stage
 from odl_caol.ct.scan import Scan
 from odl_caol.ct.settings import Settings
@@ -26,7 +26,7 @@ SURVEY_SIZE = 96
 # A step on a subset gains as much as one on all views, but momentum piles up the subsets' errors:
 # the longer a run and the lower the dose, the more views a subset needs.
 FAST_VIEWS_PER_SUBSET, START_VIEWS_PER_SUBSET, VIEWS_PER_SUBSET = 12, 20, 30
-MOST_SUBSETS = 24
+MOST_SUBSETS = 10
 START_STEPS = {"fast": 72, "balanced": 120, "best": 120}
 # Steps on subsets, then on all views.
 STEPS = {
@@ -35,7 +35,6 @@ STEPS = {
     "smooth": {"fast": (36, 0), "balanced": (90, 10), "best": (240, 20)},
 }
 PRINTED_STEPS = 1000
-REFERENCE_TAPS = 49
 
 
 def check_memory(scan: Scan, grid: Grid) -> None:
@@ -112,24 +111,12 @@ class SlicePipeline:
             "delta": settings.delta or rule.threshold(self.scales),
         }
 
-    @property
-    def bank_factors(self) -> tuple[float, float]:
-        """The factors on the rule's weight and threshold that the bank's scale calls for.
-
-        The rule is for 49 filters of squared norm 1 / 49. A trained bank carries its own.
-        """
-        bank = self.settings.filters
-        if bank.penalty is not None:
-            return 1.0, 1.0
-        energy = positive("the energy of the filters", float((bank.kernels**2).sum()))
-        return 1 / energy, math.sqrt(REFERENCE_TAPS * energy / len(bank))
-
     @cached_property
     def parameters(self) -> dict[str, Any]:
         """The regularizer's weight and threshold, in the paper's symbols."""
         if self.family == "ep":
             return self._edge_parameters()
-        settings, (weight, threshold) = self.settings, self.bank_factors
+        settings, (weight, threshold) = self.settings, bank_factors(self.settings.filters)
         gamma, alpha = settings.gamma or weight * self.rule.weight(self.scales), settings.alpha
         if alpha is None:
             alpha = (threshold * self.rule.threshold(self.scales)) ** 2 / 2

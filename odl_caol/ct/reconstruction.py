@@ -145,6 +145,12 @@ def reconstruct(
     fits_in_memory(
         f"a stack of {len(slices)} images", 8 * len(slices) * math.prod(scan.image_shape)
     )
+    reach = max(scan.image_shape) * scan.pixel_size / 2
+    if scan.geometry.detector != "parallel" and reach >= scan.geometry.source_to_center:
+        raise ValueError(
+            f"image.size and image.pixel_size reach {reach:.4g} mm from the axis, "
+            f"past the source at source_to_center = {scan.geometry.source_to_center}"
+        )
     record = _describe(scan, chosen)
     images = np.zeros((len(slices), *scan.image_shape), np.float32)
     parameters: list[dict[str, Any]] = []

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from odl_caol._checks import finite, fits_in_memory, positive
 from odl_caol.ct.geometry import from_xy, to_xy
+from odl_caol.ct.lesions import add_lesions
 from odl_caol.ct.metrics import circle_mask, match_grid
-from odl_caol.ct.parameters import object_attenuation
+from odl_caol.ct.parameters import bank_factors, object_attenuation
 from odl_caol.ct.pipeline import VIEWS_PER_SUBSET, SlicePipeline
 from odl_caol.ct.problem import Stage
 from odl_caol.ct.scan import Scan
@@ -23,31 +24,48 @@ from odl_caol.operators.resampling import area_resample
 
 # In floats a pixel of the internal grid: what each example keeps, and one visit needs a filter.
 FLOATS_KEPT, FLOATS_PER_FILTER = 60, 6
+LESIONS, LESION_PIXELS, LESION_CONTRAST = 12, 7.0, 0.03
+# The start, which is EP, sets the contrast to keep; the margin covers scans not trained on.
+LESION_MARGIN, LESION_WEIGHT = 0.1, 1.5
 
 
-def _example(pipeline: SlicePipeline, truth: NDArray) -> TaskExample:
-    problem, output = pipeline.fine, pipeline.output
-    truth, mask = match_grid(truth, output.shape), circle_mask(output.shape)
+def _example(scan: Scan, truth: NDArray, settings: Settings, sign: int) -> TaskExample:
+    """Return one scan's problem, with bright (+1), dark (-1) or no (0) lesions added."""
+    truth, discs = match_grid(truth, scan.image_shape), np.zeros(scan.image_shape)
+    if sign:
+        contrast = sign * LESION_CONTRAST * object_attenuation(truth)
+        scan, discs = add_lesions(scan, truth, contrast, LESION_PIXELS * scan.pixel_size, LESIONS)
+        truth = truth + discs
+    pipeline = SlicePipeline(scan, settings)
+    if pipeline.attenuation == 0:
+        raise ValueError("a training scan shows no object")
+    problem, output, mask = pipeline.fine, pipeline.output, circle_mask(scan.image_shape)
     gamma, threshold = (
         pipeline.rule.weight(pipeline.scales),
         pipeline.rule.threshold(pipeline.scales),
     )
+    start = to_xy(pipeline.start()).copy()
 
-    def log_error(image: NDArray) -> tuple[float, NDArray]:
+    def error_of(image: NDArray) -> NDArray:
+        return (problem.grid.resample(from_xy(image), output) - truth).astype(np.float64)
+
+    # Its product with an error is the share of the lesions' contrast that was lost.
+    probe = -discs / (np.vdot(discs, discs) or 1)
+    allowed = np.vdot(probe, error_of(start)) - LESION_MARGIN * discs.any()
+
+    def loss(image: NDArray) -> tuple[float, NDArray]:
         # The logarithm of the RMSE, so that easy and hard scans count alike.
-        error = mask * (problem.grid.resample(from_xy(image), output) - truth)
-        energy = float(np.sum(error.astype(np.float64) ** 2))
-        spread = output.resample(error / energy, problem.grid) / pipeline.settings.refinement**2
-        return math.log(energy / mask.sum()) / 2, to_xy(spread)
+        error = error_of(image)
+        energy, excess = np.sum(mask * error**2), max(float(np.vdot(probe, error) - allowed), 0)
+        gradient = mask * error / energy + 2 * LESION_WEIGHT * excess * probe
+        value = math.log(energy / mask.sum()) / 2 + LESION_WEIGHT * excess**2
+        return value, to_xy(output.resample(gradient, problem.grid) / settings.refinement**2)
 
     def solve(image: NDArray, regularizer: Any, steps: int) -> NDArray:
         stage = Stage(steps, pipeline.subsets(VIEWS_PER_SUBSET))
         return to_xy(problem.solve(from_xy(image), regularizer, [stage])[0]).copy()
 
-    start = to_xy(pipeline.start()).copy()
-    return TaskExample(
-        problem.data_fit, problem.curvature, gamma, threshold, log_error, start, solve
-    )
+    return TaskExample(problem.data_fit, problem.curvature, gamma, threshold, loss, start, solve)
 
 
 def train_on_scans(
@@ -57,12 +75,15 @@ def train_on_scans(
     *,
     penalty: str | None = None,
     refinement: float | None = None,
+    keep_lesions: bool = True,
     **options: Any,
 ) -> TaskResult:
     """Train a bank for ``preset="best"`` on pairs of a scan and its true picture in 1/mm.
 
     ``filters`` is the start: a CAOL bank, or by default the shipped ``"task"`` bank. The loss is
-    the logarithm of each scan's RMSE. ``options`` go to `train_for_task`.
+    the logarithm of each scan's RMSE. That alone would erase faint detail, so ``keep_lesions``
+    adds faint discs, and penalises keeping less of their contrast than EP does.
+    ``options`` go to `train_for_task`.
     """
     settings = Settings(
         preset="best", backend="native", filters=filters, penalty=penalty, refinement=refinement
@@ -73,15 +94,13 @@ def train_on_scans(
     pixels = [math.prod(scan.image_shape) * settings.refinement**2 for scan, _ in pairs]
     size = 4 * (FLOATS_KEPT * sum(pixels) + FLOATS_PER_FILTER * len(bank) * max(pixels, default=0))
     fits_in_memory(f"training on {len(pairs)} scans", size)
-    pipelines = [SlicePipeline(scan, settings) for scan, _ in pairs]
-    for index, pipeline in enumerate(pipelines):
-        if pipeline.attenuation == 0:
-            raise ValueError(f"training scan {index} shows no object")
     examples = [
-        _example(pipeline, finite("the true image", truth, real=True))
-        for pipeline, (_, truth) in zip(pipelines, pairs, strict=True)
+        _example(
+            scan, finite("the true image", truth, real=True), settings, keep_lesions * (-1) ** index
+        )
+        for index, (scan, truth) in enumerate(pairs)
     ]
-    weight, threshold = pipelines[0].bank_factors if pipelines else (1.0, 1.0)
+    weight, threshold = bank_factors(bank)
     start = replace(
         bank,
         kernels=to_xy(bank.kernels),

@@ -51,7 +51,7 @@ def test_learn_simulate_reconstruct_and_compare():
 
 
 def test_learn_for_a_task_and_use_the_bank():
-    assert "RMSE on 1 training" in run(
+    assert "loss on 1 training" in run(
         "learn truth.npy -o bank.npz --task scan.toml --size 3 --iterations 3"
     )
     run("reconstruct scan.toml -o image.npy --filters bank.npz --preset best")

@@ -202,3 +202,12 @@ def test_mistakes_name_the_file_and_the_key(tmp_path, changes, message):
 def test_unusable_data_is_named(tmp_path, counts, message):
     with pytest.raises(ValueError, match=message):
         load_scan(write_scan(tmp_path, counts=counts))
+
+
+def test_counts_are_noticed_behind_a_small_object_and_as_transmissions(tmp_path):
+    counts = np.full((40, 112), 1e4)
+    counts[:, 54:58] = 9e3
+    with pytest.raises(ValueError, match="looks like counts"):
+        load_scan(write_scan(tmp_path, *LINE_INTEGRALS, counts=counts))
+    with pytest.warns(odl_caol.ScanWarning, match="transmissions"):
+        load_scan(write_scan(tmp_path, *LINE_INTEGRALS, counts=small_counts() / 1e5))

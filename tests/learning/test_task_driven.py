@@ -1,4 +1,6 @@
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import odl
@@ -6,7 +8,6 @@ import pytest
 from helpers import TRUTH, TRUTH_PIXEL, blocky, rmse, small_scan
 
 import odl_caol
-from odl_caol.ct.pipeline import SlicePipeline
 from odl_caol.ct.training import _example
 
 
@@ -46,7 +47,7 @@ def test_gradients_match_finite_differences(rng, penalty):
 
 def test_the_ct_loss_has_the_right_gradient_on_the_finer_grid(rng):
     settings = odl_caol.Settings(preset="best", filters="phantom", backend="native").resolved()
-    example = _example(SlicePipeline(small_scan(), settings), TRUTH)
+    example = _example(small_scan(), TRUTH, settings, sign=1)
     x, direction = example.image.astype(float), rng.standard_normal(example.image.shape)
     change = example.loss(x + 1e-8 * direction)[0] - example.loss(x - 1e-8 * direction)[0]
     assert change / 2e-8 == pytest.approx(np.vdot(example.loss(x)[1], direction), rel=1e-5)
@@ -73,9 +74,30 @@ def test_training_resumes_to_the_same_bank(tmp_path, monkeypatch):
 def test_training_for_a_scan_helps_on_an_image_it_has_not_seen():
     scan, start = small_scan(), odl_caol.dct_bank((3, 3))
     images = [1e3 * odl_caol.random_phantom(128, seed) for seed in (10, 11)]
-    bank = odl_caol.train_for_scan(images, scan, start, 40, pixel_sizes=[TRUTH_PIXEL] * 2).filters
+    bank = odl_caol.train_for_scan(
+        images, scan, start, 40, pixel_sizes=[TRUTH_PIXEL] * 2, keep_lesions=False
+    ).filters
     assert (len(bank), bank.penalty, bank.refinement) == (8, "log", 1.5)
     before, after = (
         rmse(odl_caol.reconstruct(scan, preset="best", filters=one)) for one in (start, bank)
     )
     assert after < 0.95 * before
+
+
+def train_on_exact_numbers(**options):
+    space, truth = odl.rn((4, 4)), np.kron([[1.0, 2], [4, 3]], np.ones((2, 2)))
+    fit = odl_caol.WeightedLeastSquares(odl.IdentityOperator(space), truth + np.eye(4) / 4)
+    example = odl_caol.TaskExample(
+        fit, 1.0, 1.0, 0.5, lambda x: (((x - truth) ** 2).sum() / 2, x - truth), truth
+    )
+    return odl_caol.train_for_task([[[0.5, -0.5], [0.5, -0.5]]], [example], 4, steps=3, **options)
+
+
+def test_the_version_1_checkpoint_resumes(tmp_path):
+    path, done = (
+        shutil.copy(Path(__file__).parents[1] / "samples" / "task_v1.checkpoint", tmp_path),
+        [],
+    )
+    resumed = train_on_exact_numbers(checkpoint=path, callback=lambda count, _: done.append(count))
+    assert done == [2, 3, 4]
+    assert resumed.losses == pytest.approx(train_on_exact_numbers().losses)
