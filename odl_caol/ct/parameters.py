@@ -1,7 +1,8 @@
 """Regularization parameters from the data.
 
 Each rule is a power law in two numbers without units, so results do not depend on units. The
-constants come from ``benchmarks/choose_defaults.py``, which sees validation data only.
+constants come from validation data only: those of "ep" and "l0" by the method of
+``benchmarks/choose_defaults.py``, those of "smooth" from trials on parts of the same scans.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from odl_caol.filters.bank import FilterBank
 # size; without it the brightest rays, which graze the object, would be trusted beyond reason.
 MODEL_ERROR = 0.7
 REFERENCE_INFORMATION, REFERENCE_SAMPLING = 100.0, 0.4
+LOW_DOSE = (6.0, 60.0)
 
 
 def object_attenuation(picture: NDArray) -> float:
@@ -40,7 +42,7 @@ class DataScales:
     attenuation: float  # the object's typical value
     kappa: float  # the root of the typical weight of a ray through the object
     information: float  # (attenuation / noise of one pixel if all others were known)^2
-    sampling: float  # views per pixel of the object's width, at most 2
+    sampling: float  # views per pixel of the object's width, held within [0.25, 2]
 
     @classmethod
     def of(cls, scan: Scan, weights: NDArray, attenuation: float) -> "DataScales":
@@ -56,20 +58,30 @@ class DataScales:
         shares = Coverage.of(geometry.angles, 2 * np.pi).shares
         views = shares.sum() ** 2 / (shares**2).sum()  # fewer than all if they bunch up
         information = rays_per_pixel * (kappa * attenuation * pixel) ** 2
-        return cls(attenuation, kappa, information, float(min(views / width, 2.0)))
+        return cls(attenuation, kappa, information, float(np.clip(views / width, 0.25, 2.0)))
 
 
 @dataclass(frozen=True)
 class PowerLaw:
-    """``factor * (information / 100)^a * (sampling / 0.4)^b``."""
+    """``factor * (information / 100)^a * (sampling / 0.4)^b``.
+
+    Within `LOW_DOSE` the exponent of the information is ``a + low_dose``.
+    """
 
     factor: float
     a: float
     b: float
+    low_dose: float = 0.0
 
     def __call__(self, scales: DataScales) -> float:
         information = scales.information / REFERENCE_INFORMATION
-        return self.factor * information**self.a * (scales.sampling / REFERENCE_SAMPLING) ** self.b
+        bend = (float(np.clip(scales.information, *LOW_DOSE)) / LOW_DOSE[1]) ** self.low_dose
+        return (
+            self.factor
+            * bend
+            * information**self.a
+            * (scales.sampling / REFERENCE_SAMPLING) ** self.b
+        )
 
 
 @dataclass(frozen=True)
@@ -102,5 +114,5 @@ def bank_factors(bank: FilterBank) -> tuple[float, float]:
 RULES = {
     "ep": Rule(PowerLaw(340, 0.32, 0.0), PowerLaw(0.01, 0.0, 0.0)),
     "l0": Rule(PowerLaw(1740, 0.21, 0.06), PowerLaw(0.006, 0.08, -0.07)),
-    "smooth": Rule(PowerLaw(3000, 0.4, 0.3), PowerLaw(0.002, -0.15, 0.15)),
+    "smooth": Rule(PowerLaw(3270, 0.4, 0.54, -0.95), PowerLaw(0.00178, -0.15, -0.18, 0.55)),
 }
