@@ -48,15 +48,15 @@ chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
 
 # `settings` go to reconstruct. The parameters under `search` start at these values and are tuned
 # for RMSE, on the XCIST phantom unless `tuned_on: itself`, with `evaluations` runs each.
-evaluations: {paper: 10, ablation: 6, oracle: 7}
+evaluations: {paper: 10, ablation: 4, oracle: 7}
 methods:
-  # The paper's models, with its weights. (P3) starts from EP, and takes 54 steps with momentum.
+  # The paper's models, with its weights. (P3) starts from the best EP, and takes 54 steps with momentum.
   fbp: {label: FBP, settings: {method: fbp}}
   ep: {label: EP, effort: paper, settings: {method: ep, delta: 2.0e-4}, search: {beta: 2.0e+4}}
   ep_delta: {label: EP at its best delta, effort: paper, settings: {method: ep}, search: {beta: 2.0e+4, delta: 2.0e-4}}
-  caol5: {label: (P3) 5 x 5, effort: paper, bank: ct2_5x5, start: ep, search: {gamma: 1.3e+7, alpha: 2.0e-10}}
-  caol7: &p3 {label: (P3) 7 x 7, effort: paper, bank: ct2_7x7, start: ep, search: {gamma: 1.3e+7, alpha: 1.0e-10}}
-  dct7: {label: (P3) with the 7 x 7 DCT, effort: paper, dct: 7, start: ep, search: {gamma: 1.3e+7, alpha: 1.0e-10}}
+  caol5: {label: (P3) 5 x 5, effort: paper, bank: ct2_5x5, start: ep_delta, search: {gamma: 1.3e+7, alpha: 2.0e-10}}
+  caol7: &p3 {label: (P3) 7 x 7, effort: paper, bank: ct2_7x7, start: ep_delta, search: {gamma: 1.3e+7, alpha: 1.0e-10}}
+  dct7: {label: (P3) with the 7 x 7 DCT, effort: paper, dct: 7, start: ep_delta, search: {gamma: 1.3e+7, alpha: 1.0e-10}}
   transform: {<<: *p3, label: (P3) with the 8 x 8 patch transform, bank: ct2_transform}
 
   # Ours, as a user gets them.
@@ -74,34 +74,34 @@ methods:
   ablation_ep:
     label: EP
     effort: ablation
-    settings: {method: ep, model_error: 0.7}
-    search: {beta: 2.0e+4, delta: 2.0e-4}
+    settings: {method: ep, model_error: 0.7, delta: 2.0e-4}
+    search: {beta: 2.0e+4}
   ablation_ep_fine:
     label: EP, finer grid
     effort: ablation
-    settings: {method: ep, preset: best, model_error: 0.7}
-    search: {beta: 1.5e+4, delta: 1.5e-4}
+    settings: {method: ep, preset: best, model_error: 0.7, delta: 1.5e-4}
+    search: {beta: 1.5e+4}
   ablation_l0:
     label: CAOL 5 x 5, L0
     effort: ablation
     bank: ct2_5x5
-    settings: {model_error: 0.7}
-    search: {gamma: 1.0e+7, alpha: 2.0e-10}
+    settings: {model_error: 0.7, alpha: 2.0e-10}
+    search: {gamma: 1.0e+7}
   ablation_l0_fine:
     label: CAOL 5 x 5, L0, finer grid
     effort: ablation
     bank: ct2_5x5
-    settings: {refinement: 1.5, model_error: 0.7}
-    search: {gamma: 6.0e+6, alpha: 2.0e-10}
+    settings: {refinement: 1.5, model_error: 0.7, alpha: 2.0e-10}
+    search: {gamma: 6.0e+6}
   ablation_log_fine:
     label: CAOL 5 x 5, log, finer grid
     effort: ablation
     bank: ct2_5x5
-    settings: {preset: best, model_error: 0.7}
-    search: {gamma: 8.0e+6, alpha: 1.3e-9}
+    settings: {preset: best, model_error: 0.7, alpha: 1.3e-9}
+    search: {gamma: 8.0e+6}
   ablation_dct_fine:
     label: DCT 5 x 5, log, finer grid
     effort: ablation
     dct: 5
-    settings: {preset: best, model_error: 0.7}
-    search: {gamma: 8.0e+6, alpha: 1.3e-9}
+    settings: {preset: best, model_error: 0.7, alpha: 1.3e-9}
+    search: {gamma: 8.0e+6}

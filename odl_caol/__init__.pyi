@@ -57,7 +57,7 @@ from .io.images import picture_files as picture_files
 from .io.images import read_picture as read_picture
 from .io.output import image_output as image_output
 from .io.output import save_reconstruction as save_reconstruction
-from .io.plots import filter_mosaic as filter_mosaic
+from .io.plots import draw_filters as draw_filters
 from .io.plots import plot_panels as plot_panels
 from .io.plots import save_figure as save_figure
 from .io.scan_file import load_scan as load_scan

@@ -45,8 +45,6 @@ def demo(
         images[label] = image / odl_caol.HU
         errors[f"{label} error: RMSE {rmse:.1f} HU"] = abs(image - truth) / odl_caol.HU
     figure = odl_caol.plot_panels([(images, (800, 1200), "HU"), (errors, (0, 100), "HU")])
-    spare = figure.axes[len(images)]
-    spare.imshow(odl_caol.filter_mosaic(bank), cmap="gray", vmin=-1, vmax=1)
-    spare.set_title("Learned filters")
+    odl_caol.draw_filters(figure.axes[len(images)], bank, "Learned filters")
     odl_caol.save_figure(output, figure)
     typer.echo(f"wrote {output}")

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -14,7 +16,7 @@ from odl_caol.filters.bank import as_bank
 PANEL_INCHES = 3.0
 
 
-def filter_mosaic(filters: Any) -> NDArray:
+def _mosaic(filters: Any) -> NDArray:
     """Return 2-D filters side by side, each scaled to [-1, 1], with NaN between them."""
     kernels = as_bank(filters).kernels.real
     if kernels.ndim != 3:
@@ -28,6 +30,13 @@ def filter_mosaic(filters: Any) -> NDArray:
             np.abs(kernel).max() or 1
         )
     return mosaic
+
+
+def draw_filters(axis: Axes, filters: Any, title: str = "") -> None:
+    """Draw 2-D filters on Matplotlib axes, each scaled to its own peak, with blue between them."""
+    axis.imshow(_mosaic(filters), colormaps["gray"].with_extremes(bad="#6f9cc4"), vmin=-1, vmax=1)
+    axis.set_title(title)
+    axis.set_axis_off()
 
 
 def plot_panels(rows: Sequence[tuple[Mapping[str, NDArray], tuple[float, float], str]]) -> Figure:

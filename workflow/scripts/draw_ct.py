@@ -4,7 +4,7 @@ import textwrap
 from dataclasses import dataclass
 
 import numpy as np
-from drawing import COLUMN, PAGE, save, show_filters, use_style
+from drawing import COLUMN, PAGE, save, use_style
 from job import log_to
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -84,7 +84,7 @@ def patch_domain() -> Figure:
     banks, images, errors = figure.subplots(3, 2, height_ratios=[1, 1.24, 1.24])
     for column, (run, path) in enumerate(zip(runs, snakemake.input.banks, strict=True)):
         bank = odl_caol.load_filters(path)
-        show_filters(banks[column], bank, f"{len(bank)} filters, {bank.training['model']}")
+        odl_caol.draw_filters(banks[column], bank, f"{len(bank)} filters, {bank.training['model']}")
         show(images[column], run.image, IMAGE_WINDOW, run.title)
         show(errors[column], run.error, ERROR_WINDOW, "Error")
     colour_bar(figure, images, "Modified HU")

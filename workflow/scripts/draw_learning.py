@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
-from drawing import COLUMN, save, show_filters, use_style
+from drawing import COLUMN, save, use_style
 from job import log_to, read_json
 from matplotlib.figure import Figure
+
+import odl_caol
 
 SETS = {"fruit": "Fruit", "city": "City", "ct1": "CT-(i)", "ct2": "CT-(ii)"}
 MAJORIZERS = {
@@ -67,7 +69,7 @@ def filter_title(run: dict) -> str:
 def filters() -> Figure:
     figure = Figure((COLUMN, 2.05 * len(runs) / 2))
     for axis, run in zip(figure.subplots(len(runs) // 2, 2).flat, runs, strict=True):
-        show_filters(axis, run["kernels"], filter_title(run))
+        odl_caol.draw_filters(axis, run["kernels"], filter_title(run))
     return figure
 
 
