@@ -44,7 +44,8 @@ learning:
 scaling: {images: [10, 20, 40], size: 512, iterations: 3}
 
 draws: 3
-chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
+# Three of the nine test slices, 0 to 8; each takes three minutes of one core.
+chest_slices: [1, 4, 7]
 
 # `settings` go to reconstruct. The parameters under `search` start at these values and are tuned
 # for RMSE, on the XCIST phantom unless `tuned_on: itself`, with `evaluations` runs each.
