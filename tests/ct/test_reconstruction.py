@@ -29,19 +29,21 @@ def test_the_papers_scan_with_no_parameter_given():
     scan = odl_caol.simulate_scan(
         truth.pixels, truth.pixel_size, odl_caol.scanner_geometry(views=123)
     )
-    fbp, ep, caol, fast = (
+    fbp, ep, caol, fast, best = (
         odl_caol.compare(reconstruct(scan, method, preset=preset), truth.pixels).rmse_hu
         for method, preset in [
             ("fbp", "balanced"),
             ("ep", "balanced"),
             ("caol", "balanced"),
             ("caol", "fast"),
+            ("caol", "best"),
         ]
     )
     assert fbp <= 84
     assert caol < ep <= 39
     assert caol <= 36
     assert fast <= 37
+    assert best <= 29
 
 
 @pytest.mark.data
@@ -278,7 +280,7 @@ def test_best_converges_and_more_iterations_do_no_harm():
     )
     assert rmse(longer) < 1.02 * rmse(default)
     assert longer.history.costs[-1] <= default.history.costs[-1]
-    assert rmse(default) < rmse(reconstruct(scan))
+    assert rmse(default) < rmse(reconstruct(scan, "ep"))
 
 
 @pytest.mark.parametrize(
