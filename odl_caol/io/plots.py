@@ -29,7 +29,7 @@ def _mosaic(filters: Any) -> NDArray:
         mosaic[top : top + height - 1, left : left + width - 1] = kernel / (
             np.abs(kernel).max() or 1
         )
-    return mosaic
+    return np.pad(mosaic, 1, constant_values=np.nan)
 
 
 def draw_filters(axis: Axes, filters: Any, title: str = "") -> None:

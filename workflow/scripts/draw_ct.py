@@ -84,7 +84,7 @@ def patch_domain() -> Figure:
     banks, images, errors = figure.subplots(3, 2, height_ratios=[1, 1.24, 1.24])
     for column, (run, path) in enumerate(zip(runs, snakemake.input.banks, strict=True)):
         bank = odl_caol.load_filters(path)
-        odl_caol.draw_filters(banks[column], bank, f"{len(bank)} filters, {bank.training['model']}")
+        odl_caol.draw_filters(banks[column], bank, f"{len(bank)} filters\n{bank.training['model']}")
         show(images[column], run.image, IMAGE_WINDOW, run.title)
         show(errors[column], run.error, ERROR_WINDOW, "Error")
     colour_bar(figure, images, "Modified HU")

@@ -71,7 +71,7 @@ def flowchart(boxes: Boxes, arrows: list[tuple[str, str]], height: float) -> Fig
     for tail, head in arrows:
         ends = {"patchA": drawn[tail].get_bbox_patch(), "patchB": drawn[head].get_bbox_patch()}
         arrow = {"arrowstyle": "-|>", "color": "0.3", **ends}
-        axis.annotate("", boxes[head][:2], boxes[tail][:2], arrowprops=arrow)
+        axis.annotate("", boxes[head][:2], boxes[tail][:2], arrowprops=arrow, zorder=1)
     return figure
 
 
