@@ -44,6 +44,7 @@ def device(request):
     if request.param != "cpu" and not torch.cuda.is_available():
         pytest.skip("PyTorch has no CUDA device")
     torch.set_num_threads(1)  # on arrays this small its threads only wait for each other
+    torch.set_printoptions(threshold=1, edgeitems=1)  # ODL 1.0.0 formats each tensor that it gets
     return request.param
 
 

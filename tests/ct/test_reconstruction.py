@@ -280,7 +280,7 @@ def test_best_converges_and_more_iterations_do_no_harm():
     )
     assert rmse(longer) < 1.02 * rmse(default)
     assert longer.history.costs[-1] <= default.history.costs[-1]
-    assert rmse(default) < rmse(reconstruct(scan, "ep"))
+    assert rmse(default) < rmse(reconstruct(scan, "fbp")) / 2
 
 
 @pytest.mark.parametrize(
