@@ -10,6 +10,7 @@ import odl_caol
 from odl_caol.cli.console import check_output, progress_bar
 
 WIDTH = 400.0  # mm
+PHOTONS = 2e4
 TRAINING_PHANTOMS = 6
 LABELS = {"fbp": "FBP", "ep": "EP", "caol": "CAOL"}
 
@@ -19,7 +20,7 @@ def demo(
     size: Annotated[int, typer.Option(help="The image's size in pixels.", min=32)] = 256,
     iterations: Annotated[int, typer.Option(help="Learning iterations.", min=1)] = 150,
 ) -> None:
-    """Learn filters on generated phantoms, and reconstruct a sparse-view scan of another."""
+    """Learn filters on generated phantoms, and reconstruct a sparse, low-dose scan of another."""
     check_output(output, [], (".png", ".pdf"))
     phantoms = [odl_caol.random_phantom(2 * size, seed) for seed in range(TRAINING_PHANTOMS + 1)]
     truth, *training = (odl_caol.match_grid(phantom, (size, size)) for phantom in phantoms)
@@ -34,7 +35,7 @@ def demo(
         ).filters
     typer.echo(f"learned {bank} on {len(training)} phantoms; scanning another with {views} views")
     geometry = odl_caol.scanner_geometry(views=views)
-    scan = odl_caol.simulate_scan(phantoms[0], WIDTH / (2 * size), geometry, size=size)
+    scan = odl_caol.simulate_scan(phantoms[0], WIDTH / (2 * size), geometry, PHOTONS, size=size)
     images, errors = {"Truth": truth / odl_caol.HU}, {}
     for method, label in LABELS.items():
         with progress_bar(label) as show:
