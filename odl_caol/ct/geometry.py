@@ -129,6 +129,12 @@ class ScanGeometry:
         """Return the same scanner at other angles."""
         return replace(self, angles=angles)
 
+    def unreversed(self) -> "ScanGeometry":
+        """Return the same scanner with its cells counted along ``(cos b, sin b)``."""
+        if not self.detector_reversed:
+            return self
+        return replace(self, detector_reversed=False, detector_offset=-self.detector_offset)
+
     def to_odl(self) -> Any:
         """Return the ODL geometry, whose sinograms are indexed [view, cell] like ours."""
         if (np.diff(self.angles) <= 0).any():

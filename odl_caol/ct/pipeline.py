@@ -13,6 +13,7 @@ from odl_caol._checks import finite, fits_in_memory, non_negative
 from odl_caol.ct.extent import covering_shape
 from odl_caol.ct.fbp import filtered_back_projection
 from odl_caol.ct.geometry import to_xy
+from odl_caol.ct.native import WIDEST_RAY_SPACING
 from odl_caol.ct.parameters import MODEL_ERROR, RULES, DataScales, bank_factors, object_attenuation
 from odl_caol.ct.problem import Grid, SliceProblem, Stage
 from odl_caol.ct.scan import Scan
@@ -40,7 +41,7 @@ PRINTED_STEPS = 1000
 def check_memory(scan: Scan, grid: Grid) -> None:
     """Refuse a slice that is too large for the memory."""
     rays = scan.geometry.views * scan.geometry.cells
-    rays *= math.ceil(scan.geometry.resolution / grid.pixel_size / 1.6)
+    rays *= math.ceil(scan.geometry.resolution / grid.pixel_size / WIDEST_RAY_SPACING)
     size = BYTES_PER_PIXEL * math.prod(grid.shape) + BYTES_PER_RAY * rays
     job = f"an image of size {grid.shape[0]} x {grid.shape[1]} from {scan.geometry.views} views"
     fits_in_memory(job, size)

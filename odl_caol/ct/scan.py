@@ -221,10 +221,8 @@ class Scan:
         geometry = self.geometry.with_angles(angles[order][starts])
         if geometry.detector_reversed:
             sinogram, weights = sinogram[..., ::-1], weights[..., ::-1]
-            offset = -geometry.detector_offset
-            geometry = replace(geometry, detector_reversed=False, detector_offset=offset)
         return self._with(
             sinogram=np.ascontiguousarray(sinogram),
             weights=np.ascontiguousarray(weights),
-            geometry=geometry,
+            geometry=geometry.unreversed(),
         )

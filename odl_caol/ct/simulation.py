@@ -55,11 +55,10 @@ def line_integrals(
     if refine:
         image, pixel_size = _refined(image), pixel_size / 2
     space, pixels = image_space(image.shape, pixel_size, "float64"), to_xy(image)
-    ordered = Scan(np.zeros((1, geometry.cells)), geometry.with_angles(np.zeros(1))).in_order()
     rays = max(RAYS_PER_CELL, math.ceil(2 * geometry.resolution / pixel_size))
     angles, views = np.unique(geometry.angles, return_inverse=True)
     parts = [
-        ray_tracer(space, ordered.geometry.with_angles(chunk).to_odl(), rays).project(
+        ray_tracer(space, geometry.unreversed().with_angles(chunk).to_odl(), rays).project(
             pixels, square_pixels=True
         )
         for chunk in np.array_split(angles, math.ceil(len(angles) / VIEWS_AT_ONCE))

@@ -127,14 +127,26 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def differs(typing: Any, left: Any, right: Any) -> Any:
-    """Return whether any lane differs."""
+def differing_lanes(typing: Any, left: Any, right: Any) -> Any:
+    """Return an integer with a bit set for each lane that differs."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_unordered("!=", *args), ir.IntType(left.lanes))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        return builder.zext(bits, ir.IntType(64))
 
-    return types.boolean(left, right), generate
+    return types.int64(left, right), generate
+
+
+@intrinsic
+def bit_count(typing: Any, bits: Any) -> Any:
+    """Return how many bits are set."""
+    return bits(bits), lambda _, builder, __, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """Return the place of the lowest bit that is set."""
+    return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], cgutils.true_bit)
 
 
 @intrinsic

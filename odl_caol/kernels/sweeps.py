@@ -20,7 +20,7 @@ from odl_caol.kernels.runtime import split_range, thread_map
 from odl_caol.kernels.simd import VECTOR_BYTES
 
 # Fixed, so that rounding does not depend on the number of threads.
-PIXELS_PER_TASK = 24_000
+PIXELS_PER_TASK = 48_000
 PATCH_ENTRIES_PER_BAND = 1 << 21
 RULES = {
     "identity": tiles.IDENTITY,

@@ -50,8 +50,38 @@ def test_learning_sweep_with_flat_regions_equals_a_patch_matrix(rng, boundary):
     )
 
 
+@given(
+    st.tuples(st.integers(1, 9), st.integers(1, 11)),
+    st.sampled_from([0.0, 0.3, 0.8, 0.97, 1.0]),
+    st.integers(1, 40),
+    st.sampled_from([np.float32, np.float64]),
+)
+def test_learning_sweep_equals_a_patch_matrix_at_any_sparsity(taps, zeros, block, dtype):
+    rng = np.random.default_rng(block)
+    image = np.kron(rng.integers(-4, 5, (61, 67)), np.ones((block, block)))[:61, :67].astype(dtype)
+    kernels = rng.integers(-9, 10, (7, *taps)).astype(dtype)  # whole, so that no code is in doubt
+    patches = patch_matrix([image.astype(float)], taps, "circular")
+    codes = patches @ kernels.reshape(7, -1).T
+    threshold = np.floor(np.quantile(abs(codes), zeros)) + 0.5
+    code_map = CodeMap("threshold", threshold)
+    result = sweep(image, kernels, "circular", ("cost", "correlation"), code_map)
+    expected = (codes * (abs(codes) >= threshold)).T @ patches
+    assert result.cost == pytest.approx(np.minimum(codes**2, threshold**2).sum() / 2, rel=1e-5)
+    assert abs(result.correlation.reshape(7, -1) - expected).max() <= 1e-6 * abs(expected).max()
+
+
+def test_flat_regions_keep_their_codes_and_weights_in_a_sweep_that_also_correlates(rng):
+    image, kernels = np.kron([[1.0, 2.0]], np.ones((20, 30))), rng.random((2, 2, 2))
+    for pixel_weights in (rng.random(image.shape), None):
+        code_map = CodeMap("threshold", 0.1, 3.0, pixel_weights=pixel_weights)
+        codes = sweep(image, kernels, "circular", ("codes",), code_map).codes
+        for want in (("codes", "correlation"), ("correlation",)):
+            result = sweep(image, kernels, "circular", want, code_map)
+            assert relative(result.correlation, correlate(image, codes, (2, 2), "circular")) < 1e-12
+
+
 def test_results_do_not_depend_on_the_number_of_threads(rng, monkeypatch):
-    images, results = blocky(rng, (3, 150, 170)), []
+    images, results = blocky(rng, (3, 250, 230)), []
     for threads in "13":
         monkeypatch.setenv("ODL_CAOL_THREADS", threads)
         bank = odl_caol.learn_filters(images, (3, 3), alpha=1e-2, max_iterations=3).filters
