@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol._checks import finite, positive
@@ -12,6 +13,9 @@ COUNT_FLOOR = 0.1
 DIFFERENCE_ORDER = 4
 MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 LEVELS = 8
+AIR_LEVEL, FEWEST_AIR_RAYS = 0.015, 1000
+# Below the first, white noise reaches it by chance; above the second, it is hardly noise.
+CORRELATION_GAINS = (1.25, 4.0)
 
 
 def noisy_counts(
@@ -50,6 +54,24 @@ def _residuals(sinogram: NDArray, usable: NDArray) -> tuple[NDArray, NDArray]:
     return np.abs(residuals) / MEDIAN_OF_ABSOLUTE_NORMAL, valid
 
 
+def _correlation_gain(sinogram: NDArray, usable: NDArray) -> float:
+    """Return how much more noise there is at low frequencies than high differences show.
+
+    Detectors blur their noise. That is measured in air, where no edge can be taken for it.
+    """
+    level = scipy.ndimage.uniform_filter1d(sinogram.astype(np.float64), 9)
+    low, top = np.quantile(level[usable], [0.02, 0.999])
+    air = usable & (level < low + AIR_LEVEL * (top - low))
+    inner = scipy.ndimage.minimum_filter1d(air, 15, mode="constant")
+    if inner.sum() < FEWEST_AIR_RAYS:
+        return 1.0
+    wide = scipy.ndimage.correlate1d(sinogram, np.repeat([1.0, -2.0, 1.0], 3) / math.sqrt(18))
+    coarse = np.median(np.abs(wide[inner])) / MEDIAN_OF_ABSOLUTE_NORMAL
+    fine = np.median(_residuals(sinogram, usable)[0][inner])
+    gain = float(coarse / fine) ** 2 if fine > 1e-5 * top else 1.0
+    return min(gain, CORRELATION_GAINS[1]) if gain > CORRELATION_GAINS[0] else 1.0
+
+
 def estimate_weights(
     sinogram: NDArray, usable: NDArray, relative: NDArray | None = None
 ) -> NDArray:
@@ -65,7 +87,7 @@ def estimate_weights(
         typical = np.median(relative[usable])
         spreads = (residuals * np.sqrt(relative / typical))[valid]
         spread = max(np.median(spreads), floor) if valid.any() else floor
-        return usable * relative / typical / spread**2
+        return usable * relative / typical / spread**2 / _correlation_gain(sinogram, usable)
     level = sinogram.astype(np.float64).clip(0, top) / top
     level[:, 1:-1] = (level[:, :-2] + level[:, 2:] + level[:, 1:-1]) / 3
     bins = np.minimum(level * LEVELS, LEVELS - 1).astype(int)
@@ -78,4 +100,5 @@ def estimate_weights(
     first, second = np.triu_indices(len(groups), 1)
     slope = np.median((spreads[second] - spreads[first]) / (levels[second] - levels[first]))
     slope = float(np.clip(slope, 0, 6))
-    return usable * np.exp(-2 * (np.median(spreads - slope * levels) + slope * level))
+    variances = np.exp(2 * (np.median(spreads - slope * levels) + slope * level))
+    return usable / variances / _correlation_gain(sinogram, usable)

@@ -172,6 +172,17 @@ def test_noise_is_estimated_without_photon_counts():
     assert rmse(reconstruct(blind)) < 1.1 * rmse(reconstruct(scan))
 
 
+@pytest.mark.parametrize("blur", [0.0, 0.08])
+def test_estimated_weights_hold_for_noise_that_neighbouring_cells_share(rng, blur):
+    white = 0.01 * rng.standard_normal((100, 402))
+    noise = blur * (white[:, 2:] + white[:, :-2]) + (1 - 2 * blur) * white[:, 1:-1]
+    disc = np.sqrt((1 - np.linspace(-1.4, 1.4, 400) ** 2).clip(0))
+    geometry = replace(odl_caol.scanner_geometry("parallel", 100), cells=400)
+    weights = odl_caol.Scan(disc + noise, geometry).weights
+    # The blur keeps the power at low frequencies. Fourth differences alone would see 55% of it.
+    assert np.median(1 / weights) == pytest.approx(1e-4, rel=0.15)
+
+
 def test_the_noise_model_has_the_variance_that_the_weights_claim():
     counts = odl_caol.noisy_counts(np.full(200_000, 2.0), 1e4, electronic_noise=30)
     assert np.var(np.log(counts)) * odl_caol.poisson_gaussian_weights(
