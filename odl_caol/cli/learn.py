@@ -23,7 +23,7 @@ NAMED_STARTS = ("dct", "framelet", "random")
 MOST_TASK_IMAGES = 8
 # The default number of task-driven steps is this many pixel visits: under an hour on two cores.
 TASK_PIXEL_VISITS = 60e6
-SHIPPED_TASK_TAPS = 25 * 49
+TAPS_AS_DEAR_AS_PROJECTING = 1200
 
 
 def _filter_shape(size: str | None) -> tuple[int, ...] | None:
@@ -52,8 +52,9 @@ def _train_for_scan(
     count = min(len(slices), MOST_TASK_IMAGES)
     images, sizes = zip(*(slices[i * len(slices) // count] for i in range(count)), strict=True)
     if iterations is None:
-        work = scan.image_shape[0] * scan.image_shape[1] * max(1, scan.geometry.views / 160)
-        work *= 1 if start is None else max(1, (1 + start.kernels.size / SHIPPED_TASK_TAPS) / 2)
+        taps = (odl_caol.load_filters("task") if start is None else start).kernels.size
+        work = scan.image_shape[0] * scan.image_shape[1] / 2
+        work *= max(1, scan.geometry.views / 160) + max(1, taps / TAPS_AS_DEAR_AS_PROJECTING)
         iterations = max(2 * count, min(300, round(TASK_PIXEL_VISITS / work)))
     with progress_bar("training") as show:
         result = odl_caol.train_for_scan(

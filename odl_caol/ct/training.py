@@ -24,6 +24,8 @@ from odl_caol.operators.resampling import area_resample
 
 # In floats a pixel of the internal grid: what each example keeps, and one visit needs a filter.
 FLOATS_KEPT, FLOATS_PER_FILTER = 60, 6
+# Larger steps undo more of an already trained bank than a short run wins back.
+FINE_TUNING_RATE = 0.002
 LESIONS, LESION_PIXELS, LESION_CONTRAST = 12, 7.0, 0.03
 # The start, which is EP, sets the contrast to keep; the margin covers scans not trained on.
 LESION_MARGIN, LESION_WEIGHT = 0.1, 1.5
@@ -75,6 +77,7 @@ def train_on_scans(
     *,
     penalty: str | None = None,
     refinement: float | None = None,
+    model_error: float | None = None,
     keep_lesions: bool = True,
     **options: Any,
 ) -> TaskResult:
@@ -83,16 +86,23 @@ def train_on_scans(
     ``filters`` is the start: a CAOL bank, or by default the shipped ``"task"`` bank. The loss is
     the logarithm of each scan's RMSE. That alone would erase faint detail, so ``keep_lesions``
     adds faint discs, and penalises keeping less of their contrast than EP does.
-    ``options`` go to `train_for_task`.
+    ``penalty``, ``refinement`` and ``model_error`` are those of `Settings`; ``options`` go to
+    `train_for_task`.
     """
     settings = Settings(
-        preset="best", backend="native", filters=filters, penalty=penalty, refinement=refinement
+        preset="best",
+        backend="native",
+        filters=filters,
+        penalty=penalty,
+        refinement=refinement,
+        model_error=model_error,
     ).resolved()
     bank = settings.filters
     if any(scan.is_stack for scan, _ in pairs):
         raise ValueError("training needs single slices: take them from scan.slices()")
+    count = len(bank) * (4 if options.get("symmetric") else 1)
     pixels = [math.prod(scan.image_shape) * settings.refinement**2 for scan, _ in pairs]
-    size = 4 * (FLOATS_KEPT * sum(pixels) + FLOATS_PER_FILTER * len(bank) * max(pixels, default=0))
+    size = 4 * (FLOATS_KEPT * sum(pixels) + FLOATS_PER_FILTER * count * max(pixels, default=0))
     fits_in_memory(f"training on {len(pairs)} scans", size)
     examples = [
         _example(
@@ -107,6 +117,8 @@ def train_on_scans(
         weights=weight * bank.weights,
         thresholds=threshold * bank.thresholds,
     )
+    if bank.penalty is not None:
+        options.setdefault("learning_rate", FINE_TUNING_RATE)
     result = train_for_task(start, examples, iterations, penalty=settings.penalty, **options)
     trained: FilterBank = replace(
         result.filters, kernels=from_xy(result.filters.kernels), refinement=settings.refinement

@@ -20,7 +20,8 @@ from odl_caol.kernels.runtime import split_range, thread_map
 from odl_caol.kernels.simd import VECTOR_BYTES
 
 # Fixed, so that rounding does not depend on the number of threads.
-PIXELS_PER_TASK = 48_000
+PIXELS_PER_TASK = 24_000
+PIXELS_PER_CORRELATION_TASK = 48_000  # such a task has a long set-up
 PATCH_ENTRIES_PER_BAND = 1 << 21
 RULES = {
     "identity": tiles.IDENTITY,
@@ -156,7 +157,8 @@ def _sweep_tiles(
 
     result = Sweep(correlation=0.0 if "correlation" in want else None)
     scattered = np.zeros(size + lanes, dtype) if "image" in want else nothing
-    tasks = split_range(len(row_starts) * per_row, -(-image.size // PIXELS_PER_TASK))
+    each = PIXELS_PER_CORRELATION_TASK if "correlation" in want else PIXELS_PER_TASK
+    tasks = split_range(len(row_starts) * per_row, -(-image.size // each))
     for cost, correlation, window, start in thread_map(run, tasks):
         result.cost += cost
         scattered[start : start + len(window)] += window

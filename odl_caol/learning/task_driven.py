@@ -26,14 +26,11 @@ from odl_caol.functionals.smooth import smooth_sum
 from odl_caol.kernels.potentials import POTENTIALS
 from odl_caol.kernels.runtime import single_threaded_blas, thread_map
 from odl_caol.kernels.sweeps import convolve, convolve_adjoint, correlate
+from odl_caol.learning.bank_descent import BankDescent
 from odl_caol.solvers.bpegm import Block, bpegm
 
 SMOOTH_PENALTIES = ("log", "hyperbola")
-ADAM_DECAYS = (0.8, 0.98)
-# Logarithms of weights and thresholds move this much faster than taps of unit-norm filters.
-LOG_RATE = 8.0
 FIRST_VISIT_FACTOR = 4
-GRADIENT_CLIP = 2.0
 
 
 @dataclass(eq=False)
@@ -183,42 +180,6 @@ def task_gradient(
     return loss, {name: -loss_unit / unit * values for name, values in gradients.items()}
 
 
-class _Parameters:
-    """A bank as one vector: filters of zero mean and fixed norm, then two rows of logarithms."""
-
-    def __init__(self, start: FilterBank) -> None:
-        rows = start.matrix.T.astype(np.float64)
-        varying = rows - rows.mean(axis=1, keepdims=True)
-        # A low-pass filter would penalise the image's level, not its roughness.
-        kept = np.linalg.norm(varying, axis=1) > 0.5 * np.linalg.norm(rows, axis=1)
-        if not kept.any():
-            raise ValueError("the starting bank holds only low-pass filters")
-        self.start, self.norms = start, np.linalg.norm(varying[kept], axis=1, keepdims=True)
-        logarithms = np.log([start.weights[kept], start.thresholds[kept]]).T / LOG_RATE
-        self.values = np.hstack([varying[kept] / self.norms, logarithms])
-
-    def bank(self) -> FilterBank:
-        kernels = (self.values[:, :-2] * self.norms).reshape(-1, *self.start.filter_shape)
-        weights, thresholds = np.exp(LOG_RATE * self.values[:, -2:]).T
-        return replace(self.start, kernels=kernels, weights=weights, thresholds=thresholds)
-
-    def gradient(self, bank: FilterBank, gradients: dict[str, NDArray]) -> NDArray:
-        filters, taps = (
-            self.values[:, :-2],
-            gradients["kernels"].reshape(len(bank), -1) * self.norms,
-        )
-        taps -= taps.mean(axis=1, keepdims=True)
-        taps -= filters * (taps * filters).sum(axis=1, keepdims=True)
-        logarithms = [gradients[name] * getattr(bank, name) for name in ("weights", "thresholds")]
-        return np.hstack([taps, LOG_RATE * np.array(logarithms).T])
-
-    def move(self, change: NDArray) -> None:
-        self.values = self.values + change
-        filters = self.values[:, :-2]
-        filters -= filters.mean(axis=1, keepdims=True)
-        filters /= np.linalg.norm(filters, axis=1, keepdims=True)
-
-
 def train_for_task(
     bank: Any,
     examples: Sequence[TaskExample],
@@ -228,6 +189,7 @@ def train_for_task(
     learning_rate: float = 0.01,
     steps: int = 36,
     linear_steps: int = 12,
+    symmetric: bool = False,
     checkpoint: PathLike | None = None,
     callback: Callable[[int, float], Any] | None = None,
 ) -> TaskResult:
@@ -242,9 +204,13 @@ def train_for_task(
     penalty
         ``"log"`` or ``"hyperbola"``; by default the bank's own, else ``"log"``.
     learning_rate
-        The first step on the taps of a filter of unit norm. It falls to zero along a cosine.
+        The largest step on the taps of a filter of unit norm. It is reached after one visit to
+        each example, and falls to zero along a cosine.
     steps, linear_steps
         See `task_gradient`. The first visit takes four times as many.
+    symmetric
+        Give each square filter three turned and mirrored copies that stay tied to it. The bank is
+        four times as large, and has no more to learn.
     checkpoint
         A file that keeps the run's state. The same call resumes from it, to the same result.
     callback
@@ -264,49 +230,33 @@ def train_for_task(
         "learning_rate": learning_rate,
         "steps": steps,
         "linear_steps": linear_steps,
+        "symmetric": bool(symmetric),
     }
-    parameters = _Parameters(replace(start, penalty=penalty, training=record))
-    moments, losses, saver = np.zeros((2, *parameters.values.shape)), [], None
+    descent = BankDescent(replace(start, penalty=penalty, training=record), symmetric)
+    losses, saver = [], None
     if checkpoint is not None:
         data = [array_of(example.data_fit.data) for example in examples]
-        saver = Checkpoint(checkpoint, fingerprint(record, penalty, parameters.values, *data))
+        saver = Checkpoint(checkpoint, fingerprint(record, penalty, descent.values, *data))
         if saved := saver.load():
-            parameters.values, moments = saved["parameters"], saved["moments"]
+            descent.restore(saved)
             losses = saved["losses"].tolist()
             for index, example in enumerate(examples[: len(losses)]):
                 example.image, example.sensitivity = saved[f"state{index}"]
 
     with single_threaded_blas():
         for done in range(len(losses), iterations):
-            current, effort = parameters.bank(), FIRST_VISIT_FACTOR if done < len(examples) else 1
+            effort = FIRST_VISIT_FACTOR if done < len(examples) else 1
             example = examples[done % len(examples)]
             loss, gradients = task_gradient(
-                current, example, effort * steps, effort * linear_steps, True
+                descent.bank(), example, effort * steps, effort * linear_steps, True
             )
-            gradient = parameters.gradient(current, gradients)
-            decays = np.reshape(ADAM_DECAYS, (2, 1, 1))
-            if done:
-                limit = GRADIENT_CLIP * np.sqrt(moments[1].sum() / (1 - ADAM_DECAYS[1] ** done))
-                gradient *= min(1.0, limit / (np.linalg.norm(gradient) or 1))
-            # One scale for all taps of a filter, so that its step stays along the gradient.
-            squares = gradient**2
-            squares[:, :-2] = squares[:, :-2].mean(axis=1, keepdims=True)
-            moments = decays * moments + (1 - decays) * np.array([gradient, squares])
-            mean, square = moments / (1 - decays ** (done + 1))
             rate = learning_rate * (1 + math.cos(math.pi * done / iterations)) / 2
-            parameters.move(-rate * mean / (np.sqrt(square) + 1e-30))
+            descent.step(gradients, rate * min(1, (done + 1) / len(examples)), done)
             losses.append(loss)
             if saver is not None and (saver.due or done + 1 == iterations):
                 visited = enumerate(examples[: len(losses)])
                 states = {f"state{i}": np.array([one.image, one.sensitivity]) for i, one in visited}
-                saver.save(
-                    {
-                        "parameters": parameters.values,
-                        "moments": moments,
-                        "losses": losses,
-                        **states,
-                    }
-                )
+                saver.save({**descent.state(), "losses": losses, **states})
             if callback is not None:
                 callback(done + 1, loss)
-    return TaskResult(parameters.bank(), np.array(losses))
+    return TaskResult(descent.bank(), np.array(losses))

@@ -9,6 +9,7 @@ from helpers import TRUTH, TRUTH_PIXEL, blocky, rmse, small_scan
 
 import odl_caol
 from odl_caol.ct.training import _example
+from odl_caol.learning.bank_descent import BankDescent
 
 
 def deblurring(seed=0):
@@ -43,6 +44,33 @@ def test_gradients_match_finite_differences(rng, penalty):
         assert (losses[0] - losses[1]) / 2e-5 == pytest.approx(
             np.vdot(gradient, direction), rel=1e-4
         )
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_the_gradient_of_tied_filters_matches_finite_differences(rng, symmetric):
+    start = odl_caol.FilterBank(rng.standard_normal((2, 3, 3)), weights=[1, 2], thresholds=[3, 0.5])
+    descent = BankDescent(start, symmetric)
+    names, values = ("kernels", "weights", "thresholds"), descent.values
+    slopes = {name: rng.standard_normal(getattr(descent.bank(), name).shape) for name in names}
+    gradient, losses = descent.gradient(slopes), []
+    direction = descent.gradient({name: np.cos(slope) for name, slope in slopes.items()})
+    for step in (1e-8, -1e-8):
+        descent.values = values + step * direction
+        losses.append(sum(np.vdot(slopes[name], getattr(descent.bank(), name)) for name in names))
+    assert (losses[0] - losses[1]) / 2e-8 == pytest.approx(np.vdot(gradient, direction), rel=1e-5)
+
+
+def test_a_symmetric_bank_holds_each_filter_turned_and_mirrored():
+    start = odl_caol.random_bank((3, 3)).kernels[1:3]
+    bank = odl_caol.train_for_task(start, [deblurring()], 3, steps=5, symmetric=True).filters
+    assert len(bank) == 8
+    for first, turned, mirrored, both in bank.kernels.reshape(2, 4, 3, 3):
+        assert np.array_equal(
+            [turned, mirrored, both], [np.rot90(first), first[::-1], np.rot90(first[::-1])]
+        )
+    assert len(set(bank.weights)) == len(set(bank.thresholds)) == 2
+    with pytest.raises(ValueError, match="square"):
+        odl_caol.train_for_task(odl_caol.dct_bank((2, 3)), [deblurring()], symmetric=True)
 
 
 def test_the_ct_loss_has_the_right_gradient_on_the_finer_grid(rng):
