@@ -44,8 +44,8 @@ learning:
 scaling: {images: [10, 20, 40], size: 512, iterations: 3}
 
 draws: 3
-# Three of the nine test slices, 0 to 8; each takes three minutes of one core.
-chest_slices: [1, 4, 7]
+# The test slices, 0 to 8.
+chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
 
 # `settings` go to reconstruct. The parameters under `search` start at these values and are tuned
 # for RMSE, on the XCIST phantom unless `tuned_on: itself`, with `evaluations` runs each.
@@ -68,8 +68,8 @@ methods:
     label: EP tuned on each slice
     effort: oracle
     tuned_on: itself
-    settings: {method: ep}
-    search: {beta: 1.5e+4, delta: 4.0e-4}
+    settings: {method: ep, model_error: 0.7}
+    search: {beta: 2.2e+4, delta: 2.4e-4}
 
   # The ablation. All weights include the pixel model's error, as the presets' do.
   ablation_ep:
@@ -94,6 +94,12 @@ methods:
     bank: ct2_5x5
     settings: {refinement: 1.5, model_error: 0.7, alpha: 2.0e-10}
     search: {gamma: 6.0e+6}
+  ablation_log:
+    label: CAOL 5 x 5, log
+    effort: ablation
+    bank: ct2_5x5
+    settings: {preset: best, refinement: 1, model_error: 0.7, alpha: 1.3e-9}
+    search: {gamma: 1.2e+7}
   ablation_log_fine:
     label: CAOL 5 x 5, log, finer grid
     effort: ablation
