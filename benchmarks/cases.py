@@ -23,11 +23,7 @@ def load_case(name: str) -> tuple[Scan, np.ndarray]:
     IMAGE is ``xcat``, ``xcist``, or ``abdomen`` or ``chest`` with ``-INDEX``.
     """
     if name in ("ta", "tb", "dose10000"):
-        scan = datasets.measured_scan(name)
-        if name == "dose10000":
-            return scan, datasets.xcat_test_slice().pixels.T
-        reference = odl_caol.fetch_data(f"htc2022/htc2022_{name}_full_recon_fbp.mat")
-        return scan.every_nth_view(12), odl_caol.read_array(reference) / scan.pixel_size
+        return datasets.sparse_measured_scan(name)
     image, views, photons = name.split("/")
     region, _, index = image.partition("-")
     if index:

@@ -49,7 +49,7 @@ chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
 
 # `settings` go to reconstruct. The parameters under `search` start at these values and are tuned
 # for RMSE, on the XCIST phantom unless `tuned_on: itself`, with `evaluations` runs each.
-evaluations: {paper: 10, ablation: 4, oracle: 7}
+evaluations: {paper: 10, ablation: 4, oracle: 10}
 methods:
   # The paper's models, with its weights. (P3) starts from the best EP, and takes 54 steps with momentum.
   fbp: {label: FBP, settings: {method: fbp}}

@@ -94,3 +94,15 @@ def measured_scan(name: str, folder: PathLike | None = None) -> Scan:
         names = [f"htc2022/htc2022_{name}_full.mat"]
     files = [fetch_data(one, folder) for one in names]
     return load_scan(Path(__file__).parent / "scans" / f"{name}.toml", files[0].parent)
+
+
+def sparse_measured_scan(name: str, folder: PathLike | None = None) -> tuple[Scan, NDArray]:
+    """Return a `measured_scan` and its reference picture in 1/mm.
+
+    A disc keeps every 12th view, and its reference is its owners' FBP of all views.
+    """
+    scan = measured_scan(name, folder)
+    if name == "dose10000":
+        return scan, xcat_test_slice(folder).pixels.T
+    theirs = read_array(fetch_data(f"htc2022/htc2022_{name}_full_recon_fbp.mat", folder))
+    return scan.every_nth_view(12), theirs / scan.pixel_size

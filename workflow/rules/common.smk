@@ -23,7 +23,7 @@ RUNS = {
         *((method, scan) for method in ["balanced", "best"] for scan in HARDER),
         *(
             (method, scan + discs)
-            for method in ["default_ep", "best"]
+            for method in ["default_ep", "ablation_log_fine", "best"]
             for scan in SHOWN
             for discs in ["", "_discs"]
         ),

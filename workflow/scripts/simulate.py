@@ -9,14 +9,6 @@ import odl_caol
 from odl_caol import HU, Scan, datasets
 
 
-def measured(name: str) -> tuple[Scan, np.ndarray]:
-    scan = datasets.measured_scan(name, folder)
-    if name == "dose10000":
-        return scan, datasets.xcat_test_slice(folder).pixels.T
-    theirs = odl_caol.fetch_data(f"htc2022/htc2022_{name}_full_recon_fbp.mat", folder)
-    return scan.every_nth_view(12), odl_caol.read_array(theirs) / scan.pixel_size
-
-
 def simulated(image: str, views: str, photons: str, seed: str) -> tuple[Scan, np.ndarray]:
     if image.startswith("chest"):
         picture = datasets.clinical_slices("chest", [int(image.removeprefix("chest"))], folder)[0]
@@ -35,7 +27,7 @@ def simulated(image: str, views: str, photons: str, seed: str) -> tuple[Scan, np
 log_to(snakemake)
 name, folder, binning = snakemake.wildcards.scan, snakemake.params.folder, snakemake.params.binning
 parts = name.removesuffix("_discs").split("_")
-scan, truth = simulated(*parts) if len(parts) > 1 else measured(name)
+scan, truth = simulated(*parts) if len(parts) > 1 else datasets.sparse_measured_scan(name, folder)
 truth = odl_caol.match_grid(truth, scan.image_shape)
 if binning > 1:
     factor = next(f for f in range(binning, len(truth)) if len(truth) % f == 0)

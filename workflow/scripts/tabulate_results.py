@@ -11,12 +11,14 @@ MEMORY_ORDERS = {
     "CAOL (P1)": "O(L N) + O(R K); codes O(L K N)",
     "patch domain": "O(L R N) + O(R^2); codes O(L R N)",
 }
+CHEST_METHODS = ["oracle_ep", "balanced", "best"]
 HEADINGS = {
     "images": "Images",
     "images_mb": "Images (MB)",
     "extra_mb": "Peak beyond the images (MB)",
     "rmse_hu": "RMSE (HU)",
     "ssim": "SSIM",
+    "contrast_kept": "Contrast kept",
     "label": "Method",
     "method": "Method",
     "majorizer": "Majorizer",
@@ -62,11 +64,12 @@ write(
         ["label", "rmse_hu", "ssim"]
     ],
 )
-chest = ours[ours.scan.str.fullmatch(r"chest.*\d") & (ours.method != "default_ep")]
+chest = ours[ours.scan.str.fullmatch(r"chest.*\d") & ours.method.isin(CHEST_METHODS)]
 chest = side_by_side(chest, "rmse_hu")
 chest.loc[len(chest)] = {"Scan": "mean", **chest.mean(numeric_only=True)}
 write("ours_chest", chest)
 harder = ours[ours.scan.isin(snakemake.params.harder)]
 errors = harder.rmse_hu.where(harder.scan != "tb", harder.relative_error)
 write("ours_other_scans", side_by_side(harder.assign(error=errors), "error"))
-write("ours_lesions", side_by_side(ours.dropna(subset="contrast_kept"), "contrast_kept"))
+lesions = ours.dropna(subset="contrast_kept").assign(Scan=ours.scan.map(scan_name))
+write("ours_lesions", lesions[["Scan", "label", "contrast_kept", "rmse_hu"]].sort_values("Scan"))
