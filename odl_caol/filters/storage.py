@@ -43,5 +43,7 @@ def shipped_bank_names() -> list[str]:
 
 def shipped_bank(name: str) -> FilterBank:
     """Return a bank that comes with the package; its kernels are pictures, as the images were."""
+    if Path(name).suffix:
+        raise ValueError(f"{name!r} is no shipped bank's name: read a file with load_filters")
     bank = read_filter_file(SHIPPED / f"{one_of('filters', name, shipped_bank_names())}.npz")
     return replace(bank, training={**bank.training, "name": name})

@@ -303,6 +303,7 @@ def test_best_converges_and_more_iterations_do_no_harm():
         ({"strenght": 2}, "Did you mean 'strength'"),
         ({"view_step": 0}, "view step"),
         ({"filters": np.ones((1, 3, 3, 3))}, "real 2-D filters"),
+        ({"filters": "mine.npz"}, "read a file with load_filters"),
     ],
 )
 def test_bad_settings_are_named(options, message):
