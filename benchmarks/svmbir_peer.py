@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 from cases import STORE, remembered
+from timing import seconds
 
 import odl_caol
 from odl_caol import HU, Scan
 
-SIGMAS_IN_HU, STARTS, RELAXATIONS = (35, 55), ("fbp", "coarse"), (1.0, 1.4)
-ITERATIONS = (6, 9, 13, 19, 28, 42)
+SIGMAS_IN_HU, RELAXATIONS = (35, 55, 90, 150), (1.0, 1.4, 1.7)
+MOST_ITERATIONS = 12
 # As for our own weights, the bright rays are trusted no further than the pixel model holds.
 MODEL_ERROR = 0.7 * 0.02
 
@@ -65,15 +66,16 @@ def svmbir_contender(scan: Scan, truth: np.ndarray, target: float) -> Callable[[
 
         return remembered("svmbir", str(settings), measure)
 
-    candidates = list(itertools.product(SIGMAS_IN_HU, STARTS, RELAXATIONS))
-    for iterations in ITERATIONS:
-        candidates.sort(key=lambda candidate, count=iterations: error((*candidate, count)))
-        best = (*candidates[0], iterations)
-        if error(best) <= target:
-            break
-        candidates = candidates[: max(3, len(candidates) - 2)]
-    while error(fewer := (*best[:3], best[3] - 1)) <= target:
-        best = fewer
+    reached = []
+    for start in ("fbp", "coarse"):
+        for iterations in range(2, MOST_ITERATIONS + 1):
+            best = min(
+                itertools.product(SIGMAS_IN_HU, [start], RELAXATIONS, [iterations]), key=error
+            )
+            if error(best) <= target:
+                reached.append(best)
+                break
+    best = min(reached, key=lambda settings: seconds(partial(reconstruct, scan, *settings)))
     print(
         f"  svmbir gives {error(best):.1f} HU with sigma_x, start, relaxation, iterations = {best}"
     )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,16 @@ from odl_caol.ct.extent import covering_shape
 from odl_caol.ct.fbp import filtered_back_projection
 from odl_caol.ct.geometry import to_xy
 from odl_caol.ct.native import WIDEST_RAY_SPACING
-from odl_caol.ct.parameters import MODEL_ERROR, RULES, DataScales, bank_factors, object_attenuation
+from odl_caol.ct.parameters import (
+    MODEL_ERROR,
+    REFERENCE_INFORMATION,
+    RULES,
+    DataScales,
+    bank_factors,
+    object_attenuation,
+)
 from odl_caol.ct.problem import Grid, SliceProblem, Stage
+from odl_caol.ct.quick import QuickProblem, step_factor
 from odl_caol.ct.scan import Scan
 from odl_caol.ct.settings import Settings
 from odl_caol.functionals.edge_preserving import EdgePreservingRegularizer
@@ -26,15 +34,18 @@ BYTES_PER_PIXEL, BYTES_PER_RAY = 260, 330
 SURVEY_SIZE = 96
 # A step on a subset gains as much as one on all views, but momentum piles up the subsets' errors:
 # the longer a run and the lower the dose, the more views a subset needs.
-FAST_VIEWS_PER_SUBSET, START_VIEWS_PER_SUBSET, VIEWS_PER_SUBSET = 12, 20, 30
+START_VIEWS_PER_SUBSET, VIEWS_PER_SUBSET = 20, 30
 MOST_SUBSETS = 10
-START_STEPS = {"fast": 72, "balanced": 120, "best": 120}
+START_STEPS = 120
 # Steps on subsets, then on all views.
 STEPS = {
-    "ep": {"fast": (0, 0), "balanced": (90, 10), "best": (240, 20)},
-    "l0": {"fast": (18, 0), "balanced": (48, 6), "best": (48, 6)},
-    "smooth": {"fast": (36, 0), "balanced": (90, 10), "best": (240, 20)},
+    "ep": {"balanced": (90, 10), "best": (240, 20)},
+    "l0": {"balanced": (48, 6), "best": (48, 6)},
+    "smooth": {"balanced": (90, 10), "best": (240, 20)},
 }
+# The long steps of "fast". Its start is a softer EP, which converges sooner.
+FAST_STEPS = {"start": 18, "ep": 12, "l0": 6, "smooth": 12}
+SOFTER_BETA, SOFTER_DELTA, FAST_CUTOFF = 0.4, 3.0, 0.8
 PRINTED_STEPS = 1000
 
 
@@ -88,9 +99,8 @@ class SlicePipeline:
 
     def _problem_on(self, grid: Grid) -> SliceProblem:
         check_memory(self.scan, grid)
-        return SliceProblem(
-            self.scan, self.weights, grid, self.settings.backend, self.settings.device
-        )
+        kind = QuickProblem if self.settings.preset == "fast" else SliceProblem
+        return kind(self.scan, self.weights, grid, self.settings.backend, self.settings.device)
 
     @cached_property
     def coarse(self) -> SliceProblem:
@@ -134,21 +144,17 @@ class SlicePipeline:
         problem, settings = self.fine, self.settings
         if self.family == "ep":
             return self._edge_regularizer(problem, **self.parameters)
-        psi = None
-        if self.family == "l0":
-            psi = problem.kappa if settings.preset == "fast" else problem.psi
         return ConvolutionalRegularizer(
             problem.space,
             replace(settings.filters, kernels=to_xy(settings.filters.kernels)),
             self.parameters["alpha"],
-            psi=psi,
+            psi=problem.psi if self.family == "l0" else None,
             penalty=settings.penalty,
             weights=self.parameters["gamma"] * problem.per_area,
         )
 
     def subsets(self, views_each: int) -> int:
         """Return how many subsets of about that many views the scan has."""
-        views_each = FAST_VIEWS_PER_SUBSET if self.settings.preset == "fast" else views_each
         return min(max(self.scan.geometry.views // views_each, 1), MOST_SUBSETS)
 
     def stages(self) -> list[Stage]:
@@ -158,15 +164,25 @@ class SlicePipeline:
             return [Stage(settings.iterations)]
         if not settings.momentum:
             return [Stage(PRINTED_STEPS)]
+        if settings.preset == "fast":
+            return []
         on_subsets, on_all = STEPS[self.family][settings.preset]
         return [Stage(on_subsets, self.subsets(VIEWS_PER_SUBSET)), Stage(on_all)]
+
+    def _long_steps(self) -> tuple[int, int]:
+        """Return the steps of "fast" with its starting EP, and with the method's regularizer."""
+        factor = step_factor(self.scan.geometry, self.output.shape)
+        start, own = (math.ceil(factor * FAST_STEPS[name]) for name in ("start", self.family))
+        return start if self.settings.initial is None else 0, 0 if self.stages() else own
 
     @property
     def total_steps(self) -> int:
         """How often `run` calls back, at most."""
         if self.settings.method == "fbp":
             return 0
-        start = START_STEPS[self.settings.preset] if self.settings.initial is None else 0
+        start = START_STEPS if self.settings.initial is None else 0
+        if self.settings.preset == "fast":
+            start = sum(self._long_steps())
         return start + sum(stage.steps for stage in self.stages())
 
     def start(self, callback: Callable[[Any], Any] | None = None) -> NDArray:
@@ -183,9 +199,25 @@ class SlicePipeline:
             parameters["delta"] *= self.settings.refinement
         picture = filtered_back_projection(self.scan, coarse.grid.shape, coarse.grid.pixel_size)
         regularizer = self._edge_regularizer(coarse, **parameters)
-        stages = [Stage(START_STEPS[self.settings.preset], self.subsets(START_VIEWS_PER_SUBSET))]
+        stages = [Stage(START_STEPS, self.subsets(START_VIEWS_PER_SUBSET))]
         picture, _ = coarse.solve(picture, regularizer, stages, callback=callback)
         return coarse.grid.interpolate(picture, self.fine.grid)
+
+    def _run_fast(self, regularizer: Any, callback: Any) -> tuple[NDArray, History]:
+        problem, parameters = cast(QuickProblem, self.fine), self._edge_parameters()
+        if self.settings.initial is None:
+            # So few steps cannot remove much noise, so a low dose starts smoother.
+            dose = min(1.0, self.scales.information / REFERENCE_INFORMATION) ** (1 / 3)
+            cutoff = FAST_CUTOFF * dose * self.scan.geometry.resolution / self.output.pixel_size
+            grid = problem.grid
+            start = filtered_back_projection(self.scan, grid.shape, grid.pixel_size, min(cutoff, 1))
+        else:
+            start = self.start()
+        softer = self._edge_regularizer(
+            problem, SOFTER_BETA * parameters["beta"], SOFTER_DELTA * parameters["delta"]
+        )
+        runs = list(zip((softer, regularizer), self._long_steps(), strict=True))
+        return problem.solve_quickly(start, runs, callback)
 
     def run(
         self, callback: Callable[[Any], Any] | None = None
@@ -199,14 +231,20 @@ class SlicePipeline:
             return picture, {"cutoff": settings.cutoff}, History()
         if self.attenuation == 0:  # no positive image fits the data better than none
             return np.zeros(output.shape, np.float32), {}, History()
-        picture, history = self.fine.solve(
-            self.start(callback),
-            self.regularizer(),
-            self.stages(),
-            momentum=settings.momentum,
-            tolerance=settings.tolerance,
-            record_cost=settings.record_cost,
-            callback=callback,
-        )
+        regularizer = self.regularizer()
+        if settings.preset == "fast":
+            picture, history = self._run_fast(regularizer, callback)
+        else:
+            picture = self.start(callback)
+        if stages := self.stages():
+            picture, history = self.fine.solve(
+                picture,
+                regularizer,
+                stages,
+                momentum=settings.momentum,
+                tolerance=settings.tolerance,
+                record_cost=settings.record_cost,
+                callback=callback,
+            )
         parameters = {**self.parameters, "model_error": self.model_error}
         return self.fine.grid.resample(picture, output), parameters, history

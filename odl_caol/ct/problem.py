@@ -108,6 +108,17 @@ class SliceProblem:
             return self.kappa
         return spatial_strength(self.data_fit.operator, self.weights)
 
+    def block(self, x: Element, smooth: Any, majorizer: NDArray, momentum: bool = True) -> Block:
+        """Return the image as BPEG-M's block."""
+        return Block(
+            x,
+            smooth,
+            odl.functionals.IndicatorNonnegativity(self.space),
+            majorizer,
+            lam=CUDA_LAMBDA if self.backend == "astra_cuda" else 1.0,
+            extrapolation="nesterov" if momentum else "bounded",
+        )
+
     def solve(
         self,
         start: NDArray,
@@ -124,14 +135,8 @@ class SliceProblem:
         for stage in (stage for stage in stages if stage.steps):
             terms = [smooth_sum(data_fit, regularizer) for data_fit in self.subsets(stage.subsets)]
             exact = stage.subsets == 1
-            block = Block(
-                x,
-                terms[0] if exact else itertools.cycle(terms).__next__,
-                odl.functionals.IndicatorNonnegativity(self.space),
-                self.curvature + regularizer.curvature_bound,
-                lam=CUDA_LAMBDA if self.backend == "astra_cuda" else 1.0,
-                extrapolation="nesterov" if momentum else "bounded",
-            )
+            smooth = terms[0] if exact else itertools.cycle(terms).__next__
+            block = self.block(x, smooth, self.curvature + regularizer.curvature_bound, momentum)
             history = bpegm(
                 block,
                 stage.steps,

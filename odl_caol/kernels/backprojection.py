@@ -29,7 +29,7 @@ def smear_views(
         band = slice(*rows)
         _smear(padded, start - spacing, spacing, angles, inverse_radius, x, y[band], image[band])
 
-    list(thread_map(run, split_range(len(y), thread_count())))
+    thread_map(run, split_range(len(y), thread_count()))
     return image
 
 

@@ -89,7 +89,7 @@ class RayTracer:
                 share = slice(count * part // parts, count * (part + 1) // parts)
                 kernel(pixels, bundle.index[share], bundle.lines[share], bundle.rows[share], sums)
 
-        list(thread_map(trace, range(parts)))
+        thread_map(trace, range(parts))
         if self.rays_per_cell > 1:
             sums = sums.reshape(self.cells, -1).sum(axis=1)
         return sums.astype(image.dtype, copy=False)
@@ -105,7 +105,7 @@ class RayTracer:
                 first, stop = len(image) * part // parts, len(image) * (part + 1) // parts
                 _back_project(per_ray, bundle.index, bundle.lines, bundle.rows, first, stop, image)
 
-        list(thread_map(trace, range(parts)))
+        thread_map(trace, range(parts))
         images[0] += images[1].T
         return images[0]
 
@@ -125,7 +125,7 @@ class RayTracer:
             _scatter_squares(weights, lines, rows, strides, *cells, image.ravel())
             return np.moveaxis(image[MARGIN:-MARGIN, MARGIN:-MARGIN], -1, 0)
 
-        return np.sum(list(thread_map(trace, split_range(self.cells, thread_count()))), axis=0)
+        return np.sum(thread_map(trace, split_range(self.cells, thread_count())), axis=0)
 
 
 @compiled

@@ -6,6 +6,7 @@ because its default aborts the process when two Python threads enter it at once.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_POOL_PREFIX = "odl_caol_kernel"
+_state = threading.local()
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -45,17 +46,38 @@ def thread_count() -> int:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, since a forked child inherits the pool but not its threads.
-    return ThreadPoolExecutor(threads, thread_name_prefix=_POOL_PREFIX)
+    return ThreadPoolExecutor(threads, thread_name_prefix="odl_caol_kernel")
 
 
-def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """Yield ``function(item)`` in order, computed on the kernels' threads."""
-    items = list(items)
-    threads = thread_count()
-    nested = threading.current_thread().name.startswith(_POOL_PREFIX)
-    if nested or threads == 1 or len(items) == 1:
-        return map(function, items)
-    return _pool(threads, os.getpid()).map(function, items)
+def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Return ``function(item)`` in order, computed by the caller and the kernels' threads."""
+    items, threads = list(items), thread_count()
+    if threads == 1 or len(items) < 2 or getattr(_state, "sharing", False):
+        return [function(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    waiting = deque(enumerate(items))
+
+    def work() -> None:
+        _state.sharing = True
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            _state.sharing = False
+            waiting.clear()  # after an error or an interrupt, the others stop too
+
+    # The caller works too: two threads woken at once are often put on one core.
+    pool = _pool(threads - 1, os.getpid())
+    helpers = [pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
 
 
 def split_range(length: int, parts: int) -> list[tuple[int, int]]:

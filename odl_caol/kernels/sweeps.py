@@ -4,6 +4,7 @@ Real NumPy arrays take the compiled kernel. Complex arrays and PyTorch tensors t
 as matrix products, a band of rows at a time, and stay on their device.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,12 +17,13 @@ from odl_caol.kernels import tiles
 from odl_caol.kernels.arrays import Array, double_sum, is_complex, is_tensor, like, to_numpy
 from odl_caol.kernels.padding import fold, pad, padded_shape, tap_windows
 from odl_caol.kernels.potentials import POTENTIALS
-from odl_caol.kernels.runtime import split_range, thread_map
+from odl_caol.kernels.runtime import split_range, thread_count, thread_map
 from odl_caol.kernels.simd import VECTOR_BYTES
 
 # Fixed, so that rounding does not depend on the number of threads.
 PIXELS_PER_TASK = 24_000
 PIXELS_PER_CORRELATION_TASK = 48_000  # such a task has a long set-up
+TASKS_PER_THREAD = 8
 PATCH_ENTRIES_PER_BAND = 1 << 21
 RULES = {
     "identity": tiles.IDENTITY,
@@ -159,7 +161,10 @@ def _sweep_tiles(
     scattered = np.zeros(size + lanes, dtype) if "image" in want else nothing
     each = PIXELS_PER_CORRELATION_TASK if "correlation" in want else PIXELS_PER_TASK
     tasks = split_range(len(row_starts) * per_row, -(-image.size // each))
-    for cost, correlation, window, start in thread_map(run, tasks):
+    # In batches, since the windows of a volume's tasks are together far larger than it is.
+    batch = TASKS_PER_THREAD * thread_count()
+    outcomes = (thread_map(run, tasks[i : i + batch]) for i in range(0, len(tasks), batch))
+    for cost, correlation, window, start in itertools.chain.from_iterable(outcomes):
         result.cost += cost
         scattered[start : start + len(window)] += window
         if "correlation" in want:

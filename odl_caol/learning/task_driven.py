@@ -150,7 +150,7 @@ def task_gradient(
         slopes[k] *= gains[k] * potential.weight(size, thresholds[k])
         by_threshold[k] = slopes[k] - codes * curvatures[k]  # as phi' is homogeneous of degree 1
 
-    list(thread_map(differentiate, range(len(bank))))
+    thread_map(differentiate, range(len(bank)))
     system = curvatures.clip(0) if convex else curvatures
     free = x > 0
     # Scaled to order one, since the solve runs in the image's precision.

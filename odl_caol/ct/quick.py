@@ -1,0 +1,138 @@
+"""Long steps on ordered subsets, for ``preset="fast"``.
+
+The m views of a subset overlap only at the lowest frequencies, but a diagonal majorizer must allow
+for that, so each step resolves detail m times slower than it could. Here the smooth part of each
+view's residual counts m times less, which the data can spare, and the steps grow to match. The
+step size is an estimate and no proven bound, as is any step on a subset.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol._spaces import Element, element_of
+from odl_caol.ct.geometry import ScanGeometry, to_element, to_picture
+from odl_caol.ct.problem import SliceProblem
+from odl_caol.functionals.least_squares import WeightedLeastSquares
+from odl_caol.functionals.smooth import SmoothFunctional, smooth_sum
+from odl_caol.kernels.arrays import like, to_numpy
+from odl_caol.solvers.bpegm import History, bpegm
+
+VIEWS_PER_SUBSET, MOST_SUBSETS = 24, 10
+# Views' worth of curvature that a step allows for: a line is seen from both ends.
+REMAINING_OVERLAP = 1.8
+# The smooth part is linear between knots. Their spacing is this share of the wavelength at which
+# neighbouring views begin to overlap, and at least so many pixels.
+KNOT_SPACING, FEWEST_KNOT_PIXELS = 0.7, 16
+SURVEY_SIZE = 112
+MOST_STEP_FACTOR = 3.0
+
+
+def _subset_count(geometry: ScanGeometry) -> int:
+    return min(max(geometry.views // VIEWS_PER_SUBSET, 1), MOST_SUBSETS)
+
+
+def _span(geometry: ScanGeometry) -> float:
+    """Return the angle that the views would cover at their typical spacing, up to a half turn."""
+    angles = np.unique(geometry.angles)
+    return min(
+        math.pi, len(angles) * float(np.median(np.diff(angles, append=angles[0] + math.tau)))
+    )
+
+
+def overlap(geometry: ScanGeometry, shape: tuple[int, ...]) -> float:
+    """Return m: how many views' overlap is taken out."""
+    limit = min(VIEWS_PER_SUBSET / math.pi, KNOT_SPACING * math.hypot(*shape) / FEWEST_KNOT_PIXELS)
+    return max(1.0, min(geometry.views / _subset_count(geometry), limit * _span(geometry)))
+
+
+def step_factor(geometry: ScanGeometry, shape: tuple[int, ...]) -> float:
+    """Return by how much more steps must make up for shorter ones."""
+    return min(math.sqrt(VIEWS_PER_SUBSET / overlap(geometry, shape)), MOST_STEP_FACTOR)
+
+
+def discounted(fit: WeightedLeastSquares, knots: int, share: float) -> SmoothFunctional:
+    """Return a data term without that share of each view's weighted local means."""
+    places = np.linspace(0, knots - 1, fit.data.shape[1])
+    hats = like((1 - np.abs(places[:, None] - np.arange(knots))).clip(0), fit.data.data)
+    weights, adjoint = fit.weights.data, fit.operator.adjoint
+    totals = weights @ hats
+    shares = share / (totals + (totals == 0))
+
+    def residuals(x: Element) -> tuple[Element, Element]:
+        plain = fit.operator(x) - fit.data
+        means = (shares * ((weights * plain.data) @ hats)) @ hats.T
+        return plain, element_of(plain.space, weights * (plain.data - means))
+
+    return SmoothFunctional(
+        fit.domain,
+        lambda x: float(fit.operator.range.inner(*residuals(x))) / 2,
+        lambda x: adjoint(residuals(x)[1]),
+    )
+
+
+class QuickProblem(SliceProblem):
+    """A `SliceProblem` that can take long steps, and finds its smooth maps on a small grid."""
+
+    @cached_property
+    def _survey(self) -> SliceProblem:
+        grid = self.grid.refined(min(1.0, SURVEY_SIZE / max(self.grid.shape)))
+        return SliceProblem(self.scan, self.weights, grid, self.backend)
+
+    def _enlarged(self, values: NDArray) -> NDArray:
+        zoom = self.grid.pixel_size / self._survey.grid.pixel_size
+        offset = (np.array(values.shape) - 1 - zoom * (np.array(self.space.shape) - 1)) / 2
+        return scipy.ndimage.affine_transform(
+            values, [zoom, zoom], offset, self.space.shape, order=1, mode="nearest"
+        )
+
+    @cached_property
+    def kappa(self) -> NDArray:
+        """EP's spatial factor."""
+        return self._enlarged(self._survey.kappa)
+
+    @cached_property
+    def psi(self) -> NDArray:
+        """The same, for the paper's."""
+        return self.kappa
+
+    def _peak_curvature(self) -> NDArray:
+        """Return `curvature` with a 4-norm over the views, since the stiffest limits a step."""
+        fit = self._survey.data_fit
+        rays = (fit.weights * fit.operator(fit.domain.one())).data.clip(0)
+        top = rays.max() or 1
+        fourth, count = (
+            to_numpy(fit.operator.adjoint(element_of(fit.operator.range, values)).data).clip(0)
+            for values in ((rays / top) ** 4, np.ones_like(rays))
+        )
+        return self._enlarged(top * fourth**0.25 * count**0.75)
+
+    def solve_quickly(
+        self,
+        start: NDArray,
+        runs: list[tuple[Any, int]],
+        callback: Callable[[Element], Any] | None = None,
+    ) -> tuple[NDArray, History]:
+        """Take so many steps with each regularizer in turn, and keep the momentum throughout."""
+        geometry, views = self.scan.geometry, overlap(self.scan.geometry, self.grid.shape)
+        wavelength = math.hypot(*self.grid.shape) * self.grid.pixel_size * _span(geometry) / views
+        knots = 1 + max(1, round(geometry.cells * geometry.resolution / KNOT_SPACING / wavelength))
+        fits = itertools.cycle(
+            [discounted(fit, knots, 1 - 1 / views) for fit in self.subsets(_subset_count(geometry))]
+        )
+        curvature = min(1.0, REMAINING_OVERLAP / views) * self._peak_curvature()
+        x, history = to_element(self.space, start.clip(0)), History()
+        for regularizer, steps in runs:
+            block = self.block(
+                x,
+                lambda regularizer=regularizer: smooth_sum(next(fits), regularizer),
+                curvature + regularizer.curvature_bound,
+            )
+            bpegm(block, steps, restart=False, cost=False, callback=callback, history=history)
+        return to_picture(x), history

@@ -1,0 +1,47 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import dense, random_element, relative, slope, small_geometry
+
+import odl_caol
+from odl_caol.ct.quick import discounted
+
+
+def test_the_discounted_term_against_dense_matrices(rng):
+    space = odl_caol.image_space(6, 12.0, "float64")
+    operator = odl_caol.ray_transform(space, small_geometry(views=2, cells=9), "native")
+    data, weights = rng.random((2, 2, 9))
+    weights[0, :5] = 0
+    term = discounted(odl_caol.WeightedLeastSquares(operator, data, weights), 3, 0.9)
+    x, direction = random_element(space, rng), random_element(space, rng)
+
+    hats = np.kron(np.eye(2), [np.interp(range(9), [0, 4, 8], knot) for knot in np.eye(3)]).T
+    weighted = weights.reshape(-1, 1) * hats
+    matrix = np.diag(weights.ravel())
+    matrix -= 0.9 * weighted @ np.linalg.pinv(np.diag(weighted.sum(axis=0))) @ weighted.T
+    residual = dense(operator) @ x.data.ravel() - data.ravel()
+    assert np.linalg.eigvalsh(matrix).min() > -1e-12
+    assert term(x) == pytest.approx(operator.range.cell_volume * residual @ matrix @ residual / 2)
+    assert term.gradient(x).inner(direction) == pytest.approx(slope(term, x, direction), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_long_steps_stay_stable_on_any_scan(seed):
+    rng = np.random.default_rng(seed)
+    views, span = rng.choice([9, 48, 100, 260]), rng.choice([0.8, np.pi, 2 * np.pi])
+    angles = span * (rng.random(views) if seed % 4 == 0 else np.arange(views) / views)
+    geometry = small_geometry(
+        ("flat", "arc", "parallel")[seed % 3], angles=angles, detector_offset=rng.choice([0, 8])
+    )
+    truth = odl_caol.random_phantom(256, seed)
+    scan = odl_caol.simulate_scan(truth, 1.0, geometry, 10 ** rng.uniform(4, 7), seed=seed)
+    if seed % 2:
+        scan = replace(scan, weights=scan.weights * (rng.random(scan.weights.shape) > 0.4))
+    truth = odl_caol.match_grid(truth, scan.image_shape)
+    fast, fbp, converged = (
+        relative(odl_caol.reconstruct(scan, **settings).image, truth)
+        for settings in ({"preset": "fast"}, {"method": "fbp"}, {"method": "ep"})
+    )
+    assert fast < fbp
+    assert fast < 1.4 * converged
