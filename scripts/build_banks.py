@@ -3,15 +3,11 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
 import odl_caol
 from odl_caol import FilterBank, datasets
-from odl_caol.ct.parameters import MODEL_ERROR
-from odl_caol.ct.pipeline import SlicePipeline
 
 ROOT = Path(__file__).parents[1]
 SHIPPED = ROOT / "odl_caol" / "filters" / "shipped"
@@ -34,25 +30,8 @@ TASK_STAGES = [
         {"iterations": 234, "learning_rate": 0.012},
     ),
 ]
-# The last stage takes many cheap visits to scans of 128 x 128, a third of the usual width.
-SMALL, SMALL_PIXEL_SIZE, SMALL_MODEL_ERROR = 128, 2.6, 0.55 * MODEL_ERROR
-SMALL_ABDOMEN_CUTOUTS = [
-    (0, (290, 170)), (2, (330, 260)), (0, (310, 340)), (8, (330, 250)), (1, (330, 200)),
-    (19, (300, 150)), (0, (230, 250)), (13, (320, 140)), (1, (330, 330)), (4, (330, 260)),
-    (0, (350, 240)), (2, (330, 170)), (0, (300, 110)), (4, (170, 300)), (1, (240, 180)),
-    (16, (300, 370)), (0, (250, 340)), (3, (340, 330)), (1, (370, 270)), (10, (300, 260)),
-    (0, (340, 190)), (2, (230, 130)), (1, (300, 380)), (6, (320, 180)),
-]  # fmt: skip
-SMALL_XCIST_CUTOUTS = [(470, 250), (560, 430), (400, 600), (310, 420), (540, 600), (350, 260)]
-# Views, and the information that `DataScales` defines.
-SMALL_SCANS = [
-    (35, 60), (39, 110), (33, 40), (21, 50), (37, 130), (35, 80), (37, 15),
-    (33, 100), (71, 200), (35, 35), (39, 70), (33, 55), (37, 120),
-]  # fmt: skip
-FILTERS_KEPT, FILTERS_STRETCHED, WIDE_SIZE = 8, 2, 11
 XCAT = "XCAT (Segars et al. 2008), from PWLS-ULTRA, Apache-2.0"
 ABDOMEN = "TCGA-OV, The Cancer Imaging Archive, CC BY 3.0"
-TASK_SOURCE = f"training slices of {XCAT}; XCIST (GE), BSD-3; abdomen of {ABDOMEN}"
 
 
 def credited(bank: FilterBank, source: str) -> FilterBank:
@@ -90,84 +69,27 @@ def cutout(image: np.ndarray, centre: tuple[int, int], size: int) -> np.ndarray:
     return image[row : row + size, column : column + size] * fade
 
 
-def in_turns(clinical: list[np.ndarray], phantoms: list[np.ndarray]) -> list[np.ndarray]:
-    """Return two clinical images to each phantom, turned and mirrored in every way."""
-    trios = zip(clinical[::2], phantoms, clinical[1::2], strict=True)
-    images = [image for trio in trios for image in trio]
-    return [np.rot90(one.T if index % 8 > 3 else one, index) for index, one in enumerate(images)]
-
-
 def task_pairs(scans: list[tuple[int, float]]) -> list[tuple[odl_caol.Scan, np.ndarray]]:
     """Return half-size scans: as sparse and noisy as full ones, at a sixth of the work."""
     abdomen, xcist = datasets.clinical_slices("abdomen"), datasets.xcist_phantom()
     xcat = datasets.xcat_training_slices(4).pixels
-    clinical = [cutout(abdomen[index].pixels, centre, 224) for index, centre in ABDOMEN_CUTOUTS]
-    phantoms = [*xcat[:3], *(cutout(xcist.pixels, centre, 448) for centre in XCIST_CUTOUTS)]
+    clinical = [
+        (cutout(abdomen[index].pixels, centre, 224), 0.75) for index, centre in ABDOMEN_CUTOUTS
+    ]
+    phantoms = [(image, xcist.pixel_size) for image in xcat[:3]]
+    phantoms += [(cutout(xcist.pixels, centre, 448), xcist.pixel_size) for centre in XCIST_CUTOUTS]
+    images = [
+        one for trio in zip(clinical[::2], phantoms, clinical[1::2], strict=True) for one in trio
+    ]
     pairs = []
-    for index, image in enumerate(in_turns(clinical, phantoms)):
+    for index, (image, pixel_size) in enumerate(images):
         views, photons = scans[index % len(scans)]
-        pixel_size = 0.75 if len(image) == 224 else xcist.pixel_size
+        image = np.rot90(image.T if index % 8 > 3 else image, index)
         geometry = replace(odl_caol.scanner_geometry(views=views), cells=400)
         pairs.append(
             (odl_caol.simulate_scan(image, pixel_size, geometry, photons, seed=index), image)
         )
     return pairs
-
-
-def small_scan(image: np.ndarray, index: int) -> odl_caol.Scan:
-    views, information = SMALL_SCANS[index % len(SMALL_SCANS)]
-    scanner, width = odl_caol.scanner_geometry(views=views), (0.6, 0.8, 0.7, 0.75)[index % 4]
-    pitch = scanner.detector_pitch * width * SMALL_PIXEL_SIZE / scanner.resolution
-    geometry = replace(scanner, detector_pitch=pitch, cells=int(1.12 * SMALL / width))
-    pixel_size, photons = SMALL_PIXEL_SIZE * SMALL / len(image), 1e4
-    settings = odl_caol.Settings(preset="best", model_error=SMALL_MODEL_ERROR).resolved()
-    for _ in range(3):
-        scan = odl_caol.simulate_scan(image, pixel_size, geometry, photons, 1.0, index, SMALL)
-        photons *= information / SlicePipeline(scan, settings).scales.information
-    return scan
-
-
-def small_pairs() -> list[tuple[odl_caol.Scan, np.ndarray]]:
-    abdomen, xcist = datasets.clinical_slices("abdomen"), datasets.xcist_phantom().pixels
-    clinical = [cutout(abdomen[k].pixels, centre, SMALL) for k, centre in SMALL_ABDOMEN_CUTOUTS]
-    phantoms = []
-    for k, xcat in enumerate(datasets.xcat_training_slices(6).pixels):
-        phantoms.append(cutout(xcat, (210, (150, 270)[k % 2]), 2 * SMALL))
-        phantoms.append(cutout(xcist, SMALL_XCIST_CUTOUTS[k], 2 * SMALL))
-    images = in_turns(clinical, phantoms)
-    return [(small_scan(image, index), image) for index, image in enumerate(images)]
-
-
-def trained(stage: int, pairs: list, bank: FilterBank, **options: Any) -> FilterBank:
-    return odl_caol.train_on_scans(
-        pairs,
-        bank,
-        checkpoint=ROOT / "results" / f"task_bank_{stage}.checkpoint",
-        callback=lambda done, loss: print(f"{done} loss {loss:.4f}", flush=True),
-        **options,
-    ).filters
-
-
-def at_two_scales(bank: FilterBank) -> FilterBank:
-    """Keep the filters that matter most, and add weak, stretched copies of the heaviest."""
-    kept = np.argsort(-bank.weights * bank.thresholds)[:FILTERS_KEPT]
-    size = bank.filter_shape[0]
-    margin = (WIDE_SIZE - size) // 2
-    fine = np.pad(bank.kernels[kept], [(0, 0), (margin, margin), (margin, margin)])
-    heaviest = bank.kernels[np.argsort(-bank.weights)[:FILTERS_STRETCHED]]
-    coarse = [scipy.ndimage.zoom(one, WIDE_SIZE / size) * size / WIDE_SIZE for one in heaviest]
-    return replace(
-        bank,
-        kernels=np.concatenate([fine, coarse]),
-        weights=np.append(bank.weights[kept], [0.2] * FILTERS_STRETCHED),
-        thresholds=np.append(bank.thresholds[kept], [1.5] * FILTERS_STRETCHED),
-    )
-
-
-def last_stage(bank: FilterBank) -> FilterBank:
-    options = {"iterations": 900, "learning_rate": 0.003, "steps": 24, "linear_steps": 6}
-    options |= {"symmetric": True, "model_error": SMALL_MODEL_ERROR}
-    return trained(len(TASK_STAGES), small_pairs(), at_two_scales(bank), **options)
 
 
 def task() -> FilterBank:
@@ -181,10 +103,18 @@ def task() -> FilterBank:
         fixed="constant",
     ).filters
     # Room to grow: on the finer grid, 5 x 5 spans little more than 3 pixels.
-    bank = replace(small, kernels=np.pad(small.kernels, [(0, 0), (1, 1), (1, 1)]))
+    start = replace(small, kernels=np.pad(small.kernels, [(0, 0), (1, 1), (1, 1)]))
+    bank = start
     for stage, (scans, options) in enumerate(TASK_STAGES):
-        bank = trained(stage, task_pairs(scans), bank, steps=54, **options)
-    return credited(last_stage(bank), TASK_SOURCE)
+        bank = odl_caol.train_on_scans(
+            task_pairs(scans),
+            bank,
+            steps=54,
+            checkpoint=ROOT / "results" / f"task_bank_{stage}.checkpoint",
+            callback=lambda done, loss: print(f"{done} loss {loss:.4f}", flush=True),
+            **options,
+        ).filters
+    return credited(bank, f"training slices of {XCAT}; XCIST (GE), BSD-3; abdomen of {ABDOMEN}")
 
 
 BUILDERS = {"phantom": phantom, "clinical": clinical, "natural": natural, "task": task}
