@@ -25,7 +25,7 @@ reproduce: .venv/workflow.done
 reproduce-quick: .venv/workflow.done
 	$(BIN)/snakemake reproduce-all --configfile config/quick.yaml
 
-BANKS ?= phantom clinical natural task
+BANKS ?= phantom small clinical natural task
 banks: .venv/base.done
 	$(BIN)/python scripts/build_banks.py $(BANKS)
 

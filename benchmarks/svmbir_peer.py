@@ -11,7 +11,7 @@ from timing import seconds
 import odl_caol
 from odl_caol import HU, Scan
 
-SIGMAS_IN_HU, RELAXATIONS = (35, 55, 90, 150), (1.0, 1.4, 1.7)
+SIGMAS_IN_HU, RELAXATIONS = (35, 55, 90, 150), (1.0, 1.4, 1.7, 1.9)
 MOST_ITERATIONS = 12
 # As for our own weights, the bright rays are trusted no further than the pixel model holds.
 MODEL_ERROR = 0.7 * 0.02

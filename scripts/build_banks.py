@@ -38,17 +38,19 @@ def credited(bank: FilterBank, source: str) -> FilterBank:
     return replace(bank, training={**bank.training, "source": source})
 
 
-def learned(images: np.ndarray, alpha: float, source: str) -> FilterBank:
+def learned(images: np.ndarray, alpha: float, source: str, size: int = 7) -> FilterBank:
     images = images.astype(np.float32)
-    result = odl_caol.learn_filters(images, alpha=alpha, accelerate=True, max_iterations=ITERATIONS)
+    result = odl_caol.learn_filters(
+        images, (size, size), alpha=alpha, accelerate=True, max_iterations=ITERATIONS
+    )
     return credited(result.filters, source)
 
 
-def phantom() -> FilterBank:
+def phantom(size: int = 7, alpha: float = 1e-4) -> FilterBank:
     slices = datasets.xcat_training_slices(10).pixels
     # Scans come in both orientations.
     slices = np.array([one.T if index % 2 else one for index, one in enumerate(slices)])
-    return learned(slices / slices.max(), 1e-4, f"ten training slices of {XCAT}")
+    return learned(slices / slices.max(), alpha, f"ten training slices of {XCAT}", size)
 
 
 def clinical() -> FilterBank:
@@ -117,7 +119,13 @@ def task() -> FilterBank:
     return credited(bank, f"training slices of {XCAT}; XCIST (GE), BSD-3; abdomen of {ABDOMEN}")
 
 
-BUILDERS = {"phantom": phantom, "clinical": clinical, "natural": natural, "task": task}
+BUILDERS = {
+    "phantom": phantom,
+    "small": lambda: phantom(5, 2e-4),
+    "clinical": clinical,
+    "natural": natural,
+    "task": task,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

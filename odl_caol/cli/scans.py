@@ -20,7 +20,7 @@ DEFAULT_STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 ScanFile = Annotated[Path, Argument(help="The scan file (.toml).", metavar="SCAN")]
 Method = Annotated[str, Option(help="caol, ep or fbp.")]
-Filters = Annotated[str | None, Option(help="phantom, clinical, natural, task, or a filter file.")]
+Filters = Annotated[str | None, Option(help="phantom, small, clinical, natural, task, or a file.")]
 Preset = Annotated[str, Option(help="fast, balanced or best.")]
 ViewStep = Annotated[int, Option(help="Use every so many views.")]
 Backend = Annotated[str, Option(help="auto, astra_cuda, astra_cpu or native.")]

@@ -9,6 +9,7 @@ step size is an estimate and no proven bound, as is any step on a subset.
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,9 +20,11 @@ from numpy.typing import NDArray
 from odl_caol._spaces import Element, element_of
 from odl_caol.ct.geometry import ScanGeometry, to_element, to_picture
 from odl_caol.ct.problem import SliceProblem
+from odl_caol.ct.scan import Scan
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.smooth import SmoothFunctional, smooth_sum
 from odl_caol.kernels.arrays import like, to_numpy
+from odl_caol.operators.resampling import overlap_matrix
 from odl_caol.solvers.bpegm import History, bpegm
 
 VIEWS_PER_SUBSET, MOST_SUBSETS = 24, 10
@@ -77,13 +80,33 @@ def discounted(fit: WeightedLeastSquares, knots: int, share: float) -> SmoothFun
     )
 
 
+def with_wider_cells(scan: Scan, weights: NDArray, width: float) -> Scan:
+    """Return the weighted means of cells over about that width at the axis, if it is wider."""
+    geometry = scan.geometry
+    cells = min(geometry.cells, max(2, math.ceil(geometry.cells * geometry.resolution / width)))
+    factor = geometry.cells / cells
+    shares = factor * overlap_matrix(factor * np.arange(cells + 1), np.arange(geometry.cells + 1))
+    totals, sums = ((shares @ values.T).T for values in (weights, weights * scan.sinogram))
+    return scan._with(
+        sinogram=np.ascontiguousarray(sums / (totals + (totals == 0)), np.float32),
+        weights=np.ascontiguousarray(totals, np.float32),
+        geometry=replace(
+            geometry,
+            cells=cells,
+            detector_pitch=geometry.detector_pitch * factor,
+            detector_offset=geometry.detector_offset / factor,
+        ),
+    )
+
+
 class QuickProblem(SliceProblem):
     """A `SliceProblem` that can take long steps, and finds its smooth maps on a small grid."""
 
     @cached_property
     def _survey(self) -> SliceProblem:
         grid = self.grid.refined(min(1.0, SURVEY_SIZE / max(self.grid.shape)))
-        return SliceProblem(self.scan, self.weights, grid, self.backend)
+        scan = with_wider_cells(self.scan, self.weights, grid.pixel_size / 1.5)
+        return SliceProblem(scan, scan.weights, grid, self.backend)
 
     def _enlarged(self, values: NDArray) -> NDArray:
         zoom = self.grid.pixel_size / self._survey.grid.pixel_size
@@ -95,7 +118,9 @@ class QuickProblem(SliceProblem):
     @cached_property
     def kappa(self) -> NDArray:
         """EP's spatial factor."""
-        return self._enlarged(self._survey.kappa)
+        # A wider cell has the weight of all those in it.
+        share = self._survey.scan.geometry.cells / self.scan.geometry.cells
+        return self._enlarged(math.sqrt(share) * self._survey.kappa)
 
     @cached_property
     def psi(self) -> NDArray:

@@ -10,7 +10,7 @@ from odl_caol.filters.storage import shipped_bank
 from odl_caol.kernels.potentials import POTENTIALS
 
 METHODS = ("caol", "ep", "fbp")
-PRESET_BANKS = {"fast": "phantom", "balanced": "phantom", "best": "task"}
+PRESET_BANKS = {"fast": "small", "balanced": "phantom", "best": "task"}
 BEST_REFINEMENT = 1.5
 _ITERATIVE = ("iterations", "refinement", "model_error", "initial", "device")
 _OPTIONS_OF = {

@@ -18,9 +18,19 @@ from odl_caol._spaces import (
     times,
     weights_of,
 )
-from odl_caol.kernels.arrays import double_sum, like, to_numpy
+from odl_caol.kernels.arrays import Array, double_sum, is_tensor, like, to_numpy
+from odl_caol.kernels.runtime import compiled
 
 _SIDES = {1: slice(1, None), 0: slice(None), -1: slice(None, -1)}
+
+
+@compiled
+def _slopes(here: Array, there: Array, weights: Array, delta: Any) -> Array:
+    slopes = np.empty_like(here)
+    for i in range(len(here)):
+        step = here[i] - there[i]
+        slopes[i] = weights[i] * step / (abs(step) + delta)
+    return slopes
 
 
 class EdgePreservingRegularizer(Functional):
@@ -46,30 +56,36 @@ class EdgePreservingRegularizer(Functional):
             if offset > (0,) * space.ndim:
                 here, there = (tuple(_SIDES[sign * step] for step in offset) for sign in (1, -1))
                 weights = root[here] * root[there] / math.hypot(*offset)
-                self._pairs.append((here, there, like(weights, model)))
+                # In the flat image, neighbours lie a fixed shift apart.
+                spread = np.zeros(space.shape)
+                spread[there] = weights
+                shift = int(np.dot(offset, spread.strides)) // spread.itemsize
+                if weights.size:
+                    self._pairs.append((shift, like(spread.ravel()[:-shift], model)))
                 bound[here] += 2 * weights
                 bound[there] += 2 * weights
         self.curvature_bound = bound * self._unweight
         self.grad_lipschitz = float(self.curvature_bound.max())
 
     def _call(self, x: Element) -> float:
-        xp, value = array_namespace(x.data), 0.0
-        for here, there, weights in self._pairs:
-            ratio = xp.abs(x.data[here] - x.data[there]) / self.delta
+        xp, flat, value = array_namespace(x.data), x.data.reshape(-1), 0.0
+        for shift, weights in self._pairs:
+            ratio = xp.abs(flat[:-shift] - flat[shift:]) / self.delta
             value += double_sum(weights * (ratio - xp.log1p(ratio)))
         return self._mean_weight * self.delta**2 * value
 
     def _gradient(self, x: Element) -> Element:
-        xp = array_namespace(x.data)
-        gradient = xp.zeros_like(x.data)
-        for here, there, weights in self._pairs:
-            slope = x.data[here] - x.data[there]
-            damping = xp.abs(slope)
-            damping += self.delta
-            slope /= damping
-            slope *= weights
-            gradient[here] += slope
-            gradient[there] -= slope
+        flat = x.data.reshape(-1)
+        gradient = array_namespace(flat).zeros_like(flat)
+        for shift, weights in self._pairs:
+            here, there = flat[:-shift], flat[shift:]
+            if is_tensor(flat):
+                slopes = weights * (here - there) / (abs(here - there) + self.delta)
+            else:
+                slopes = _slopes(here, there, weights, weights.dtype.type(self.delta))
+            gradient[:-shift] += slopes
+            gradient[shift:] -= slopes
+        gradient = gradient.reshape(self.domain.shape)
         return element_of(self.domain, times(gradient, self.delta * self._unweight))
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol.kernels.runtime import compiled, split_range, thread_count, thread_map
+from odl_caol.kernels.simd import item
 
 
 def smear_views(
@@ -44,18 +45,21 @@ def _smear(
     y: NDArray,
     image: NDArray,
 ) -> None:
-    places, gains = np.empty(len(x)), np.empty(len(x))
-    last = views.shape[1] - 2.0
+    places, gains = np.empty(len(x), np.float32), np.empty(len(x), np.float32)
+    zero, one, nearest, last = np.float32(0), np.float32(1), np.float32(1e-3), views.shape[1] - 2
+    across, origin = x.astype(np.float32), np.float32(-start / spacing)
     for view in range(len(angles)):
         cos, sin, samples = math.cos(angles[view]), math.sin(angles[view]), views[view]
+        depth_step, side_step = np.float32(-sin * inverse_radius), np.float32(cos / spacing)
         for row in range(len(y)):
-            height = y[row]
+            depth = np.float32(1 + y[row] * cos * inverse_radius)
+            side = np.float32(y[row] * sin / spacing)
             for i in range(len(x)):
-                gain = 1 / max(1 + (height * cos - x[i] * sin) * inverse_radius, 1e-3)
-                place = ((x[i] * cos + height * sin) * gain - start) * (1 / spacing)
-                places[i], gains[i] = min(max(place, 0.0), last), gain * gain
+                gain = one / max(depth + across[i] * depth_step, nearest)
+                place = (side + across[i] * side_step) * gain + origin
+                places[i], gains[i] = min(max(place, zero), np.float32(last)), gain * gain
             pixels = image[row]
             for i in range(len(x)):
-                cell = np.uint32(places[i])
-                left, right = samples[cell], samples[cell + np.uint32(1)]
-                pixels[i] += gains[i] * (left + (places[i] - cell) * (right - left))
+                cell = np.int32(places[i])
+                left, right = item(samples, cell), item(samples, cell + 1)
+                pixels[i] += gains[i] * (left + (places[i] - np.float32(cell)) * (right - left))

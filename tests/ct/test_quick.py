@@ -5,7 +5,8 @@ import pytest
 from helpers import dense, random_element, relative, slope, small_geometry
 
 import odl_caol
-from odl_caol.ct.quick import discounted
+from odl_caol.ct.problem import Grid, SliceProblem
+from odl_caol.ct.quick import QuickProblem, discounted
 
 
 def test_the_discounted_term_against_dense_matrices(rng):
@@ -45,3 +46,15 @@ def test_long_steps_stay_stable_on_any_scan(seed):
     )
     assert fast < fbp
     assert fast < 1.4 * converged
+
+
+def test_maps_from_the_small_grid_match_those_from_the_full_one():
+    geometry = small_geometry("arc", 60, cells=560, detector_pitch=1.0, detector_offset=7.0)
+    scan = odl_caol.simulate_scan(odl_caol.random_phantom(448), 0.5, geometry).in_order()
+    grid = Grid((224, 200), 1.0)
+    quick, full = (
+        kind(scan, scan.weights, grid, "native") for kind in (QuickProblem, SliceProblem)
+    )
+    assert relative(quick.kappa, full.kappa) < 0.02
+    # A 4-norm mean is at least the plain mean.
+    assert 1 < np.median(quick._peak_curvature() / full.curvature) < 3

@@ -108,9 +108,11 @@ def test_convolt_filters_correlate_as_they_did_in_matlab(tmp_path, rng):
     )
 
 
-@pytest.mark.parametrize("name", ["phantom", "clinical", "natural"])
-def test_shipped_banks_are_credited_tight_frames(name):
+@pytest.mark.parametrize(
+    ("name", "size"), [("phantom", 7), ("small", 5), ("clinical", 7), ("natural", 7)]
+)
+def test_shipped_banks_are_credited_tight_frames(name, size):
     bank = odl_caol.load_filters(name)
-    assert bank.kernels.shape == (49, 7, 7)
+    assert bank.kernels.shape == (size**2, size, size)
     assert bank.is_tight_frame()
     assert bank.training["source"]
