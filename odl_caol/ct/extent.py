@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.coverage import is_half_fan
@@ -16,9 +15,10 @@ def shadow(scan: Scan) -> NDArray:
     """Return the rays of one slice that clearly cross the object."""
     top = np.quantile(scan.sinogram, 0.999)
     clear = scan.sinogram * np.sqrt(scan.weights) > 4
-    return scipy.ndimage.binary_opening(
-        clear & (scan.sinogram > SHADOW_LEVEL * top), np.ones((1, 3))
-    )
+    clear &= scan.sinogram > SHADOW_LEVEL * top
+    # Only runs of three cells or more, as a binary opening gives more slowly.
+    runs = np.pad(clear[:, :-2] & clear[:, 1:-1] & clear[:, 2:], [(0, 0), (2, 2)])
+    return runs[:, :-2] | runs[:, 1:-1] | runs[:, 2:]
 
 
 def overhang(scan: Scan, attenuation: float) -> float:

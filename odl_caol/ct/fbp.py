@@ -11,6 +11,7 @@ from odl_caol.ct.coverage import line_weights
 from odl_caol.ct.extent import SHADOW_LEVEL
 from odl_caol.ct.scan import Scan
 from odl_caol.kernels.backprojection import smear_views
+from odl_caol.operators.resampling import interpolation_matrix
 
 # The paper's 0.4 of the detector's Nyquist frequency is this share of its image's.
 CUTOFF_OF_IMAGE_NYQUIST = 0.669
@@ -62,7 +63,9 @@ def filtered_back_projection(
         low, high = np.tan(fan[[0, -1]].clip(-1.4, 1.4)) / inverse_radius
         places = np.arange(low, high, step)
         wanted = np.arctan(places * inverse_radius)
-        views = np.array([np.interp(wanted, fan, view) for view in views]) * np.cos(wanted) ** 2
+        cells = np.interp(wanted, fan, np.arange(len(fan)))
+        views = (interpolation_matrix(cells, len(fan)) @ views.T).T
+        views *= np.cos(wanted, dtype=np.float32) ** 2
     y, x = ((np.arange(size) - (size - 1) / 2) * pixel_size for size in shape)
     image = smear_views(views, places[0], step, geometry.angles, inverse_radius, x, -y)
     return image.clip(0)

@@ -14,7 +14,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol._spaces import Element, element_of
@@ -24,7 +23,7 @@ from odl_caol.ct.scan import Scan
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.smooth import SmoothFunctional, smooth_sum
 from odl_caol.kernels.arrays import like, to_numpy
-from odl_caol.operators.resampling import overlap_matrix
+from odl_caol.operators.resampling import interpolation_matrix, overlap_matrix
 from odl_caol.solvers.bpegm import History, bpegm
 
 VIEWS_PER_SUBSET, MOST_SUBSETS = 24, 10
@@ -110,10 +109,11 @@ class QuickProblem(SliceProblem):
 
     def _enlarged(self, values: NDArray) -> NDArray:
         zoom = self.grid.pixel_size / self._survey.grid.pixel_size
-        offset = (np.array(values.shape) - 1 - zoom * (np.array(self.space.shape) - 1)) / 2
-        return scipy.ndimage.affine_transform(
-            values, [zoom, zoom], offset, self.space.shape, order=1, mode="nearest"
+        first, second = (
+            interpolation_matrix(zoom * (np.arange(size) - (size - 1) / 2) + (few - 1) / 2, few)
+            for size, few in zip(self.space.shape, values.shape, strict=True)
         )
+        return first @ (second @ values.T).T
 
     @cached_property
     def kappa(self) -> NDArray:

@@ -23,7 +23,8 @@ def smear_views(
     Sample i of a view lies at ``start + i * spacing`` on a flat detector through the centre.
     ``inverse_radius`` is one over the source's distance, and 0 for parallel rays.
     """
-    padded = np.pad(views.astype(np.float32), ((0, 0), (1, 2)))
+    padded = np.zeros((len(views), views.shape[1] + 3), np.float32)
+    padded[:, 1:-2] = views
     image = np.zeros((len(y), len(x)), np.float32)
 
     def run(rows: tuple[int, int]) -> None:

@@ -1,4 +1,4 @@
-"""Area averaging between grids."""
+"""Area averaging and interpolation between grids."""
 
 from functools import lru_cache
 
@@ -19,6 +19,16 @@ def overlap_matrix(target_edges: NDArray, source_edges: NDArray) -> scipy.sparse
     shares = np.diff(cuts) / np.diff(target_edges)[rows]
     shape = (len(target_edges) - 1, len(source_edges) - 1)
     return scipy.sparse.csr_array((shares, (rows, columns)), shape=shape)
+
+
+def interpolation_matrix(places: NDArray, count: int) -> scipy.sparse.csr_array:
+    """Return linear interpolation of ``count`` samples in single precision, flat beyond them."""
+    places = places.clip(0, count - 1)
+    left = places.astype(np.int64)
+    columns = np.stack([left, np.minimum(left + 1, count - 1)], axis=1)
+    shares = np.stack([1 - (places - left), places - left], axis=1, dtype=np.float32)
+    starts = np.arange(0, columns.size + 1, 2)
+    return scipy.sparse.csr_array((shares.ravel(), columns.ravel(), starts), (len(places), count))
 
 
 @lru_cache(maxsize=16)
