@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._checks import finite, fits_in_memory, non_negative
-from odl_caol.ct.extent import covering_shape
+from odl_caol.ct.extent import covering_shape, overhang
 from odl_caol.ct.fbp import filtered_back_projection
 from odl_caol.ct.geometry import to_xy
 from odl_caol.ct.native import WIDEST_RAY_SPACING
@@ -211,6 +211,10 @@ class SlicePipeline:
             cutoff = FAST_CUTOFF * dose * self.scan.geometry.resolution / self.output.pixel_size
             grid = problem.grid
             start = filtered_back_projection(self.scan, grid.shape, grid.pixel_size, min(cutoff, 1))
+            # Beyond the object's reach FBP leaves a haze, which long steps are slow to clear.
+            y, x = ((np.arange(size) - (size - 1) / 2) * grid.pixel_size for size in grid.shape)
+            reach = self.scan.geometry.field_radius + overhang(self.scan, self.attenuation)
+            start *= x**2 <= (reach**2 - y**2)[:, None]
         else:
             start = self.start()
         softer = self._edge_regularizer(
