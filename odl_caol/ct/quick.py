@@ -148,6 +148,7 @@ class QuickProblem(SliceProblem):
         geometry, views = self.scan.geometry, overlap(self.scan.geometry, self.grid.shape)
         wavelength = math.hypot(*self.grid.shape) * self.grid.pixel_size * _span(geometry) / views
         knots = 1 + max(1, round(geometry.cells * geometry.resolution / KNOT_SPACING / wavelength))
+        knots = min(knots, geometry.cells)
         fits = itertools.cycle(
             [discounted(fit, knots, 1 - 1 / views) for fit in self.subsets(_subset_count(geometry))]
         )

@@ -58,3 +58,23 @@ def test_maps_from_the_small_grid_match_those_from_the_full_one():
     assert relative(quick.kappa, full.kappa) < 0.02
     # A 4-norm mean is at least the plain mean.
     assert 1 < np.median(quick._peak_curvature() / full.curvature) < 3
+
+
+@pytest.mark.parametrize(
+    ("angles", "size"),
+    [([0.3], 64), ([0, 1e-5, 2e-5, 1], 64), (np.arange(30) / 5, 1), (np.arange(30) / 5, (3, 200))],
+)
+def test_degenerate_scans_give_a_bounded_image(angles, size):
+    truth = odl_caol.random_phantom(128)
+    scan = odl_caol.simulate_scan(truth, 2.0, small_geometry(angles=angles))
+    scan = replace(scan, image_shape=size, pixel_size=2.0)
+    image = odl_caol.reconstruct(scan, preset="fast").image
+    assert 0 < image.max() < 3 * truth.max()
+
+
+def test_units_do_not_matter():
+    geometry = small_geometry("parallel")
+    scan = odl_caol.simulate_scan(odl_caol.random_phantom(128), 2.0, geometry)
+    tiny = replace(scan, geometry=replace(geometry, detector_pitch=2.8e-4), pixel_size=4e-4)
+    images = [odl_caol.reconstruct(one, preset="fast").image for one in (tiny, scan)]
+    assert relative(1e-4 * images[0], images[1]) < 1e-2
