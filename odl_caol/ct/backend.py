@@ -1,7 +1,6 @@
 """What our projector back ends share: the interface that ODL's ``RayTransform`` calls."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 from odl_caol._spaces import ArrayOperator, Element, Space
@@ -34,14 +33,10 @@ class Backend:
         pair = _by_parts(self.project), _by_parts(self.back_project)
         return ArrayOperator(self.vol_space, self.proj_space, *pair)
 
-    @cached_property
-    def _adjoint(self) -> ArrayOperator:
-        return self._operator().adjoint
-
     def call_forward(self, x: Element, out: Element = None) -> Element:
         """Project."""
         return self._operator()(x, out=out)
 
     def call_backward(self, x: Element, out: Element = None) -> Element:
         """Apply the adjoint."""
-        return self._adjoint(x, out=out)
+        return self._operator().adjoint(x, out=out)

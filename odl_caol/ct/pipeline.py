@@ -13,6 +13,7 @@ from odl_caol._checks import finite, fits_in_memory, non_negative
 from odl_caol.ct.extent import covering_shape, overhang
 from odl_caol.ct.fbp import filtered_back_projection
 from odl_caol.ct.geometry import to_xy
+from odl_caol.ct.metrics import circle_mask
 from odl_caol.ct.native import WIDEST_RAY_SPACING
 from odl_caol.ct.parameters import (
     MODEL_ERROR,
@@ -22,7 +23,7 @@ from odl_caol.ct.parameters import (
     bank_factors,
     object_attenuation,
 )
-from odl_caol.ct.problem import Grid, SliceProblem, Stage
+from odl_caol.ct.problem import Grid, SliceProblem, Stage, subset_count
 from odl_caol.ct.quick import QuickProblem, step_factor
 from odl_caol.ct.scan import Scan
 from odl_caol.ct.settings import Settings
@@ -35,7 +36,6 @@ SURVEY_SIZE = 96
 # A step on a subset gains as much as one on all views, but momentum piles up the subsets' errors:
 # the longer a run and the lower the dose, the more views a subset needs.
 START_VIEWS_PER_SUBSET, VIEWS_PER_SUBSET = 20, 30
-MOST_SUBSETS = 10
 START_STEPS = 120
 # Steps on subsets, then on all views.
 STEPS = {
@@ -155,7 +155,7 @@ class SlicePipeline:
 
     def subsets(self, views_each: int) -> int:
         """Return how many subsets of about that many views the scan has."""
-        return min(max(self.scan.geometry.views // views_each, 1), MOST_SUBSETS)
+        return subset_count(self.scan.geometry, views_each)
 
     def stages(self) -> list[Stage]:
         """Return the runs of BPEG-M that follow the start."""
@@ -212,9 +212,8 @@ class SlicePipeline:
             grid = problem.grid
             start = filtered_back_projection(self.scan, grid.shape, grid.pixel_size, min(cutoff, 1))
             # Beyond the object's reach FBP leaves a haze, which long steps are slow to clear.
-            y, x = ((np.arange(size) - (size - 1) / 2) * grid.pixel_size for size in grid.shape)
             reach = self.scan.geometry.field_radius + overhang(self.scan, self.attenuation)
-            start *= x**2 <= (reach**2 - y**2)[:, None]
+            start *= circle_mask(grid.shape, reach / grid.pixel_size)
         else:
             start = self.start()
         softer = self._edge_regularizer(

@@ -12,7 +12,7 @@ import odl
 from numpy.typing import NDArray
 
 from odl_caol._spaces import Element, weights_of
-from odl_caol.ct.geometry import image_space, to_element, to_picture
+from odl_caol.ct.geometry import ScanGeometry, image_space, to_element, to_picture
 from odl_caol.ct.projectors import ray_transform, spatial_strength
 from odl_caol.ct.scan import Scan
 from odl_caol.functionals.least_squares import WeightedLeastSquares
@@ -23,6 +23,7 @@ from odl_caol.recovery import plain_least_squares
 from odl_caol.solvers.bpegm import Block, History, bpegm
 
 UNBLURRING_STEPS = 6
+MOST_SUBSETS = 10
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 # ASTRA's CUDA back projector may be 10% off the transpose, so the majorizer gets that margin.
 CUDA_LAMBDA = 1.1
@@ -58,6 +59,11 @@ class Stage:
 
     steps: int
     subsets: int = 1
+
+
+def subset_count(geometry: ScanGeometry, views_each: int) -> int:
+    """Return how many subsets of about that many views a scan has."""
+    return min(max(geometry.views // views_each, 1), MOST_SUBSETS)
 
 
 class SliceProblem:

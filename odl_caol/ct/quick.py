@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._spaces import Element, element_of
-from odl_caol.ct.geometry import ScanGeometry, to_element, to_picture
-from odl_caol.ct.problem import SliceProblem
+from odl_caol.ct.geometry import TURN, ScanGeometry, to_element, to_picture
+from odl_caol.ct.problem import SliceProblem, subset_count
 from odl_caol.ct.scan import Scan
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.smooth import SmoothFunctional, smooth_sum
@@ -26,7 +26,7 @@ from odl_caol.kernels.arrays import like, to_numpy
 from odl_caol.operators.resampling import interpolation_matrix, overlap_matrix
 from odl_caol.solvers.bpegm import History, bpegm
 
-VIEWS_PER_SUBSET, MOST_SUBSETS = 24, 10
+VIEWS_PER_SUBSET = 24
 # Views' worth of curvature that a step allows for: a line is seen from both ends.
 REMAINING_OVERLAP = 1.8
 # The smooth part is linear between knots. Their spacing is this share of the wavelength at which
@@ -36,22 +36,17 @@ SURVEY_SIZE = 112
 MOST_STEP_FACTOR = 3.0
 
 
-def _subset_count(geometry: ScanGeometry) -> int:
-    return min(max(geometry.views // VIEWS_PER_SUBSET, 1), MOST_SUBSETS)
-
-
 def _span(geometry: ScanGeometry) -> float:
     """Return the angle that the views would cover at their typical spacing, up to a half turn."""
-    angles = np.unique(geometry.angles)
-    return min(
-        math.pi, len(angles) * float(np.median(np.diff(angles, append=angles[0] + math.tau)))
-    )
+    gaps = np.diff(geometry.angles, append=geometry.angles[0] + TURN)
+    return min(math.pi, geometry.views * float(np.median(gaps)))
 
 
 def overlap(geometry: ScanGeometry, shape: tuple[int, ...]) -> float:
     """Return m: how many views' overlap is taken out."""
     limit = min(VIEWS_PER_SUBSET / math.pi, KNOT_SPACING * math.hypot(*shape) / FEWEST_KNOT_PIXELS)
-    return max(1.0, min(geometry.views / _subset_count(geometry), limit * _span(geometry)))
+    views = geometry.views / subset_count(geometry, VIEWS_PER_SUBSET)
+    return max(1.0, min(views, limit * _span(geometry)))
 
 
 def step_factor(geometry: ScanGeometry, shape: tuple[int, ...]) -> float:
@@ -62,7 +57,7 @@ def step_factor(geometry: ScanGeometry, shape: tuple[int, ...]) -> float:
 def discounted(fit: WeightedLeastSquares, knots: int, share: float) -> SmoothFunctional:
     """Return a data term without that share of each view's weighted local means."""
     places = np.linspace(0, knots - 1, fit.data.shape[1])
-    hats = like((1 - np.abs(places[:, None] - np.arange(knots))).clip(0), fit.data.data)
+    hats = like(interpolation_matrix(places, knots).toarray(), fit.data.data)
     weights, adjoint = fit.weights.data, fit.operator.adjoint
     totals = weights @ hats
     shares = share / (totals + (totals == 0))
@@ -79,16 +74,15 @@ def discounted(fit: WeightedLeastSquares, knots: int, share: float) -> SmoothFun
     )
 
 
-def with_wider_cells(scan: Scan, weights: NDArray, width: float) -> Scan:
-    """Return the weighted means of cells over about that width at the axis, if it is wider."""
+def _blank_with_wider_cells(scan: Scan, weights: NDArray, width: float) -> Scan:
+    """Return a scan without data whose cells join the weights over about that width at the axis."""
     geometry = scan.geometry
     cells = min(geometry.cells, max(2, math.ceil(geometry.cells * geometry.resolution / width)))
     factor = geometry.cells / cells
     shares = factor * overlap_matrix(factor * np.arange(cells + 1), np.arange(geometry.cells + 1))
-    totals, sums = ((shares @ values.T).T for values in (weights, weights * scan.sinogram))
     return scan._with(
-        sinogram=np.ascontiguousarray(sums / (totals + (totals == 0)), np.float32),
-        weights=np.ascontiguousarray(totals, np.float32),
+        sinogram=np.zeros((geometry.views, cells), np.float32),
+        weights=np.ascontiguousarray(weights @ shares.T, np.float32),
         geometry=replace(
             geometry,
             cells=cells,
@@ -104,7 +98,7 @@ class QuickProblem(SliceProblem):
     @cached_property
     def _survey(self) -> SliceProblem:
         grid = self.grid.refined(min(1.0, SURVEY_SIZE / max(self.grid.shape)))
-        scan = with_wider_cells(self.scan, self.weights, grid.pixel_size / 1.5)
+        scan = _blank_with_wider_cells(self.scan, self.weights, grid.pixel_size / 1.5)
         return SliceProblem(scan, scan.weights, grid, self.backend)
 
     def _enlarged(self, values: NDArray) -> NDArray:
@@ -149,9 +143,8 @@ class QuickProblem(SliceProblem):
         wavelength = math.hypot(*self.grid.shape) * self.grid.pixel_size * _span(geometry) / views
         knots = 1 + max(1, round(geometry.cells * geometry.resolution / KNOT_SPACING / wavelength))
         knots = min(knots, geometry.cells)
-        fits = itertools.cycle(
-            [discounted(fit, knots, 1 - 1 / views) for fit in self.subsets(_subset_count(geometry))]
-        )
+        subsets = self.subsets(subset_count(geometry, VIEWS_PER_SUBSET))
+        fits = itertools.cycle([discounted(fit, knots, 1 - 1 / views) for fit in subsets])
         curvature = min(1.0, REMAINING_OVERLAP / views) * self._peak_curvature()
         x, history = to_element(self.space, start.clip(0)), History()
         for regularizer, steps in runs:
