@@ -15,8 +15,8 @@ import scipy.optimize
 from cases import error_of, load_case, remembered
 
 import odl_caol
-from odl_caol.ct import parameters
-from odl_caol.ct.pipeline import SlicePipeline
+from odl_caol.ct.methods import parameters
+from odl_caol.ct.run.pipeline import SlicePipeline
 
 CASES = (
     "xcist/123/1e5",

@@ -11,7 +11,7 @@ from pydicom.uid import CTImageStorage, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
 from odl_caol._files import software
-from odl_caol.ct.metrics import HU
+from odl_caol.ct.units import HU
 
 AIR_IN_DICOM = -1000
 # Required by the CT Image module, but allowed to be empty.

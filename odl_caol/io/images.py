@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from odl_caol._checks import finite, one_of, optional_module
 from odl_caol._files import PathLike, existing_file, reading
-from odl_caol.ct.metrics import HU
+from odl_caol.ct.units import HU
 from odl_caol.io.arrays import choose_key, file_format, natural_order, open_arrays, read_array
 
 GREY = np.array([0.2989, 0.5870, 0.1140])

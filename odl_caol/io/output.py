@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._files import PathLike, atomic_write, writable_file
-from odl_caol.ct.reconstruction import Reconstruction
+from odl_caol.ct.run.reconstruction import Reconstruction
 
 
 def preview_window(image: NDArray) -> tuple[float, float]:

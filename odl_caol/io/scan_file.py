@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from odl_caol._checks import finite, fits_in_memory, floating
 from odl_caol._files import PathLike, atomic_write, existing_file
-from odl_caol.ct import defects
-from odl_caol.ct.centre import find_detector_offset
-from odl_caol.ct.geometry import ScanGeometry
-from odl_caol.ct.noise import poisson_gaussian_weights
-from odl_caol.ct.scan import Scan
+from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.preprocess import defects
+from odl_caol.ct.preprocess.centre import find_detector_offset
+from odl_caol.ct.preprocess.noise import poisson_gaussian_weights
+from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.io import scan_schema
 from odl_caol.io.arrays import file_format, open_arrays, read_array
 from odl_caol.io.scan_schema import Data, ScanFile, Source, Steps

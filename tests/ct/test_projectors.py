@@ -20,8 +20,8 @@ from odl.applications import tomo
 
 import odl_caol
 from odl_caol import datasets, ray_transform
-from odl_caol.ct import projectors
-from odl_caol.ct.native import NativeBackend
+from odl_caol.ct.projectors import choice as projectors
+from odl_caol.ct.projectors.native import NativeBackend
 
 DETECTORS = ("flat", "arc", "parallel")
 needs_astra = pytest.mark.skipif(

@@ -5,8 +5,9 @@ import pytest
 from helpers import dense, random_element, relative, slope, small_geometry
 
 import odl_caol
-from odl_caol.ct.problem import Grid, SliceProblem
-from odl_caol.ct.quick import QuickProblem, discounted
+from odl_caol.ct.geometry.grids import Grid
+from odl_caol.ct.methods.long_steps import QuickProblem, discounted
+from odl_caol.ct.methods.problem import SliceProblem
 
 
 def test_the_discounted_term_against_dense_matrices(rng):

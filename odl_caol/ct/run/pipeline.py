@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._checks import finite, fits_in_memory, non_negative
-from odl_caol.ct.extent import covering_shape, overhang
-from odl_caol.ct.fbp import filtered_back_projection
-from odl_caol.ct.geometry import to_xy
-from odl_caol.ct.metrics import circle_mask
-from odl_caol.ct.native import WIDEST_RAY_SPACING
-from odl_caol.ct.parameters import (
+from odl_caol.ct.geometry.grids import Grid, circle_mask, to_xy
+from odl_caol.ct.methods.extent import covering_shape, overhang
+from odl_caol.ct.methods.fbp import filtered_back_projection
+from odl_caol.ct.methods.long_steps import QuickProblem, step_factor
+from odl_caol.ct.methods.parameters import (
     MODEL_ERROR,
     REFERENCE_INFORMATION,
     RULES,
@@ -23,10 +22,10 @@ from odl_caol.ct.parameters import (
     bank_factors,
     object_attenuation,
 )
-from odl_caol.ct.problem import Grid, SliceProblem, Stage, subset_count
-from odl_caol.ct.quick import QuickProblem, step_factor
-from odl_caol.ct.scan import Scan
-from odl_caol.ct.settings import Settings
+from odl_caol.ct.methods.problem import SliceProblem, Stage, subset_count
+from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.projectors.native import WIDEST_RAY_SPACING
+from odl_caol.ct.run.settings import Settings
 from odl_caol.functionals.edge_preserving import EdgePreservingRegularizer
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
 from odl_caol.solvers.bpegm import History

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from odl_caol._checks import whole
 from odl_caol._spaces import Space
-from odl_caol.ct.backend import Backend
+from odl_caol.ct.projectors.backend import Backend
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.rays import RayTracer
 

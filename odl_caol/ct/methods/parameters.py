@@ -12,9 +12,9 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol._checks import positive
-from odl_caol.ct.coverage import Coverage
-from odl_caol.ct.extent import shadow
-from odl_caol.ct.scan import Scan
+from odl_caol.ct.geometry.coverage import Coverage
+from odl_caol.ct.methods.extent import shadow
+from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.filters.bank import FilterBank
 
 # A pixel grid fits no real edge. This is that misfit in a ray, in units of attenuation times pixel

@@ -17,9 +17,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._spaces import Element, element_of
-from odl_caol.ct.geometry import TURN, ScanGeometry, to_element, to_picture
-from odl_caol.ct.problem import SliceProblem, subset_count
-from odl_caol.ct.scan import Scan
+from odl_caol.ct.geometry.grids import to_element, to_picture
+from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.methods.problem import SliceProblem, subset_count
+from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.smooth import SmoothFunctional, smooth_sum
 from odl_caol.kernels.arrays import like, to_numpy

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._checks import floating, positive, whole
-from odl_caol.ct import defects
-from odl_caol.ct.geometry import TURN, ScanGeometry
-from odl_caol.ct.noise import COUNT_FLOOR, estimate_weights, poisson_gaussian_weights
+from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.preprocess import defects
+from odl_caol.ct.preprocess.noise import COUNT_FLOOR, estimate_weights, poisson_gaussian_weights
 
 SAME_ANGLE = 1e-5  # radians; above the rounding of angles stored in single precision
 

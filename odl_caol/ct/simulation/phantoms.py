@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._checks import whole
-from odl_caol.ct.metrics import HU
+from odl_caol.ct.units import HU
 
 
 def random_phantom(size: int = 256, seed: int | None = 0) -> NDArray:

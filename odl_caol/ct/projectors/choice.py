@@ -13,9 +13,10 @@ from odl.applications.tomo.operators.ray_trafo import RAY_TRAFO_IMPLS
 
 from odl_caol._checks import non_negative, one_of
 from odl_caol._spaces import Space, array_of, element_of, real_inner, weights_of
-from odl_caol.ct.astra import AstraBackend
-from odl_caol.ct.geometry import SCANNERS, ScanGeometry, image_space, scanner_geometry
-from odl_caol.ct.native import NativeBackend
+from odl_caol.ct.geometry.grids import image_space
+from odl_caol.ct.geometry.scanner import SCANNERS, ScanGeometry, scanner_geometry
+from odl_caol.ct.projectors.astra import AstraBackend
+from odl_caol.ct.projectors.native import NativeBackend
 from odl_caol.kernels.arrays import to_numpy
 
 BACKENDS = ("auto", "astra_cuda", "astra_cpu", "native")

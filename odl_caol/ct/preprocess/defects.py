@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol.ct.geometry import TURN
+from odl_caol.ct.geometry.scanner import TURN
 
 # No detector sees through exp(-30), so larger values are no dimensionless line integrals.
 LARGEST_LINE_INTEGRAL = 30

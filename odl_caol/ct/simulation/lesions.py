@@ -7,9 +7,9 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol._checks import finite, positive, whole
-from odl_caol.ct.parameters import object_attenuation
-from odl_caol.ct.scan import Scan
-from odl_caol.ct.simulation import line_integrals
+from odl_caol.ct.methods.parameters import object_attenuation
+from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.simulation.scans import line_integrals
 
 TISSUE_RANGE = 0.12  # around the object's typical value
 RADII_APART = 7

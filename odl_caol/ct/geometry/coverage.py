@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.geometry import TURN, ScanGeometry
+from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
 
 
 @dataclass(frozen=True)

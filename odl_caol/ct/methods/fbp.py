@@ -7,9 +7,9 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from odl_caol._checks import positive
-from odl_caol.ct.coverage import line_weights
-from odl_caol.ct.extent import SHADOW_LEVEL
-from odl_caol.ct.scan import Scan
+from odl_caol.ct.geometry.coverage import line_weights
+from odl_caol.ct.methods.extent import SHADOW_LEVEL
+from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.kernels.backprojection import smear_views
 from odl_caol.operators.resampling import interpolation_matrix
 

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from odl_caol._checkpoint import Checkpoint, fingerprint
 from odl_caol._checks import fits_in_memory, optional_module, suggestion
 from odl_caol._files import PathLike, software
-from odl_caol.ct.pipeline import SlicePipeline, check_memory
-from odl_caol.ct.problem import Grid
-from odl_caol.ct.scan import Scan
-from odl_caol.ct.settings import Settings
+from odl_caol.ct.geometry.grids import Grid
+from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.run.pipeline import SlicePipeline, check_memory
+from odl_caol.ct.run.settings import Settings
 from odl_caol.kernels.runtime import single_threaded_blas
 from odl_caol.solvers.bpegm import History
 

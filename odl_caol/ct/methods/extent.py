@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.coverage import is_half_fan
-from odl_caol.ct.scan import Scan
+from odl_caol.ct.geometry.coverage import is_half_fan
+from odl_caol.ct.preprocess.scan import Scan
 
 SHADOW_LEVEL = 0.03  # of the largest line integral; measured air reads up to about 1%
 

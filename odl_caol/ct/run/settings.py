@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from odl_caol._checks import one_of, optional_module, positive, whole
-from odl_caol.ct.projectors import resolve_backend
+from odl_caol.ct.projectors.choice import resolve_backend
 from odl_caol.filters.bank import as_bank
 from odl_caol.filters.storage import shipped_bank
 from odl_caol.kernels.potentials import POTENTIALS

@@ -8,9 +8,9 @@ import scipy.ndimage
 import scipy.optimize
 from numpy.typing import NDArray
 
-from odl_caol.ct.coverage import Coverage
-from odl_caol.ct.geometry import TURN, ScanGeometry
-from odl_caol.ct.scan import Scan
+from odl_caol.ct.geometry.coverage import Coverage
+from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.preprocess.scan import Scan
 
 MOST_VIEWS = 120
 

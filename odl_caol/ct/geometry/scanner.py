@@ -1,4 +1,4 @@
-"""Scanner geometry, and the one conversion between pictures and ODL's arrays."""
+"""The geometry of 2-D scanners."""
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
@@ -10,8 +10,6 @@ from numpy.typing import NDArray
 from odl.applications import tomo
 
 from odl_caol._checks import finite, one_of, positive, whole
-from odl_caol._spaces import Element, Space, array_of, element_of
-from odl_caol.kernels.arrays import to_numpy
 
 DETECTORS = ("flat", "arc", "parallel")
 TURN = 2 * math.pi
@@ -169,39 +167,3 @@ def scanner_geometry(name: str = "ge-lightspeed", views: int = 984) -> ScanGeome
     settings = SCANNERS[one_of("scanner", name, SCANNERS)]
     span = math.pi if settings["detector"] == "parallel" else TURN
     return ScanGeometry(angles=np.arange(whole("views", views)) * span / views, **settings)
-
-
-def image_space(
-    shape: int | tuple[int, ...],
-    pixel_size: float,
-    dtype: Any = "float32",
-    device: str | None = None,
-) -> Space:
-    """Return the ODL space of pictures ``(rows, columns)`` centred on the rotation axis.
-
-    With a ``device``, such as ``"cpu"`` or ``"cuda:0"``, it is a PyTorch space.
-    """
-    sizes = np.broadcast_to(shape, 2)[::-1]
-    half = sizes * positive("pixel_size", pixel_size) / 2
-    library = {} if device is None else {"impl": "pytorch", "device": device}
-    return odl.uniform_discr(-half, half, sizes.tolist(), dtype=np.dtype(dtype).name, **library)
-
-
-def to_xy(pictures: NDArray) -> NDArray:
-    """Turn the last two axes from [row, column] to ODL's [x, y]; also for a bank's kernels."""
-    return np.rot90(pictures, -1, axes=(-2, -1))
-
-
-def from_xy(arrays: NDArray) -> NDArray:
-    """Undo `to_xy`."""
-    return np.ascontiguousarray(np.rot90(arrays, 1, axes=(-2, -1)))
-
-
-def to_element(space: Space, picture: NDArray) -> Element:
-    """Return a picture, whose row 0 is the top, as an element of ``space``."""
-    return element_of(space, to_xy(np.asarray(picture)).copy())
-
-
-def to_picture(element: Element) -> NDArray:
-    """Return an ODL element as a picture."""
-    return from_xy(to_numpy(array_of(element)))

@@ -15,8 +15,8 @@ from array_api_compat import array_namespace
 from odl.applications import tomo
 
 from odl_caol._spaces import Element, Space, element_of, weights_of
-from odl_caol.ct.backend import Backend
-from odl_caol.ct.native import rays_of, signed_distances
+from odl_caol.ct.projectors.backend import Backend
+from odl_caol.ct.projectors.native import rays_of, signed_distances
 from odl_caol.kernels.arrays import Array, is_tensor, like, to_numpy
 from odl_caol.operators.resampling import overlap_matrix
 

@@ -8,11 +8,12 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol._checks import finite, fits_in_memory, positive, whole
-from odl_caol.ct.defects import LARGEST_LINE_INTEGRAL
-from odl_caol.ct.geometry import ScanGeometry, image_space, to_xy
-from odl_caol.ct.native import ray_tracer
-from odl_caol.ct.noise import noisy_counts
-from odl_caol.ct.scan import Scan
+from odl_caol.ct.geometry.grids import image_space, to_xy
+from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.preprocess.defects import LARGEST_LINE_INTEGRAL
+from odl_caol.ct.preprocess.noise import noisy_counts
+from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.projectors.native import ray_tracer
 from odl_caol.operators.pooling import pool
 
 RAYS_PER_CELL = 4

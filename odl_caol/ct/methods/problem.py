@@ -12,45 +12,20 @@ import odl
 from numpy.typing import NDArray
 
 from odl_caol._spaces import Element, weights_of
-from odl_caol.ct.geometry import ScanGeometry, image_space, to_element, to_picture
-from odl_caol.ct.projectors import ray_transform, spatial_strength
-from odl_caol.ct.scan import Scan
+from odl_caol.ct.geometry.grids import Grid, image_space, to_element, to_picture
+from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.projectors.choice import ray_transform, spatial_strength
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.smooth import smooth_sum
 from odl_caol.kernels.arrays import to_numpy
-from odl_caol.operators.resampling import area_resample
 from odl_caol.recovery import plain_least_squares
 from odl_caol.solvers.bpegm import Block, History, bpegm
 
-UNBLURRING_STEPS = 6
 MOST_SUBSETS = 10
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 # ASTRA's CUDA back projector may be 10% off the transpose, so the majorizer gets that margin.
 CUDA_LAMBDA = 1.1
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Square pixels around the rotation axis."""
-
-    shape: tuple[int, ...]
-    pixel_size: float
-
-    def refined(self, factor: float) -> "Grid":
-        """Return a grid with pixels ``factor`` times smaller that covers this one."""
-        shape = tuple(math.ceil(size * factor - 1e-9) for size in self.shape)
-        return Grid(shape, self.pixel_size / factor)
-
-    def resample(self, picture: NDArray, target: "Grid") -> NDArray:
-        """Average a picture on this grid over the pixels of ``target``."""
-        return area_resample(picture, target.shape, target.pixel_size / self.pixel_size)
-
-    def interpolate(self, picture: NDArray, target: "Grid") -> NDArray:
-        """Return a picture on the finer ``target`` whose averages are nearly this one."""
-        result = self.resample(picture, target)
-        for _ in range(UNBLURRING_STEPS if target.pixel_size < self.pixel_size else 0):
-            result += self.resample(picture - target.resample(result, self), target)
-        return result
 
 
 @dataclass(frozen=True)

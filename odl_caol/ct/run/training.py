@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._checks import finite, fits_in_memory, positive
-from odl_caol.ct.geometry import from_xy, to_xy
-from odl_caol.ct.lesions import add_lesions
-from odl_caol.ct.metrics import circle_mask, match_grid
-from odl_caol.ct.parameters import bank_factors, object_attenuation
-from odl_caol.ct.pipeline import VIEWS_PER_SUBSET, SlicePipeline
-from odl_caol.ct.problem import Stage
-from odl_caol.ct.scan import Scan
-from odl_caol.ct.settings import Settings
-from odl_caol.ct.simulation import line_integrals
+from odl_caol.ct.geometry.grids import circle_mask, from_xy, to_xy
+from odl_caol.ct.methods.parameters import bank_factors, object_attenuation
+from odl_caol.ct.methods.problem import Stage
+from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.run.pipeline import VIEWS_PER_SUBSET, SlicePipeline
+from odl_caol.ct.run.settings import Settings
+from odl_caol.ct.simulation.lesions import add_lesions
+from odl_caol.ct.simulation.metrics import match_grid
+from odl_caol.ct.simulation.scans import line_integrals
 from odl_caol.filters.bank import FilterBank
 from odl_caol.learning.task_driven import TaskExample, TaskResult, train_for_task
 from odl_caol.operators.resampling import area_resample

@@ -1,4 +1,4 @@
-"""Hounsfield units, and how far an image is from a reference."""
+"""How far an image is from a reference."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, positive
+from odl_caol._checks import finite
+from odl_caol.ct.geometry.grids import circle_mask
+from odl_caol.ct.units import HU
 from odl_caol.operators.resampling import area_resample
-
-WATER = 0.02  # 1/mm
-HU = WATER / 1000  # one modified Hounsfield unit: air is 0, water 1000
 
 
 @dataclass(frozen=True)
@@ -21,13 +20,6 @@ class Comparison:
     relative_error: float
     ssim: float
     pixels: int
-
-
-def circle_mask(shape: tuple[int, ...], radius: float | None = None) -> NDArray:
-    """Return the pixels within ``radius`` of the centre; by default one less than half the size."""
-    radius = min(shape) / 2 - 1 if radius is None else positive("radius", radius)
-    rows, columns = (np.arange(size) - (size - 1) / 2 for size in shape)
-    return np.hypot(rows[:, None], columns) <= radius
 
 
 def match_grid(reference: NDArray, shape: tuple[int, ...]) -> NDArray:

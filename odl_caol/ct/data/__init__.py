@@ -1,0 +1,1 @@
+"""Measurements as they are, in memory or still in their files."""

@@ -1,0 +1,1 @@
+"""Scanners, image grids, and the directions that a scan covers."""

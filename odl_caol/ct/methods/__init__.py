@@ -1,0 +1,1 @@
+"""FBP, and the data term, priors and schedules of the iterative methods."""

@@ -1,0 +1,1 @@
+"""From measurements to line integrals with weights: checks, repairs and corrections."""

@@ -1,0 +1,1 @@
+"""Ray transforms: our own, ASTRA's, and the choice between them."""

@@ -1,0 +1,1 @@
+"""Settings, presets, and the way of a scan through them, slab by slab."""

@@ -1,0 +1,1 @@
+"""Simulated scans, phantoms, lesions, and the measures of an image."""
