@@ -4,13 +4,20 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test lint reproduce reproduce-quick banks bench docs wheel-check
+.PHONY: demo test test-lowest lint reproduce reproduce-quick banks bench docs wheel-check
 
 demo: .venv/base.done
 	$(BIN)/odl-caol demo
 
 test: .venv/torch.done
 	$(BIN)/pytest -q
+
+# The same tests with the oldest release that pyproject.toml allows of each requirement.
+test-lowest:
+	$(PYTHON) -m venv --clear results/lowest
+	$(PYTHON) scripts/lowest_versions.py >results/lowest/constraints.txt
+	results/lowest/bin/pip install --quiet -c results/lowest/constraints.txt -e '.[dask,formats]' hypothesis pytest
+	results/lowest/bin/pytest -q
 
 lint: .venv/dev.done
 	$(BIN)/ruff check .

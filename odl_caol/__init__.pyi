@@ -11,12 +11,12 @@ from .ct.preprocess.defects import ScanWarning as ScanWarning
 from .ct.preprocess.noise import noisy_counts as noisy_counts
 from .ct.preprocess.noise import poisson_gaussian_weights as poisson_gaussian_weights
 from .ct.preprocess.scan import Scan as Scan
-from .ct.projectors.choice import BackendCheck as BackendCheck
+from .ct.projectors.check import BackendCheck as BackendCheck
 from .ct.projectors.choice import available_backends as available_backends
 from .ct.projectors.choice import check_backend as check_backend
 from .ct.projectors.choice import ray_transform as ray_transform
 from .ct.projectors.choice import resolve_backend as resolve_backend
-from .ct.projectors.choice import spatial_strength as spatial_strength
+from .ct.projectors.transform import spatial_strength as spatial_strength
 from .ct.run.reconstruction import Reconstruction as Reconstruction
 from .ct.run.reconstruction import reconstruct as reconstruct
 from .ct.run.settings import Settings as Settings

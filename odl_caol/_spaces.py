@@ -1,7 +1,9 @@
 """Between ODL's elements and arrays, and the weights in ODL's inner products."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 import odl
@@ -9,15 +11,42 @@ from array_api_compat import array_namespace
 from odl.core.set.space import LinearSpaceElement
 from odl.core.space.weightings.weighting import ArrayWeighting, ConstWeighting
 
+from odl_caol._checks import optional_module
 from odl_caol.kernels.arrays import Array, is_tensor, like, to_numpy
+
+if TYPE_CHECKING:
+    import torch
 
 Space = Any
 Element = Any
+Device: TypeAlias = Union[str, "torch.device"]
 
-# In ODL 1.0.0 a NumPy scalar times an element raises, which breaks ODL's own
-# accelerated_proximal_gradient with any functional. This makes NumPy leave the product to ODL.
-if not hasattr(LinearSpaceElement, "__array_priority__"):
-    LinearSpaceElement.__array_priority__ = 1e6
+
+def _scalar_times_element(
+    element: Element, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
+) -> Element:
+    """Let a NumPy scalar multiply an element, and refuse all else as ODL does."""
+    if ufunc is np.multiply and method == "__call__" and not options and inputs[1] is element:
+        if isinstance(inputs[0], np.number):
+            return inputs[0].item() * element
+    return element.__array__()
+
+
+# In ODL 1.0.0 that product raises, which breaks its own accelerated_proximal_gradient.
+if not hasattr(LinearSpaceElement, "__array_ufunc__"):
+    LinearSpaceElement.__array_ufunc__ = _scalar_times_element
+
+
+def device_name(device: Device) -> str:
+    """Return a PyTorch device as ODL names it: ``"cpu"``, or ``"cuda:0"`` with its index."""
+    torch = optional_module("torch", extra="torch")
+    name, count = str(device), torch.cuda.device_count()
+    if name == "cuda" and count:
+        name = f"cuda:{torch.cuda.current_device()}"
+    known = ["cpu", *(f"cuda:{index}" for index in range(count))]
+    if name not in known:
+        raise ValueError(f"PyTorch has no device {name!r} here, only {', '.join(known)}")
+    return name
 
 
 def array_of(values: Any) -> Array:
@@ -88,14 +117,45 @@ def cosine(left: Element, right: Element) -> float:
 
 
 class FunctionOperator(odl.Operator):
-    """An ODL operator given by a function of elements, as gradients and proximals are."""
+    """An ODL operator given by a function of elements, as gradients and proximals are.
 
-    def __init__(self, space: Space, function: Any) -> None:
+    For a gradient, ``hessian`` applies the Hessian at a point to a direction.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        function: Callable[[Element], Element],
+        hessian: Callable[[Element, Element], Element] | None = None,
+    ) -> None:
         super().__init__(space, space)
-        self._function = function
+        self._function, self._hessian = function, hessian
 
     def _call(self, x: Element) -> Element:
         return self._function(x)
+
+    def derivative(self, point: Element) -> odl.Operator:
+        """Return the Hessian at ``point``. On a complex space it is linear over the reals."""
+        if self._hessian is None:
+            return super().derivative(point)
+        return _Hessian(self.domain, partial(self._hessian, self.domain.element(point).copy()))
+
+
+class _Hessian(odl.Operator):
+    def __init__(self, space: Space, product: Callable[[Element], Element]) -> None:
+        super().__init__(space, space, linear=True)
+        self._product = product
+
+    def _call(self, x: Element) -> Element:
+        return self._product(x)
+
+    @property
+    def adjoint(self) -> "_Hessian":
+        return self
+
+
+def _weighted(function: Callable[[Array], Array], before: Any, after: Any, values: Array) -> Array:
+    return times(function(times(values, before)), after)
 
 
 class ArrayOperator(odl.Operator):
@@ -119,10 +179,7 @@ class ArrayOperator(odl.Operator):
             before, after = weights_of(self.range), 1 / weights_of(self.domain)
             if np.ndim(before) == 0:
                 before, after = 1.0, before * after
-
-            def backward(values: Array) -> Array:
-                return times(self._transpose(times(values, before)), after)
-
+            backward = partial(_weighted, self._transpose, before, after)
             adjoint = ArrayOperator(self.range, self.domain, backward, None)
             adjoint._adjoint = self
             self._adjoint = adjoint

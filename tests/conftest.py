@@ -2,6 +2,7 @@ import os
 import warnings
 from pathlib import Path
 
+import cuda_stand_in
 import hypothesis
 import numpy as np
 import pytest
@@ -24,8 +25,20 @@ elif GIVEN and os.environ.get("CI"):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("data") and DATA is None:
         pytest.skip("ODL_CAOL_DATA does not name the data folder")
-    if item.get_closest_marker("gpu") and "astra_cuda" not in odl_caol.available_backends():
-        pytest.skip("no CUDA GPU answers")
+
+
+@pytest.fixture
+def stand_in_gpu(monkeypatch):
+    astra = pytest.importorskip("astra")
+    cuda_stand_in.install(monkeypatch)
+    yield astra.experimental
+    cuda_stand_in.forget_gpu()
+
+
+@pytest.fixture(autouse=True)
+def gpu_or_its_stand_in(request):
+    if request.node.get_closest_marker("gpu") and "astra_cuda" not in odl_caol.available_backends():
+        request.getfixturevalue("stand_in_gpu")
 
 
 @pytest.fixture

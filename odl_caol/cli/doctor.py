@@ -18,18 +18,19 @@ def _version(package: str) -> str:
 
 
 def _verdict(backend: str) -> tuple[bool, str]:
-    try:
-        odl_caol.resolve_backend(backend)
-    except RuntimeError as error:
-        return True, str(error)
+    if backend not in odl_caol.available_backends():
+        try:
+            odl_caol.resolve_backend(backend)
+        except RuntimeError as error:
+            return True, str(error)
     try:
         check = odl_caol.check_backend(backend)
     except Exception as error:  # ASTRA raises plain Exceptions
         return False, f"FAILED: {error}"
     return check.passed, (
-        f"{'ok' if check.passed else 'FAILED'}: projection {check.projection:.2%} "
-        f"and back projection {check.back_projection:.2%} from native, "
-        f"adjoint mismatch {check.adjoint:.1e}"
+        f"{'ok' if check.passed else 'FAILED'}: projection {check.projection:.2%}, "
+        f"back projection of noise {check.back_projection:.0%} and reconstruction "
+        f"{check.reconstruction:.2%} from native; adjoint mismatch {check.adjoint:.1e}"
     )
 
 

@@ -60,15 +60,20 @@ class FilterDiversity(FilterFunctional):
     def _call(self, x: Element) -> float:
         return float(np.linalg.norm(_gram_error(filter_rows(x))) ** 2)
 
+    def _gradient(self, x: Element) -> Element:
+        rows = filter_rows(x)
+        return self._element(4 * _gram_error(rows) @ rows / self._weights)
+
+    def _hessian(self, x: Element, direction: Element) -> Element:
+        rows, change = filter_rows(x), filter_rows(direction)
+        cross = change @ rows.conj().T
+        product = _gram_error(rows) @ change + (cross + cross.conj().T) @ rows
+        return self._element(4 * product / self._weights)
+
     @property
     def gradient(self) -> FunctionOperator:
         """The gradient in the space's inner product."""
-
-        def gradient(x: Element) -> Element:
-            rows = filter_rows(x)
-            return self._element(4 * _gram_error(rows) @ rows / self._weights)
-
-        return FunctionOperator(self.domain, gradient)
+        return FunctionOperator(self.domain, self._gradient, self._hessian)
 
 
 class IndicatorFilterNorm(FilterConstraint):

@@ -88,7 +88,17 @@ class EdgePreservingRegularizer(Functional):
         gradient = gradient.reshape(self.domain.shape)
         return element_of(self.domain, times(gradient, self.delta * self._unweight))
 
+    def _hessian(self, x: Element, direction: Element) -> Element:
+        flat, change = x.data.reshape(-1), direction.data.reshape(-1)
+        product = array_namespace(flat).zeros_like(flat)
+        for shift, weights in self._pairs:
+            curvatures = weights / (1 + abs(flat[:-shift] - flat[shift:]) / self.delta) ** 2
+            slopes = curvatures * (change[:-shift] - change[shift:])
+            product[:-shift] += slopes
+            product[shift:] -= slopes
+        return element_of(self.domain, times(product.reshape(self.domain.shape), self._unweight))
+
     @property
     def gradient(self) -> FunctionOperator:
         """The gradient in the space's inner product."""
-        return FunctionOperator(self.domain, self._gradient)
+        return FunctionOperator(self.domain, self._gradient, self._hessian)

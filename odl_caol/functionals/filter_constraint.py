@@ -1,7 +1,7 @@
 """What the constraints on a filter bank have in common."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,14 +69,10 @@ class FilterConstraint(FilterFunctional):
             self._minimize(matrix, filter_rows(linear), filter_rows(current), weight)
         )
 
-    @property
-    def proximal(self) -> Callable[[Any], FunctionOperator]:
-        """The factory of proximal operators; ``sigma`` is a number or an element."""
+    def _project(self, weights: NDArray, x: Element) -> Element:
+        return self._element(self._nearest(filter_rows(x), weights))
 
-        def factory(sigma: Any) -> FunctionOperator:
-            weights = self._weights / (sigma if np.isscalar(sigma) else filter_rows(sigma).real)
-            return FunctionOperator(
-                self.domain, lambda x: self._element(self._nearest(filter_rows(x), weights))
-            )
-
-        return factory
+    def proximal(self, sigma: float | Element) -> FunctionOperator:
+        """Return the proximal operator; ``sigma`` is a number or an element."""
+        weights = self._weights / (sigma if np.isscalar(sigma) else filter_rows(sigma).real)
+        return FunctionOperator(self.domain, partial(self._project, weights))

@@ -1,5 +1,8 @@
 """Weighted least squares."""
 
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +11,7 @@ from odl.functionals import Functional
 
 from odl_caol._checks import finite, non_negative
 from odl_caol._spaces import Element, FunctionOperator, array_of, element_of, real_inner
+from odl_caol.functionals.conjugate import ClosedFormConjugate
 from odl_caol.kernels.arrays import to_numpy
 
 POWER_ITERATIONS = 40
@@ -41,6 +45,17 @@ def _random_element(space: Any, rng: np.random.Generator) -> Element:
     return element_of(space, rng.standard_normal(space.shape))
 
 
+def _divided(values: Element, weights: Element) -> Element | None:
+    """Return ``values / weights`` with 0 / 0 = 0, or None if another value meets a zero."""
+    if isinstance(values.space, odl.ProductSpace):
+        parts = [_divided(*pair) for pair in zip(values, weights, strict=True)]
+        return None if any(part is None for part in parts) else values.space.element(parts)
+    zeros = weights.data == 0
+    if bool((values.data[zeros] != 0).any()):
+        return None
+    return element_of(values.space, values.data / (weights.data + zeros))
+
+
 class WeightedLeastSquares(Functional):
     """``<W (A x - y), A x - y> / 2`` in the inner product of the operator's range.
 
@@ -64,19 +79,60 @@ class WeightedLeastSquares(Functional):
         self.operator = operator
         self.data = _checked_element("data", operator.range, data, finite)
         self.weights = _checked_element("weights", operator.range, weights, _real_weights)
-        self._adjoint = operator.adjoint
         self._lipschitz: float | None = None
+
+    @cached_property
+    def _adjoint(self) -> odl.Operator:
+        return self.operator.adjoint
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Many of ODL's adjoints are local classes.
+        return {name: value for name, value in vars(self).items() if name != "_adjoint"}
 
     def _call(self, x: Element) -> float:
         residual = self.operator(x) - self.data
         return real_inner(self.weights * residual, residual) / 2
 
+    def _gradient(self, x: Element) -> Element:
+        return self._adjoint(self.weights * (self.operator(x) - self.data))
+
+    def _hessian_at(self, _: Element, direction: Element) -> Element:
+        return self.hessian(direction)
+
     @property
     def gradient(self) -> FunctionOperator:
         """``x -> A* W (A x - y)``."""
-        return FunctionOperator(
-            self.domain, lambda x: self._adjoint(self.weights * (self.operator(x) - self.data))
-        )
+        return FunctionOperator(self.domain, self._gradient, self._hessian_at)
+
+    def _conjugate(self, x: Element) -> float:
+        try:
+            dual = self.operator.inverse.adjoint(x)
+        except NotImplementedError:
+            raise NotImplementedError(
+                "the conjugate of least squares has a closed form only if the operator has an "
+                "inverse. For a primal-dual solver, take the IdentityOperator of the range, and "
+                "give the solver your operator."
+            ) from None
+        scaled = _divided(dual, self.weights)
+        if scaled is None:
+            return math.inf
+        return real_inner(dual, self.data) + real_inner(scaled, dual) / 2
+
+    @property
+    def convex_conj(self) -> Functional:
+        """``<u, y> + <u / W, u> / 2`` with ``A* u = x``, for an operator that has an inverse."""
+        return ClosedFormConjugate(self, self._conjugate)
+
+    def _towards_data(self, sigma: float | Element, x: Element) -> Element:
+        pull = sigma * self.weights
+        return (x + pull * self.data) / (self.domain.one() + pull)
+
+    @property
+    def proximal(self) -> Callable[[float | Element], FunctionOperator]:
+        """The factory of proximal operators, if the operator is the identity."""
+        if not isinstance(self.operator, odl.IdentityOperator):
+            return super().proximal
+        return lambda sigma: FunctionOperator(self.domain, partial(self._towards_data, sigma))
 
     def hessian(self, direction: Element) -> Element:
         """Return ``A* W A direction``."""

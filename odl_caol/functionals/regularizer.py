@@ -16,9 +16,12 @@ from odl_caol.filters.bank import is_tight
 from odl_caol.kernels.arrays import like, to_numpy
 from odl_caol.kernels.padding import fold, padded_shape, tap_windows
 from odl_caol.kernels.potentials import POTENTIALS
-from odl_caol.kernels.sweeps import sweep
+from odl_caol.kernels.sweeps import convolve, convolve_adjoint, sweep
 from odl_caol.operators.autoencoder import code_map_for
 from odl_caol.operators.convolution import bank_for
+
+FILTERS_AT_ONCE = 10  # in the Hessian, which stores their codes
+SMALLEST_THRESHOLD = 1e-15  # where psi is zero, the potential is flat
 
 
 class ConvolutionalRegularizer(Functional):
@@ -135,7 +138,24 @@ class ConvolutionalRegularizer(Functional):
             image = x.data * like(self.curvature_bound, x.data) - image
         return element_of(self.domain, image)
 
+    def _hessian(self, x: Element, direction: Element) -> Element:
+        code_map, product = self._code_map, 0
+        thresholds, weights = code_map.per_filter(len(self.bank)).tolist()
+        scales, gains = (
+            1.0 if values is None else values
+            for values in (code_map.pixel_scales, code_map.pixel_weights)
+        )
+        for first in range(0, len(self.bank), FILTERS_AT_ONCE):
+            kernels = self.bank.kernels[first : first + FILTERS_AT_ONCE]
+            codes, changes = (convolve(one.data, kernels, self.boundary) for one in (x, direction))
+            for k in range(len(kernels)):
+                limit = thresholds[first + k] * scales + SMALLEST_THRESHOLD
+                curved = POTENTIALS[code_map.rule].hessian(codes[k], limit, changes[k])
+                changes[k] = weights[first + k] * gains * curved
+            product = product + convolve_adjoint(changes, kernels, self.boundary)
+        return element_of(self.domain, times(product, self._unweight))
+
     @property
     def gradient(self) -> FunctionOperator:
         """The gradient; with ``"l0"`` and a tight frame, the image less its `Autoencoder`."""
-        return FunctionOperator(self.domain, self._gradient)
+        return FunctionOperator(self.domain, self._gradient, self._hessian)

@@ -1,7 +1,7 @@
 """Smooth alternatives to the L0 norm, as functionals of codes."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from functools import partial
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -17,6 +17,7 @@ from odl_caol._spaces import (
     times,
     weights_of,
 )
+from odl_caol.functionals.conjugate import ClosedFormConjugate
 from odl_caol.kernels.arrays import Array, double_sum, like
 from odl_caol.kernels.potentials import POTENTIALS, Potential
 
@@ -36,17 +37,18 @@ class _SmoothPenalty(Functional):
             times(self._potential.value(abs(array_of(x)), self.threshold), self._weights)
         )
 
+    def _gradient(self, x: Element) -> Element:
+        codes = array_of(x)
+        return element_of(self.domain, codes * self._potential.weight(abs(codes), self.threshold))
+
+    def _hessian(self, x: Element, direction: Element) -> Element:
+        product = self._potential.hessian(array_of(x), self.threshold, array_of(direction))
+        return element_of(self.domain, product)
+
     @property
     def gradient(self) -> FunctionOperator:
         """The gradient. It is 1-Lipschitz, so the number 1 is a valid majorizer."""
-
-        def slope(x: Element) -> Element:
-            codes = array_of(x)
-            return element_of(
-                self.domain, codes * self._potential.weight(abs(codes), self.threshold)
-            )
-
-        return FunctionOperator(self.domain, slope)
+        return FunctionOperator(self.domain, self._gradient, self._hessian)
 
     def _shrink(self, size: Array, sigma: Array) -> Array:
         """Return the factor on each entry that minimises ``sigma phi(t) + (t - size)^2 / 2``."""
@@ -66,22 +68,14 @@ class _SmoothPenalty(Functional):
         )
         return xp.where(costs[0] <= costs[1], factors[0], factors[1])
 
-    @property
-    def proximal(self) -> Callable[[Any], FunctionOperator]:
-        """The factory of proximals, which are global minimisers; ``sigma`` may be an element."""
+    def _shrunk(self, steps: Array, x: Element) -> Element:
+        codes = array_of(x)
+        return element_of(self.domain, codes * self._shrink(abs(codes), like(steps, codes)))
 
-        def factory(sigma: Any) -> FunctionOperator:
-            steps = (
-                np.float64(positive("sigma", sigma)) if np.isscalar(sigma) else array_of(sigma).real
-            )
-
-            def shrink(x: Element) -> Element:
-                codes = array_of(x)
-                return element_of(self.domain, codes * self._shrink(abs(codes), like(steps, codes)))
-
-            return FunctionOperator(self.domain, shrink)
-
-        return factory
+    def proximal(self, sigma: float | Element) -> FunctionOperator:
+        """Return the proximal operator, a global minimiser; ``sigma`` may be an element."""
+        steps = np.float64(positive("sigma", sigma)) if np.isscalar(sigma) else array_of(sigma).real
+        return FunctionOperator(self.domain, partial(self._shrunk, steps))
 
 
 class LogPenalty(_SmoothPenalty):
@@ -105,3 +99,16 @@ class HyperbolaPenalty(_SmoothPenalty):
     """
 
     _potential = POTENTIALS["hyperbola"]
+
+    def _conjugate(self, x: Element) -> float:
+        ratios = abs(array_of(x)) / self.threshold
+        xp = array_namespace(ratios)
+        if float(xp.max(ratios)) > 1 + 10 * xp.finfo(ratios.dtype).eps:
+            return math.inf
+        values = ratios**2 / (1 + xp.sqrt(xp.clip(1 - ratios**2, min=0)))
+        return self.threshold**2 * double_sum(times(values, self._weights))
+
+    @property
+    def convex_conj(self) -> Functional:
+        """The sum of ``threshold^2 (1 - sqrt(1 - |z / threshold|^2))``; infinite beyond it."""
+        return ClosedFormConjugate(self, self._conjugate)

@@ -1,6 +1,6 @@
 """The L0 norm."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -89,12 +89,9 @@ class L0Norm(Functional):
     def _call(self, x: Element) -> float:
         return _count(x, self._weights)
 
-    @property
-    def proximal(self) -> Callable[[Any], FunctionOperator]:
-        """The factory of hard thresholds."""
-
-        def hard_threshold(sigma: Any) -> FunctionOperator:
-            steps = _per_entry("sigma", sigma, self.domain)
-            return FunctionOperator(self.domain, lambda x: _threshold(x, self._weights, steps))
-
-        return hard_threshold
+    def proximal(self, sigma: Any) -> FunctionOperator:
+        """Return the hard threshold for the step ``sigma``."""
+        steps = _per_entry("sigma", sigma, self.domain)
+        return FunctionOperator(
+            self.domain, partial(_threshold, weights=self._weights, sigma=steps)
+        )

@@ -6,7 +6,7 @@ touches a potential anywhere lies above it, which makes 1 a valid majorizer.
 
 from array_api_compat import array_namespace
 
-from odl_caol.kernels.arrays import Array
+from odl_caol.kernels.arrays import Array, is_complex
 
 
 class Potential:
@@ -24,6 +24,17 @@ class Potential:
         """Return the second derivative."""
         raise NotImplementedError
 
+    def hessian(self, codes: Array, threshold: Array, change: Array) -> Array:
+        """Apply the second derivative at real or complex ``codes`` to a change of them."""
+        xp, size = array_namespace(codes), abs(codes)
+        if not is_complex(codes):
+            return self.curvature(size, threshold) * change
+        # Across a complex code's direction, the curvature is the weight.
+        unit = codes / xp.where(size > 0, size, xp.ones_like(size))
+        radial = unit * xp.real(xp.conj(unit) * change)
+        across = self.weight(size, threshold) * (change - radial)
+        return self.curvature(size, threshold) * radial + across
+
 
 class TruncatedQuadratic(Potential):
     """``min(t, threshold)^2 / 2``: what the L0 norm leaves when the code is minimised out."""
@@ -33,6 +44,8 @@ class TruncatedQuadratic(Potential):
 
     def weight(self, size: Array, threshold: Array) -> Array:
         return array_namespace(size).astype(size < threshold, size.dtype)
+
+    curvature = weight  # except at the threshold itself
 
 
 class Log(Potential):

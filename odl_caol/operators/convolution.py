@@ -1,6 +1,7 @@
 """Convolution with a filter bank, as a map of the image or of the filters."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from odl_caol._checks import whole
 from odl_caol._spaces import ArrayOperator, Element, Space, array_of
 from odl_caol.filters.bank import FilterBank, as_bank, check_fit
 from odl_caol.filters.starts import checked_shape
-from odl_caol.kernels.arrays import to_numpy
+from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.sweeps import convolve, convolve_adjoint, correlate
 
 
@@ -52,9 +53,13 @@ class ConvolutionOperator(ArrayOperator):
         super().__init__(
             space,
             space ** len(kernels),
-            lambda image: convolve(image, kernels, boundary),
-            lambda codes: convolve_adjoint(codes, kernels, boundary),
+            partial(convolve, kernels=kernels, boundary=boundary),
+            partial(convolve_adjoint, kernels=kernels, boundary=boundary),
         )
+
+
+def _convolve_with(image: Array, boundary: str, kernels: Array) -> Array:
+    return convolve(image, to_numpy(kernels), boundary)
 
 
 class FilterConvolutionOperator(ArrayOperator):
@@ -82,6 +87,6 @@ class FilterConvolutionOperator(ArrayOperator):
         super().__init__(
             domain,
             space**num_filters,
-            lambda kernels: convolve(pixels, to_numpy(kernels), boundary),
-            lambda codes: correlate(pixels, codes, shape, boundary),
+            partial(_convolve_with, pixels, boundary),
+            partial(correlate, pixels, filter_shape=shape, boundary=boundary),
         )

@@ -1,6 +1,7 @@
 """Average pooling."""
 
 import math
+from functools import partial
 
 import numpy as np
 import odl
@@ -44,4 +45,6 @@ class AveragePooling(ArrayOperator):
             pooled = odl.uniform_discr(space.min_pt, space.max_pt, shape, **kind)
         else:
             pooled = odl.tensor_space(shape, **kind)
-        super().__init__(space, pooled, lambda x: pool(x, size), lambda y: pool_transpose(y, size))
+        super().__init__(
+            space, pooled, partial(pool, size=size), partial(pool_transpose, size=size)
+        )

@@ -1,6 +1,3 @@
-import itertools
-import sys
-
 import numpy as np
 import odl
 import pytest
@@ -17,10 +14,10 @@ from helpers import (
 from hypothesis import given
 from hypothesis import strategies as st
 from odl.applications import tomo
+from odl.applications.tomo.operators.ray_trafo import RAY_TRAFO_IMPLS
 
 import odl_caol
 from odl_caol import datasets, ray_transform
-from odl_caol.ct.projectors import choice as projectors
 from odl_caol.ct.projectors.native import NativeBackend
 
 DETECTORS = ("flat", "arc", "parallel")
@@ -119,7 +116,7 @@ def test_a_users_own_odl_geometry_agrees_with_odls_astra():
     assert (
         relative(out.data, tomo.RayTransform(space, geometry, impl="astra_cpu")(image).data) < 0.01
     )
-    assert "native" not in str(list(projectors.RAY_TRAFO_IMPLS)).lower()
+    assert "native" not in str(list(RAY_TRAFO_IMPLS)).lower()
 
 
 @pytest.mark.parametrize("rays", [1, 3])
@@ -192,78 +189,3 @@ def test_reconstruction_is_stable_with_a_back_projector_ten_percent_off(fault, m
         rmse(odl_caol.reconstruct(scan, backend="native", iterations=n)) for n in (None, 400)
     )
     assert max(early, late) < 1.3 * expected
-
-
-def test_cuda_without_a_gpu_is_refused(monkeypatch):
-    monkeypatch.delitem(projectors.RAY_TRAFO_IMPLS, "astra_cuda", raising=False)
-    assert odl_caol.resolve_backend("auto") == "native"
-    with pytest.raises(RuntimeError, match="'astra_cuda' is not available"):
-        odl_caol.reconstruct(small_scan(), backend="astra_cuda")
-
-
-@pytest.fixture
-def stand_in_gpu(monkeypatch):
-    """Replace ASTRA's two GPU calls by our tracer, which sees only the vectors that ODL made."""
-    astra = pytest.importorskip("astra")
-    from odl_caol.kernels.rays import RayTracer
-
-    module, tracers, ids = (
-        sys.modules["odl.applications.tomo.backends.astra_cuda"],
-        {},
-        itertools.count(10**6),
-    )
-
-    def create(config):
-        volume, scan = config["VolumeGeometry"], config["ProjectionGeometry"]
-        first, centre, along = (scan["Vectors"][:, None, i : i + 2][..., ::-1] for i in (0, 3, 6))
-        count, window = scan["DetectorColCount"], volume["option"]
-        points = centre + along * (np.arange(count) - (count - 1) / 2)[:, None]
-        rays = points - first if scan["type"] == "cone_vec" else first + 0 * points
-        rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
-        shape = (volume["GridRowCount"], volume["GridColCount"])
-        low, high = (
-            np.array([window[f"Window{end}{axis}"] for axis in "YX"]) for end in ("Min", "Max")
-        )
-        tracers[key := next(ids)] = RayTracer(
-            points.reshape(-1, 1, 2), rays.reshape(-1, 1, 2), shape, low, (high - low) / shape
-        )
-        return key
-
-    def forward(key, volume, sinogram):
-        np.asarray(sinogram)[...] = (
-            tracers[key].project(np.asarray(volume)[0]).reshape(sinogram.shape)
-        )
-
-    def backward(key, volume, sinogram):
-        np.asarray(volume)[0] = tracers[key].back_project(np.asarray(sinogram))
-
-    monkeypatch.setattr(astra.projector3d, "create", create)
-    monkeypatch.setattr(astra.projector3d, "delete", tracers.pop)
-    monkeypatch.setattr(astra.experimental, "direct_FP3D", forward)
-    monkeypatch.setattr(astra.experimental, "direct_BP3D", backward)
-    monkeypatch.setitem(projectors.RAY_TRAFO_IMPLS, "astra_cuda", module.AstraCudaImpl)
-    projectors._gpu_answers.cache_clear()
-    yield astra.experimental
-    projectors._gpu_answers.cache_clear()
-
-
-@pytest.mark.parametrize("device", [None, "cpu"])
-def test_the_cuda_path_up_to_astras_gpu_calls(stand_in_gpu, device):
-    if device:
-        pytest.importorskip("torch")
-    assert odl_caol.check_backend("astra_cuda").adjoint < 1e-5
-    scan = small_scan(small_geometry("arc"))
-    result = odl_caol.reconstruct(scan, device=device)
-    assert result.settings["backend"] == "astra_cuda"
-    assert rmse(result) == pytest.approx(
-        rmse(odl_caol.reconstruct(scan, backend="native")), rel=0.1
-    )
-
-
-@pytest.mark.parametrize("call", ["direct_FP3D", "direct_BP3D"])
-def test_a_gpu_call_that_fails_silently_is_noticed(stand_in_gpu, monkeypatch, call):
-    monkeypatch.setattr(stand_in_gpu, call, lambda *_: None)
-    with pytest.raises(RuntimeError, match="left its output unwritten"):
-        odl_caol.reconstruct(small_scan(), backend="astra_cuda")
-    with pytest.warns(UserWarning, match="using 'native'"):
-        assert odl_caol.resolve_backend("auto") == "native"

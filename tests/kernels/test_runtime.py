@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -31,3 +34,19 @@ def test_an_error_in_any_thread_reaches_the_caller(in_caller):
 
     with pytest.raises(KeyError, match="lost"):
         thread_map(work, range(3))
+
+
+@pytest.mark.parametrize(
+    ("setting", "width"), [("NUMBA_CPU_NAME=generic", 32), ("NUMBA_CPU_FEATURES=+avx512f", 64)]
+)
+def test_the_vector_width_follows_numbas_target_and_not_the_host(setting, width):
+    program = (
+        "import numba.core.codegen as codegen;"
+        f"codegen.get_host_cpu_features = lambda: {'+avx512f' if width == 32 else ''!r};"
+        "from odl_caol.kernels import simd; print(simd.VECTOR_BYTES)"
+    )
+    name, value = setting.split("=")
+    output = subprocess.check_output(
+        [sys.executable, "-c", program], env={**os.environ, name: value}
+    )
+    assert int(output) == width

@@ -9,7 +9,7 @@ import odl
 from numpy.typing import NDArray
 
 from odl_caol._checks import positive
-from odl_caol._spaces import Element, Space, array_of, element_of
+from odl_caol._spaces import Device, Element, Space, array_of, device_name, element_of
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.operators.resampling import area_resample
 
@@ -51,15 +51,15 @@ def image_space(
     shape: int | tuple[int, ...],
     pixel_size: float,
     dtype: Any = "float32",
-    device: str | None = None,
+    device: Device | None = None,
 ) -> Space:
     """Return the ODL space of pictures ``(rows, columns)`` centred on the rotation axis.
 
-    With a ``device``, such as ``"cpu"`` or ``"cuda:0"``, it is a PyTorch space.
+    With a ``device``, such as ``"cuda"`` or a ``torch.device``, it is a PyTorch space.
     """
     sizes = np.broadcast_to(shape, 2)[::-1]
     half = sizes * positive("pixel_size", pixel_size) / 2
-    library = {} if device is None else {"impl": "pytorch", "device": device}
+    library = {} if device is None else {"impl": "pytorch", "device": device_name(device)}
     return odl.uniform_discr(-half, half, sizes.tolist(), dtype=np.dtype(dtype).name, **library)
 
 

@@ -15,7 +15,8 @@ from odl_caol._spaces import Element, weights_of
 from odl_caol.ct.geometry.grids import Grid, image_space, to_element, to_picture
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess.scan import Scan
-from odl_caol.ct.projectors.choice import ray_transform, spatial_strength
+from odl_caol.ct.projectors.choice import ray_transform
+from odl_caol.ct.projectors.transform import spatial_strength
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.smooth import smooth_sum
 from odl_caol.kernels.arrays import to_numpy
@@ -24,8 +25,6 @@ from odl_caol.solvers.bpegm import Block, History, bpegm
 
 MOST_SUBSETS = 10
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
-# ASTRA's CUDA back projector may be 10% off the transpose, so the majorizer gets that margin.
-CUDA_LAMBDA = 1.1
 
 
 @dataclass(frozen=True)
@@ -85,9 +84,10 @@ class SliceProblem:
     @cached_property
     def psi(self) -> NDArray:
         """The paper's spatial factor. Only the native projector can square its entries."""
+        operator = self.data_fit.operator
         if self.backend != "native":
-            return self.kappa
-        return spatial_strength(self.data_fit.operator, self.weights)
+            operator = ray_transform(self.space, operator.geometry, "native")
+        return spatial_strength(operator, self.weights)
 
     def block(self, x: Element, smooth: Any, majorizer: NDArray, momentum: bool = True) -> Block:
         """Return the image as BPEG-M's block."""
@@ -96,7 +96,6 @@ class SliceProblem:
             smooth,
             odl.functionals.IndicatorNonnegativity(self.space),
             majorizer,
-            lam=CUDA_LAMBDA if self.backend == "astra_cuda" else 1.0,
             extrapolation="nesterov" if momentum else "bounded",
         )
 

@@ -7,7 +7,7 @@ import math
 import threading
 import warnings
 import weakref
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import odl
@@ -16,68 +16,21 @@ from odl.applications import tomo
 
 from odl_caol._spaces import Element, Space, element_of, weights_of
 from odl_caol.ct.projectors.backend import Backend
-from odl_caol.ct.projectors.native import rays_of, signed_distances
-from odl_caol.kernels.arrays import Array, is_tensor, like, to_numpy
-from odl_caol.operators.resampling import overlap_matrix
+from odl_caol.ct.projectors.footprint import Footprint
+from odl_caol.ct.projectors.native import ray_tracer
+from odl_caol.ct.projectors.virtual import fine_detector, plain_detector
+from odl_caol.kernels.arrays import Array, like, to_numpy
 
-VIRTUAL_CELLS_PER_CELL = 2
 # ASTRA's tables of objects, and the warning filters, belong to the whole process.
 _LOCK = threading.Lock()
-
-
-def _virtual_detector(geometry: Any) -> tuple[Any, Any]:
-    """Return a geometry that ODL hands to ASTRA correctly, and the matrix from it to ours.
-
-    ODL refuses arcs. On the CPU it also drops a parallel detector's offset and direction.
-    """
-    fan = isinstance(geometry, tomo.FanBeamGeometry)
-    uniform = geometry.det_partition.is_uniform
-    if fan and uniform and geometry.det_curvature_radius is None:
-        return geometry, None
-    edges = geometry.det_partition.cell_boundary_vecs[0]
-    points, directions = rays_of(geometry, geometry.angles, edges)
-    if fan:
-        sources = geometry.src_position(geometry.angles).reshape(-1, 1, 2)
-        radius = float(np.linalg.norm(sources[0]))
-        axes = -sources / radius
-        # Where each ray crosses a flat detector as far behind the centre as the source is before.
-        places = 2 * radius * signed_distances(directions, axes) / (directions * axes).sum(axis=-1)
-    else:
-        axes, places = directions[:, :1], signed_distances(points, directions)
-    angles = np.arctan2(-axes[:, 0, 0], axes[:, 0, 1])
-    turn = np.exp(1j * (angles - geometry.angles))
-    steady = np.allclose(turn, turn[0]) and np.allclose(np.linalg.norm(axes, axis=-1), 1)
-    if not steady or np.abs(places - places[0]).max() > 1e-6 * np.ptp(places):
-        raise ValueError(
-            "ASTRA takes an arc or parallel detector only if it turns rigidly about the origin, "
-            "without a translation or shifts: use backend='native'"
-        )
-    places, start = places[0], float(np.angle(turn[0]))
-    reverse = bool(places[0] > places[-1])
-    places = places[::-1] if reverse else places
-    views = geometry.motion_partition
-    views = odl.nonuniform_partition(
-        geometry.angles + start, min_pt=views.min_pt + start, max_pt=views.max_pt + start
-    )
-    if not fan and uniform and not reverse and abs(places[0] + places[-1]) < 1e-9 * places[-1]:
-        cells = odl.uniform_partition(places[0], places[-1], len(places) - 1)
-        return tomo.Parallel2dGeometry(views, cells), None
-    half = np.abs(places).max()
-    count = math.ceil(2 * half * VIRTUAL_CELLS_PER_CELL / np.diff(places).min())
-    cells = odl.uniform_partition(-half, half, count)
-    matrix = overlap_matrix(places, cells.cell_boundary_vecs[0]).astype(np.float32)
-    virtual = (
-        tomo.FanBeamGeometry(views, cells, radius, radius)
-        if fan
-        else tomo.Parallel2dGeometry(views, cells)
-    )
-    return virtual, matrix[::-1] if reverse else matrix
 
 
 class AstraBackend(Backend):
     """ODL's ASTRA back end ``impl``, for every detector and precision, with failures noticed."""
 
-    def __init__(self, geometry: Any, vol_space: Space, proj_space: Space, impl: str) -> None:
+    def __init__(
+        self, geometry: tomo.Geometry, vol_space: Space, proj_space: Space, impl: str
+    ) -> None:
         super().__init__(geometry, vol_space, proj_space)
         sides = vol_space.cell_sides
         if not np.allclose(sides, sides[0], rtol=1e-6, atol=0):
@@ -89,12 +42,16 @@ class AstraBackend(Backend):
         corner = vol_space.grid.min_pt - sides / 2
         extent = sides[0] * np.array(vol_space.shape)
         space = odl.uniform_discr(corner, corner + extent, vol_space.shape, "float32", **library)
-        virtual, self._matrix = _virtual_detector(geometry)
+        cuda = impl == "astra_cuda"
+        virtual, self._matrix = fine_detector(space, geometry) if cuda else plain_detector(geometry)
+        self._virtual = virtual
+        self._footprint = Footprint(space, virtual) if cuda else None
         inner = tomo.RayTransform(space, virtual, impl=impl)
         self._images, self._sinograms = inner.domain, inner.range
         self._undo_adjoint_weights = weights_of(space) / inner.range.weighting.const
+        self._model = space.zero().data[:0]
         if on_device and self._matrix is not None:
-            self._matrix = like(self._matrix.toarray(), space.zero().data)
+            self._matrix = like(self._matrix.toarray(), self._model)
         with _LOCK, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The 'astra_cpu' backend may be too slow")
             self._astra = inner.get_impl()
@@ -104,33 +61,48 @@ class AstraBackend(Backend):
             # ODL never frees its CUDA projector, and a stack makes many.
             weakref.finalize(self, astra.projector3d.delete, self._astra.projector_id)
 
-    def _run(self, call: Any, source: Element, target_space: Space) -> Array:
-        # ASTRA's direct GPU calls can fail without raising. They then leave the output as it was.
+    def _run(self, call: Callable[..., Element], source: Element, target_space: Space) -> Array:
+        # ASTRA's direct GPU calls can fail without raising. They leave a NumPy array as it was.
         target = target_space.element()
         target.data[...] = math.nan
         with _LOCK, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "You requested an out-of-place transform")
             call(source, target)
         xp = array_namespace(target.data)
-        if bool(xp.any(xp.isnan(target.data))) and bool(xp.all(xp.isfinite(source.data))):
+        unwritten = bool(xp.any(xp.isnan(target.data))) and bool(xp.all(xp.isfinite(source.data)))
+        if unwritten or (self.impl == "astra_cuda" and self._is_wrongly_zero(source, target)):
             raise RuntimeError(
                 f"{self.impl} left its output unwritten; the GPU may be out of memory or its "
                 "driver too old. Run 'odl-caol doctor', or use the backend 'native'."
             )
         return target.data
 
+    def _is_wrongly_zero(self, source: Element, target: Element) -> bool:
+        """Return whether the output is the zeros that a failed call leaves in a GPU tensor."""
+        if bool(target.data.any()) or not bool(source.data.any()):
+            return False
+        values, tracer = to_numpy(source.data), ray_tracer(self._images, self._virtual, 1)
+        # A ray that grazes the grid may meet a pixel in one model and not in the other.
+        forward = source in self._images
+        expected = tracer.project(values) if forward else tracer.back_project(values)[1:-1, 1:-1]
+        return abs(expected).max(initial=0) > 0.1 * abs(values).max() * self._images.cell_sides[0]
+
     def project(self, image: Array) -> Array:
         """Project onto the virtual detector, and average over our cells."""
-        image = element_of(self._images, image)
-        sinogram = self._run(self._astra.call_forward, image, self._sinograms)
+        source = element_of(self._images, image)
+        sinogram = self._run(self._astra.call_forward, source, self._sinograms)
         return sinogram if self._matrix is None else sinogram @ self._matrix.T
+
+    def _sample(self, views: Array) -> Array:
+        source = element_of(self._sinograms, views)
+        return self._run(self._astra.call_backward, source, self._images)
 
     def back_project(self, sinogram: Array) -> Array:
         """Spread over the virtual detector with the exact transpose, and back project."""
-        if self._matrix is not None:
-            on_device = is_tensor(self._matrix)
-            sinogram = like(sinogram, self._matrix) if on_device else to_numpy(sinogram)
-            sinogram = sinogram @ self._matrix
-        sinogram = element_of(self._sinograms, sinogram)
-        image = self._run(self._astra.call_backward, sinogram, self._images)
+        views = like(sinogram, self._model)
+        views = views if self._matrix is None else views @ self._matrix
+        if self._footprint is None:
+            image = self._sample(views)
+        else:
+            image = self._footprint.back_project(views, self._sample)
         return image * self._undo_adjoint_weights

@@ -1,7 +1,8 @@
 """What our projector back ends share: the interface that ODL's ``RayTransform`` calls."""
 
 from collections.abc import Callable
-from typing import Any
+
+from odl.applications import tomo
 
 from odl_caol._spaces import ArrayOperator, Element, Space
 from odl_caol.kernels.arrays import Array, is_complex, like
@@ -18,7 +19,7 @@ def _by_parts(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 class Backend:
     """A subclass supplies a real matrix and its transpose; weights and data types are done here."""
 
-    def __init__(self, geometry: Any, vol_space: Space, proj_space: Space) -> None:
+    def __init__(self, geometry: tomo.Geometry, vol_space: Space, proj_space: Space) -> None:
         self.geometry, self.vol_space, self.proj_space = geometry, vol_space, proj_space
 
     def project(self, image: Array) -> Array:

@@ -1,10 +1,10 @@
 """The native back end: threaded, with an exact transpose, for any 2-D ODL geometry."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from odl.applications import tomo
 
 from odl_caol._checks import whole
 from odl_caol._spaces import Space
@@ -16,7 +16,7 @@ from odl_caol.kernels.rays import RayTracer
 WIDEST_RAY_SPACING = 1.6
 
 
-def rays_of(geometry: Any, angles: NDArray, places: NDArray) -> tuple[NDArray, NDArray]:
+def rays_of(geometry: tomo.Geometry, angles: NDArray, places: NDArray) -> tuple[NDArray, NDArray]:
     """Return a point and the unit direction ``[view, place]`` of the rays to detector places."""
     rotations = geometry.rotation_matrix(angles).reshape(-1, 2, 2)
     surface = geometry.detector.surface(places) @ rotations.transpose(0, 2, 1)
@@ -33,19 +33,31 @@ def signed_distances(points: NDArray, directions: NDArray) -> NDArray:
     return points[..., 0] * directions[..., 1] - points[..., 1] * directions[..., 0]
 
 
-def ray_tracer(space: Space, geometry: Any, rays_per_cell: int | None = None) -> RayTracer:
-    """Return the tracer of an ODL space and geometry, with several rays in a wide cell."""
+def widest_cell(geometry: tomo.Geometry) -> float:
+    """Return the largest width of a detector cell's beam at the origin."""
+    edges = geometry.det_partition.cell_boundary_vecs[0]
+    distances = signed_distances(*rays_of(geometry, geometry.angles[:1], edges))
+    return float(np.abs(np.diff(distances)).max())
+
+
+def ray_places(space: Space, geometry: tomo.Geometry, rays_per_cell: int | None = None) -> NDArray:
+    """Return where ``[cell, ray]`` the rays meet the detector, with several in a wide cell."""
     edges = geometry.det_partition.cell_boundary_vecs[0]
     if rays_per_cell is None:
-        widths = np.diff(signed_distances(*rays_of(geometry, geometry.angles[:1], edges)))
-        rays_per_cell = math.ceil(
-            np.abs(widths).max() / space.cell_sides.min() / WIDEST_RAY_SPACING
-        )
+        pixels = widest_cell(geometry) / space.cell_sides.min()
+        rays_per_cell = math.ceil(pixels / WIDEST_RAY_SPACING)
     shares = (np.arange(whole("rays_per_cell", rays_per_cell)) + 0.5) / rays_per_cell - 0.5
     centres = geometry.det_partition.coord_vectors[0]
-    places = (centres[:, None] + np.diff(edges)[:, None] * shares).clip(edges[0], edges[-1])
+    return (centres[:, None] + np.diff(edges)[:, None] * shares).clip(edges[0], edges[-1])
+
+
+def ray_tracer(
+    space: Space, geometry: tomo.Geometry, rays_per_cell: int | None = None
+) -> RayTracer:
+    """Return the tracer of an ODL space and geometry."""
+    places = ray_places(space, geometry, rays_per_cell)
     rays = rays_of(geometry, geometry.angles, places.ravel())
-    points, directions = (values.reshape(-1, rays_per_cell, 2) for values in rays)
+    points, directions = (values.reshape(-1, places.shape[1], 2) for values in rays)
     corner = space.grid.min_pt - space.cell_sides / 2
     return RayTracer(points, directions, space.shape, corner, space.cell_sides)
 
@@ -54,7 +66,11 @@ class NativeBackend(Backend):
     """For ``RayTransform(impl=NativeBackend)``. It computes on the CPU, also for PyTorch spaces."""
 
     def __init__(
-        self, geometry: Any, vol_space: Space, proj_space: Space, rays_per_cell: int | None = None
+        self,
+        geometry: tomo.Geometry,
+        vol_space: Space,
+        proj_space: Space,
+        rays_per_cell: int | None = None,
     ) -> None:
         super().__init__(geometry, vol_space, proj_space)
         self.tracer = ray_tracer(vol_space, geometry, rays_per_cell)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from odl_caol._checks import one_of, optional_module, positive, whole
+from odl_caol._spaces import device_name
 from odl_caol.ct.projectors.choice import resolve_backend
 from odl_caol.filters.bank import as_bank
 from odl_caol.filters.storage import shipped_bank
@@ -105,7 +106,9 @@ class Settings:
 
     def resolved(self) -> "Settings":
         """Return the settings with all filled in that does not depend on the data."""
-        changes: dict[str, Any] = {"backend": resolve_backend(self.backend)}
+        changes: dict[str, Any] = {"backend": resolve_backend(self.backend, self.device)}
+        if self.device is not None:
+            changes["device"] = device_name(self.device)
         best = self.preset == "best"
         refinement = BEST_REFINEMENT if best else 1.0
         if self.method == "caol":
