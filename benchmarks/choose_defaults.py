@@ -1,4 +1,4 @@
-"""Fit the power laws of ``odl_caol/ct/parameters.py`` on validation scans, and print them.
+"""Fit the power laws of ``odl_caol/ct/methods/parameters.py`` on validation scans, and print them.
 
 Each scan is reconstructed on a 3 x 3 grid of weights and thresholds around the present rule. A
 quadratic through the log errors models each scan, and the laws minimise the models' sum. EP keeps
@@ -16,7 +16,8 @@ from cases import error_of, load_case, remembered
 
 import odl_caol
 from odl_caol.ct.methods import parameters
-from odl_caol.ct.run.pipeline import SlicePipeline
+from odl_caol.ct.methods.parameters import DataScales
+from odl_caol.ct.run.settings import iterative_method
 
 CASES = (
     "xcist/123/1e5",
@@ -36,8 +37,10 @@ RIDGE = 0.05
 
 
 @cache
-def pipeline_of(case: str, method: str) -> SlicePipeline:
-    return SlicePipeline(load_case(case)[0], odl_caol.Settings(method=method).resolved())
+def defaults_of(case: str, name: str) -> tuple[DataScales, dict]:
+    method = iterative_method(odl_caol.Settings(method=name).resolved())
+    scales = method.model(load_case(case)[0].in_order()).scales
+    return scales, method.prior.parameters(scales)
 
 
 @cache
@@ -46,7 +49,7 @@ def start_of(case: str) -> np.ndarray:
 
 
 def error_at(case: str, method: str, weight: float, threshold: float) -> float:
-    given = pipeline_of(case, method).parameters
+    given = defaults_of(case, method)[1]
     if method == "ep":
         settings = {"beta": given["beta"] * weight, "delta": given["delta"] * threshold}
     else:
@@ -61,7 +64,7 @@ def monomials(points: np.ndarray) -> np.ndarray:
 
 
 def main(method: str) -> None:
-    rule = parameters.RULES["ep" if method == "ep" else "l0"]
+    rule = parameters.EDGE_RULE if method == "ep" else parameters.L0_RULE
     grid = GRID[GRID[:, 1] == 0] if method == "ep" else GRID
     free = np.array([1, method != "ep"])
     models, features = [], []
@@ -74,7 +77,7 @@ def main(method: str) -> None:
             )
             for point in grid
         ]
-        scales = pipeline_of(case, method).scales
+        scales = defaults_of(case, method)[0]
         print(case, scales, np.round(errors, 4).reshape(3, -1), sep="\n", flush=True)
         models.append(np.linalg.lstsq(monomials(grid), np.log(errors))[0])
         information = scales.information / parameters.REFERENCE_INFORMATION

@@ -27,6 +27,14 @@ def fingerprint(*parts: Any) -> str:
     return digest.hexdigest()
 
 
+def other_job(path: Path) -> ValueError:
+    """Return the error for a checkpoint that another job wrote."""
+    return ValueError(
+        f"{path}: is the checkpoint of a run with other data or settings. Repeat that run to "
+        "finish it, or delete the file to start anew."
+    )
+
+
 class Checkpoint:
     """The file in which the job with the fingerprint ``job`` keeps its state."""
 
@@ -40,10 +48,7 @@ class Checkpoint:
             return {}
         header, arrays = read_archive(self.path, FORMAT, VERSION)
         if header["job"] != self.job:
-            raise ValueError(
-                f"{self.path}: is the checkpoint of a run with other data or settings. Repeat "
-                "that run to finish it, or delete the file to start anew."
-            )
+            raise other_job(self.path)
         return arrays
 
     @property

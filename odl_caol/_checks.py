@@ -8,7 +8,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 
@@ -74,14 +73,12 @@ def non_negative(name: str, values: Any) -> NDArray:
     return array
 
 
-def fits_in_memory(job: str, size: float) -> None:
-    """Refuse a job that needs more bytes than are free."""
-    available = psutil.virtual_memory().available
-    if size > available:
-        raise MemoryError(
-            f"{job} needs about {size / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
-            "is available"
-        )
+def missing_extra(need: str, extra: str) -> ImportError:
+    """Return the error for something that only the package's ``extra`` installs."""
+    return ImportError(
+        f"this needs {need}: install odl_caol with its extra {extra!r}, as in "
+        f"pip install '.[{extra}]'"
+    )
 
 
 def optional_module(name: str, *, extra: str) -> Any:
@@ -89,6 +86,4 @@ def optional_module(name: str, *, extra: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(
-            f"this needs {name}: install odl_caol with its extra, as in pip install '.[{extra}]'"
-        ) from error
+        raise missing_extra(name.partition(".")[0], extra) from error

@@ -47,37 +47,78 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one error that names the file."""
     try:
         yield
-    except (MemoryError, PermissionError):
+    except (MemoryError, PermissionError, ImportError):
         raise
     except Exception as error:
-        if str(error).startswith(str(path)):
+        if str(error).startswith((str(path), str(path.absolute()))):
             raise
         raise ValueError(f"{path}: cannot be read as {kind} ({error})") from error
 
 
 @contextmanager
-def atomic_write(*paths: PathLike) -> Iterator[list[Path]]:
-    """Yield temporary paths, which replace ``paths`` only once all of them are complete."""
-    targets = [writable_file(path).resolve() for path in paths]
+def named(label: object) -> Iterator[None]:
+    """Put the file or key that an error is about in front of its message."""
+    try:
+        yield
+    except (ValueError, FileNotFoundError) as error:
+        if str(error).startswith(f"{label}:"):
+            raise
+        kind = ValueError if isinstance(error, ValueError) else FileNotFoundError
+        raise kind(f"{label}: {error}") from error
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn a failed write into one line that names the file and the cause."""
+    try:
+        yield
+    except OSError as error:
+        if str(error).startswith("cannot write"):
+            raise
+        cause: BaseException | None = error  # pydicom wraps it, with a traceback as the message
+        while cause is not None and not getattr(cause, "errno", None):
+            cause = cause.__cause__ or cause.__context__
+        # NumPy reports a short write without its cause.
+        guess = f"{str(error).partition(chr(10))[0]} (is the disk full?)"
+        reason = guess if cause is None else os.strerror(getattr(cause, "errno", 0))
+        raise OSError(f"cannot write {path}: {reason}") from error
+
+
+def _swapped(draft: Path, target: Path) -> Path:
+    old = target.replace(draft.with_suffix(".old"))
+    draft.replace(target)
+    return old
+
+
+@contextmanager
+def atomic_write(*paths: PathLike, folders: bool = False) -> Iterator[list[Path]]:
+    """Yield temporary paths, which replace ``paths`` only once all of them are complete.
+
+    With ``folders``, a draft may be made a folder, and may replace one.
+    """
+    targets = [(Path(path) if folders else writable_file(path)).resolve() for path in paths]
     drafts = [path.with_name(f".{secrets.token_hex(4)}.part{path.suffix}") for path in targets]
     try:
-        for target in targets:
-            target.parent.mkdir(parents=True, exist_ok=True)
-        yield drafts
-        for draft in drafts:
-            with draft.open("r+b") as file:
-                os.fsync(file.fileno())
-        for draft, target in zip(drafts, targets, strict=True):
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-    except OSError as error:
-        # NumPy reports a short write without its cause.
-        reason = os.strerror(error.errno) if error.errno else f"{error} (is the disk full?)"
-        raise OSError(f"cannot write {paths[0]}: {reason}") from error
+        with writing(paths[0]):
+            for target in targets:
+                target.parent.mkdir(parents=True, exist_ok=True)
+            yield drafts
+            for draft in filter(Path.is_file, drafts):
+                with draft.open("r+b") as file:
+                    os.fsync(file.fileno())
+            for draft, target in zip(drafts, targets, strict=True):
+                if target.exists():
+                    shutil.copymode(target, draft)
+                if target.is_dir():  # a folder cannot be replaced in one step
+                    shutil.rmtree(_swapped(draft, target))
+                else:
+                    draft.replace(target)
     finally:
         for draft in drafts:
-            draft.unlink(missing_ok=True)
+            if draft.is_dir():
+                shutil.rmtree(draft)
+            elif draft.exists():
+                draft.unlink()
 
 
 def require_version(path: PathLike, found: Any, newest: int) -> None:

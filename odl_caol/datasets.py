@@ -12,10 +12,11 @@ from odl_caol._checks import one_of
 from odl_caol._files import PathLike
 from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.ct.units import HU
-from odl_caol.io.arrays import read_array
 from odl_caol.io.downloads import data_files, fetch_data
-from odl_caol.io.images import Picture, load_images, read_picture
-from odl_caol.io.scan_file import load_scan
+from odl_caol.io.images import load_images
+from odl_caol.io.pictures import Picture, read_picture
+from odl_caol.io.readers.arrays import read_array
+from odl_caol.io.scans.opening import load_scan
 from odl_caol.operators.resampling import area_resample
 
 XCAT_PIXEL_SIZE = 500 / 512

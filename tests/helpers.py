@@ -128,3 +128,40 @@ def write_scan(folder, *replacements, counts=None):
     np.save(folder / "counts.npy", small_counts() if counts is None else counts)
     (folder / "scan.toml").write_text(text)
     return folder / "scan.toml"
+
+
+def discs_sinogram(views=30, cells=48, offset=0.0, span=np.pi):
+    """Return the exact parallel projections of three discs, on cells of 1 mm."""
+    angles = np.arange(views)[:, None] * span / views
+    places = np.arange(cells) - (cells - 1) / 2 - offset
+    discs = [(0, 0, 0.38, 1.3), (0.15, 0.1, 0.1, 1.3), (-0.2, 0.05, 0.06, 2.6)]
+    return sum(
+        2
+        * value
+        * np.sqrt(
+            (radius**2 - (places / cells - x * np.cos(angles) - y * np.sin(angles)) ** 2).clip(0)
+        )
+        for x, y, radius, value in discs
+    )
+
+
+def projections(rows=6, views=30, cells=48, **options):
+    """Return counts (views, rows, cells) of 3e4 in air, with a denser object in each row."""
+    values = discs_sinogram(views, cells, **options)[:, None] * np.linspace(0.6, 1.2, rows)[:, None]
+    return np.random.default_rng(0).poisson(3e4 * np.exp(-values)).astype(np.uint16)
+
+
+def write_stack_file(
+    folder, file, data="photons = 3e4", geometry="angles_deg = { stop = 180 }", axes=None
+):
+    """Write the scan file of `projections`."""
+    axes = list(axes or ("view", "slice", "detector"))
+    (folder / "scan.toml").write_text(
+        f'[data]\nfile = "{file}"\naxes = {axes}\nkind = "counts"\n{data}\n'
+        f'[geometry]\ndetector = "parallel"\ndetector_pitch = 1.0\n{geometry}\n'
+    )
+    return folder / "scan.toml"
+
+
+def as_sinograms(counts):
+    return np.log(3e4 / counts).swapaxes(0, 1)

@@ -1,6 +1,7 @@
 """What all commands share: errors, warnings, progress bars, outputs and schedulers."""
 
 import functools
+import logging
 import os
 import signal
 import threading
@@ -41,9 +42,9 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             warnings.showwarning = _show_warning
             try:
                 command(*args, **kwargs)
-            except KeyboardInterrupt:
+            except KeyboardInterrupt as interrupt:
                 typer.echo(
-                    "interrupted; the same command continues from its last checkpoint", err=True
+                    "; ".join(["interrupted", *getattr(interrupt, "__notes__", [])]), err=True
                 )
                 raise typer.Exit(130) from None
             except EXPECTED_ERRORS as error:
@@ -71,14 +72,36 @@ def check_output(output: Path, inputs: Iterable[Path], suffixes: tuple[str, ...]
     """Refuse, before any work, an output that cannot be written or that is an input."""
     if suffixes and output.suffix.lower() not in suffixes:
         raise ValueError(f"cannot write {output}: its name must end in {' or '.join(suffixes)}")
-    odl_caol.writable_file(output)
-    if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
-        raise ValueError(f"cannot write {output}: it is one of the inputs")
+    odl_caol.check_output(output, inputs)
 
 
 def checkpoint_of(output: Path) -> Path:
     """Return the file in which the run that makes ``output`` keeps its state."""
     return output.with_name(output.name + ".checkpoint")
+
+
+@contextmanager
+def resumable(checkpoint: Path) -> Iterator[None]:
+    """Have an interruption say that the run can go on, if it has left a checkpoint."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if checkpoint.exists():
+            interrupt.add_note(f"the same command continues from {checkpoint}")
+        raise
+
+
+@contextmanager
+def _children_ignore_interrupts() -> Iterator[None]:
+    """Ctrl-C reaches every process of a terminal's job, and each would print a traceback."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 @contextmanager
@@ -94,9 +117,13 @@ def dask_scheduler(name: str | None) -> Iterator[Any]:
             "--scheduler needs Dask: install odl_caol with its extra 'dask'"
         ) from error
     if name == "processes":
-        client = Client(
-            n_workers=odl_caol.thread_count(), threads_per_worker=1, dashboard_address=None
-        )
+        with _children_ignore_interrupts():
+            client = Client(
+                n_workers=odl_caol.thread_count(),
+                threads_per_worker=1,
+                dashboard_address=None,
+                silence_logs=logging.CRITICAL,
+            )
     elif Path(name).is_file():
         client = Client(scheduler_file=name)
     elif ":" in name:
@@ -106,4 +133,11 @@ def dask_scheduler(name: str | None) -> Iterator[Any]:
             f"--scheduler {name!r} is not 'processes', 'threads', an address or a file"
         )
     with client:
-        yield client
+        try:
+            yield client
+        except KeyboardInterrupt:
+            logging.getLogger("distributed").setLevel(logging.CRITICAL)
+            if client.cluster is not None:  # closing would wait for the running slabs
+                for nanny in client.cluster.workers.values():
+                    client.sync(nanny.close, timeout=0.5)
+            raise

@@ -17,6 +17,7 @@ from odl_caol.cli.console import (
     checkpoint_of,
     dask_scheduler,
     progress_bar,
+    resumable,
 )
 
 NAMED_STARTS = ("dct", "framelet", "random")
@@ -99,8 +100,11 @@ def learn(
     scheduler: Scheduler = None,
 ) -> None:
     """Learn a filter bank from images. An interrupted run continues when you repeat it."""
-    check_output(output, images, (".npz",))
     checkpoint, shape = checkpoint_of(output), _filter_shape(size)
+    target = odl_caol.open_scan(task) if task else None
+    inputs = [*images, *(target.inputs if target else []), *([Path(init)] if init else [])]
+    check_output(output, inputs, (".npz",))
+    check_output(checkpoint, inputs)
     start = init if init is None or init in NAMED_STARTS else odl_caol.load_filters(init)
     unused = {
         "--diversity": diversity,
@@ -112,14 +116,15 @@ def learn(
     for flag, value in (unused if task else {"--view-step": view_step != 1}).items():
         if value:
             raise ValueError(f"{flag} does not apply {'with' if task else 'without'} --task")
-    scan = odl_caol.load_scan(task).every_nth_view(view_step) if task else None
+    scan = target.middle_slice().every_nth_view(view_step) if target else None
     if not task or isinstance(start, str) or shape or num_filters or alpha:
         total, done = 200 if task or iterations is None else iterations, itertools.count(1)
         with ExitStack() as stack:
             lazy = len(images) == 1 and not remove_mean
-            data = stack.enter_context(odl_caol.open_stack(images[0], key)) if lazy else None
+            data: Any = stack.enter_context(odl_caol.open_stack(images[0], key)) if lazy else None
             if data is None:
                 data = odl_caol.load_images(images, key=key, remove_mean=remove_mean)
+            stack.enter_context(resumable(checkpoint))
             workers = stack.enter_context(dask_scheduler(scheduler))
             show = stack.enter_context(progress_bar("learning"))
             result = odl_caol.learn_filters(
@@ -147,10 +152,11 @@ def learn(
         )
     bank: Any = start
     if task:
-        bank = _train_for_scan(
-            images, key, scan, start, iterations, seed=seed, checkpoint=checkpoint
-        )
-    inputs = {"inputs": [path.name for path in images], "remove_mean": remove_mean}
-    odl_caol.save_filters(output, replace(bank, training={**bank.training, **inputs}))
+        with resumable(checkpoint):
+            bank = _train_for_scan(
+                images, key, scan, start, iterations, seed=seed, checkpoint=checkpoint
+            )
+    origin = {"inputs": [path.name for path in images], "remove_mean": remove_mean}
+    odl_caol.save_filters(output, replace(bank, training={**bank.training, **origin}))
     checkpoint.unlink(missing_ok=True)
     typer.echo(f"wrote {output}: {bank}")

@@ -1,8 +1,11 @@
 """The commands. The library is imported inside them, so that ``--help`` answers at once."""
 
+from importlib.metadata import version
+from typing import Annotated
+
 import typer
 
-from odl_caol.cli import demo, doctor, learn, scans
+from odl_caol.cli import demo, doctor, inspect, learn, scans
 from odl_caol.cli.console import reporting
 
 app = typer.Typer(
@@ -14,10 +17,28 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"odl_caol {version('odl_caol')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    pass
+
+
 for command in (
     demo.demo,
     learn.learn,
     scans.simulate,
+    inspect.inspect,
     scans.reconstruct,
     scans.strengths,
     scans.compare,

@@ -1,5 +1,7 @@
 """``odl-caol simulate``, ``reconstruct``, ``strengths`` and ``compare``."""
 
+import re
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +15,7 @@ from odl_caol.cli.console import (
     checkpoint_of,
     dask_scheduler,
     progress_bar,
+    resumable,
 )
 
 PAPER_IMAGE_WIDTH = 840 * 500 / 1024  # mm
@@ -23,9 +26,25 @@ Method = Annotated[str, Option(help="caol, ep or fbp.")]
 Filters = Annotated[str | None, Option(help="phantom, small, clinical, natural, task, or a file.")]
 Preset = Annotated[str, Option(help="fast, balanced or best.")]
 ViewStep = Annotated[int, Option(help="Use every so many views.")]
+Slices = Annotated[
+    str | None, Option(help="The detector rows to take, from 0: one as 100, or a range as 100:110.")
+]
+Binning = Annotated[int, Option("--bin", help="Join so many cells, and rows, into one.", min=1)]
 Backend = Annotated[str, Option(help="auto, astra_cuda, astra_cpu or native.")]
 Units = Annotated[str, Option(help="1/mm, hu, or auto to tell them apart by the values.")]
 Key = Annotated[str | None, Option(help="The array to take from .mat, .npz or HDF5.")]
+
+
+def _open(scan_file: Path, slices: str | None, binning: int) -> "odl_caol.LazyScan":
+    wanted: slice | int | None = None
+    if slices is not None:
+        if not re.fullmatch(r"-?\d+|(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", slices.replace(" ", "")):
+            raise ValueError(
+                f"--slices must be a row as in 100, or a range as in 100:110, got {slices!r}"
+            )
+        parts = [int(part) if part.strip() else None for part in slices.split(":")]
+        wanted = parts[0] if len(parts) == 1 else slice(*parts)
+    return odl_caol.open_scan(scan_file, slices=wanted, binning=binning)
 
 
 def simulate(
@@ -44,7 +63,10 @@ def simulate(
     seed: Annotated[int, Option(help="Seeds the noise.", min=0)] = 0,
 ) -> None:
     """Simulate a noisy scan of an image."""
+    from odl_caol.io.scans.saving import array_file
+
     check_output(output, [image], (".toml",))
+    check_output(array_file(output, "counts"), [image])
     geometry, picture = odl_caol.scanner_geometry(scanner, views), odl_caol.read_picture(image, key)
     pixels = picture.attenuation(units)
     if pixel_size is None:
@@ -72,12 +94,18 @@ def reconstruct(
     scan_file: ScanFile,
     outputs: Annotated[
         list[Path],
-        Option("--output", "-o", help=".npy, .tif, .mat, .h5, .dcm or .png; may repeat."),
+        Option(
+            "--output",
+            "-o",
+            help=".npy, .tif, .h5, .mat, .zarr, .mrc, .nii, .dcm or .png; may repeat.",
+        ),
     ],
     method: Method = "caol",
     filters: Filters = None,
     preset: Preset = "balanced",
     strength: Annotated[float, Option(help="Above 1 is smoother, below 1 sharper.")] = 1.0,
+    slices: Slices = None,
+    binning: Binning = 1,
     view_step: ViewStep = 1,
     backend: Backend = "auto",
     iterations: Annotated[int | None, Option(help="Steps on all views, not the preset's.")] = None,
@@ -85,14 +113,25 @@ def reconstruct(
     scheduler: Scheduler = None,
 ) -> None:
     """Reconstruct a scan. An interrupted stack continues when you repeat the command."""
-    inputs = [*odl_caol.scan_inputs(scan_file), *([Path(filters)] if filters else [])]
-    for output in outputs:
-        check_output(odl_caol.image_output(output), inputs)
-    scan, checkpoint = odl_caol.load_scan(scan_file), checkpoint_of(outputs[0])
-    with dask_scheduler(scheduler) as workers, progress_bar("reconstructing") as show:
+    scan = _open(scan_file, slices, binning)
+    for output in filter(Path.is_file, outputs if filters else []):
+        check_output(output, [Path(str(filters))])
+    announce = cache(lambda: typer.echo(f"read {scan.describe(view_step)}"))
+    with (
+        resumable(checkpoint_of(outputs[0])),
+        dask_scheduler(scheduler) as workers,
+        progress_bar("reconstructing") as show,
+    ):
+
+        def progress(share: float) -> None:
+            if scan.slice_count > 1:  # a long run says early what it is working on
+                announce()
+            show(share)
+
         result = odl_caol.reconstruct(
             scan,
             method,
+            out=outputs,
             filters=odl_caol.load_filters(filters) if filters else None,
             preset=preset,
             strength=strength,
@@ -101,16 +140,18 @@ def reconstruct(
             iterations=iterations,
             momentum=momentum,
             scheduler=workers,
-            checkpoint=checkpoint if scan.is_stack else None,
-            progress=show,
+            progress=progress,
         )
+    announce()
     for output in outputs:
-        files = odl_caol.save_reconstruction(output, result)
-        typer.echo(f"wrote {files[0]}" + (f" and {len(files) - 2} more" if len(files) > 2 else ""))
-    checkpoint.unlink(missing_ok=True)
+        series = output.suffix.lower() == ".dcm" and scan.slice_count > 1
+        first = output.with_stem(f"{output.stem}_0000")
+        typer.echo(
+            f"wrote {first} and {scan.slice_count - 1} more" if series else f"wrote {output}"
+        )
     typer.echo(
         f"{' x '.join(map(str, result.image.shape))} pixels of {result.pixel_size:.4g} mm; "
-        f"detector offset {scan.geometry.detector_offset:g} cells"
+        f"detector offset {result.settings['geometry']['detector_offset']:g} cells"
     )
 
 
@@ -123,24 +164,25 @@ def strengths(
     method: Method = "caol",
     filters: Filters = None,
     preset: Preset = "balanced",
+    slices: Slices = None,
+    binning: Binning = 1,
     view_step: ViewStep = 1,
     backend: Backend = "auto",
 ) -> None:
     """Show a scan, or a stack's middle slice, at several strengths side by side."""
     import numpy as np
 
-    check_output(output, odl_caol.scan_inputs(scan_file), (".png", ".pdf"))
+    scan = _open(scan_file, slices, binning)
+    check_output(output, [*scan.inputs, *([Path(filters)] if filters else [])], (".png", ".pdf"))
     if method == "fbp":
         raise ValueError("the method 'fbp' has no strength")
-    slices, chosen = odl_caol.load_scan(scan_file).slices(), values or DEFAULT_STRENGTHS
+    one, chosen = scan.middle_slice(), values or DEFAULT_STRENGTHS
     options: dict[str, Any] = {"preset": preset, "view_step": view_step, "backend": backend}
     options["filters"] = odl_caol.load_filters(filters) if filters else None
     images = {}
     with progress_bar("reconstructing") as show:
         for done, strength in enumerate(chosen, 1):
-            result = odl_caol.reconstruct(
-                slices[len(slices) // 2], method, strength=strength, **options
-            )
+            result = odl_caol.reconstruct(one, method, strength=strength, **options)
             images[f"strength {strength:g}"] = result.image
             show(done / len(chosen))
     top = float(np.quantile(result.image, 0.999))

@@ -8,12 +8,13 @@ from odl_caol._checks import finite, suggestion
 from odl_caol._files import PathLike
 from odl_caol.filters.bank import FilterBank
 from odl_caol.filters.storage import read_filter_file, shipped_bank, shipped_bank_names
-from odl_caol.io.arrays import file_format, open_arrays, read_array
+from odl_caol.io.readers.arrays import open_arrays, read_array
+from odl_caol.io.readers.formats import file_format
 
 
 def _import_convolt(path: Path, key: str | None) -> FilterBank:
-    with open_arrays(path) as arrays:
-        key = key or next((name for name in ("d", "D") if name in arrays), None)
+    arrays = open_arrays(path)
+    key = key or next((name for name in ("d", "D") if name in arrays), None)
     stored = finite(f"{path}:", read_array(path, key))
     side = round(len(stored) ** 0.5)
     if stored.ndim == 2 and side**2 == len(stored):  # a filter a column

@@ -58,6 +58,37 @@ def plot_panels(rows: Sequence[tuple[Mapping[str, NDArray], tuple[float, float],
     return figure
 
 
+def plot_look(
+    projection: NDArray,
+    sinogram: NDArray,
+    degrees: NDArray,
+    image: NDArray,
+    window: tuple[float, float],
+) -> Figure:
+    """Draw a projection as it is stored, a sinogram with rising angles, and an image in 1/mm."""
+    figure = Figure((15, 4.8), layout="constrained")
+    first, second, third = figure.subplots(1, 3)
+    if len(projection) < 8:
+        first.plot(projection.T, linewidth=0.8)
+    else:
+        figure.colorbar(first.imshow(projection, cmap="gray"), shrink=0.8)
+    first.set(title="The first projection, as stored", xlabel="cell")
+    low, high = np.quantile(sinogram, [0.001, 0.999])
+    cells = np.arange(sinogram.shape[1])
+    shown = second.pcolormesh(
+        cells, degrees, sinogram, cmap="gray", vmin=low, vmax=high, rasterized=True
+    )
+    second.set(title="The middle sinogram", xlabel="cell", ylabel="degrees")
+    second.invert_yaxis()
+    figure.colorbar(shown, label="line integral", shrink=0.8)
+    figure.colorbar(
+        third.imshow(image, cmap="gray", vmin=window[0], vmax=window[1]), label="1/mm", shrink=0.8
+    )
+    third.set_title("Its FBP")
+    third.set_axis_off()
+    return figure
+
+
 def save_figure(path: PathLike, figure: Figure) -> None:
     """Write a figure atomically, in the format of the suffix."""
     with atomic_write(path) as (draft,):

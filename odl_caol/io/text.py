@@ -1,4 +1,4 @@
-"""TOML as editors really save it."""
+"""Text and TOML as editors really save them."""
 
 import codecs
 import re
@@ -12,8 +12,14 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_TOKEN = re.compile(r"""#[^\n]*|"[^"\n]*"|'[^'\n]*'|\b(?:true|false)\b|[^\S\n]""", re.IGNORECASE)
-_FILE_VALUE = re.compile(r'(\bfile\s*=\s*)"([^"\n]*)"', re.IGNORECASE)
+_TOKEN = re.compile(
+    r"""\#[^\n]*
+    | "(?:[^"\\\n]|\\.)*"(?=[^\S\n]*(?:[,}\]#=\n]|$))  # a string in which \" is a quote
+    | "[^"\n]*"  # a Windows folder, which may end in a backslash
+    | '[^'\n]*' | \b(?:true|false)\b | [^\S\n]""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_BACKSLASH = re.compile(r'\\(?:[\\"]|u[0-9a-fA-F]{4}|U000[0-9a-fA-F]{5})?')
 
 
 def _decode(raw: bytes) -> str:
@@ -26,17 +32,20 @@ def _decode(raw: bytes) -> str:
     return raw.decode(encoding or "utf-8", errors="replace")
 
 
+def read_text(path: Path) -> str:
+    """Return a file's text with plain line ends, whatever its encoding."""
+    return re.sub(r"\r+\n|\r", "\n", _decode(path.read_bytes()).lstrip("\ufeff").rstrip("\x1a\0"))
+
+
 def _tidy_token(match: re.Match[str]) -> str:
     token = match.group()
-    if token[0] in "#\"'":
+    if token[0] == '"':
+        # The backslashes of a Windows path are separators, which TOML would take for escapes.
+        inner = _BACKSLASH.sub(lambda one: one[0] * (2 if len(one[0]) == 1 else 1), token[1:-1])
+        return f'"{inner}"'
+    if token[0] in "#'":
         return "" if token[0] == "#" else token
     return " " if token.isspace() else token.lower()
-
-
-def _tidy_path(match: re.Match[str]) -> str:
-    """Read the backslashes of a Windows path as separators, which TOML would take for escapes."""
-    lone = re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})", r"\\\\", match.group(2))
-    return match.group() if match.group(2).endswith("\\") else f'{match.group(1)}"{lone}"'
 
 
 def _lower_keys(path: Path, value: Any) -> Any:
@@ -52,9 +61,9 @@ def _lower_keys(path: Path, value: Any) -> Any:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Return a TOML file's tables with lower-case keys, whatever its encoding and line ends."""
-    text = re.sub(r"\r+\n|\r", "\n", _decode(path.read_bytes()).lstrip("\ufeff").rstrip("\x1a\0"))
+    text = read_text(path)
     try:
-        tables = tomllib.loads(_FILE_VALUE.sub(_tidy_path, _TOKEN.sub(_tidy_token, text)))
+        tables = tomllib.loads(_TOKEN.sub(_tidy_token, text))
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place.group(1)) - 1 if place else -1].strip()

@@ -11,8 +11,9 @@ import odl
 from numpy.typing import NDArray
 
 from odl_caol._checkpoint import Checkpoint, fingerprint
-from odl_caol._checks import fits_in_memory, one_of, positive, whole
+from odl_caol._checks import one_of, positive, whole
 from odl_caol._files import PathLike
+from odl_caol._memory import fits_in_memory
 from odl_caol._spaces import Element
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.filters.starts import checked_shape, handcrafted_filters, named_start

@@ -10,7 +10,8 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from odl_caol._checks import fits_in_memory, positive, whole
+from odl_caol._checks import positive, whole
+from odl_caol._memory import fits_in_memory
 from odl_caol._spaces import Element, element_of
 from odl_caol.filters.bank import FilterBank, check_fit
 from odl_caol.filters.starts import checked_shape, named_start

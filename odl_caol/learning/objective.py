@@ -9,7 +9,7 @@ import odl
 from numpy.typing import NDArray
 from odl.functionals import Functional
 
-from odl_caol._checks import fits_in_memory
+from odl_caol._memory import fits_in_memory
 from odl_caol._spaces import Element, FunctionOperator, Space, element_of
 from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.functionals.sparsity import L0Norm

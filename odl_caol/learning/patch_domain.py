@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import fits_in_memory, positive
+from odl_caol._checks import positive
+from odl_caol._memory import fits_in_memory
 from odl_caol._spaces import Element, Space
 from odl_caol.functionals.filter_constraint import FilterFunctional, filter_rows
 from odl_caol.functionals.tight_frame import IndicatorTightFrame

@@ -106,7 +106,7 @@ def test_bad_input_gives_one_line_and_changes_no_file(line, message):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-@pytest.mark.parametrize("suffix", [".npy", ".tif", ".mat", ".h5", ".dcm", ".png"])
+@pytest.mark.parametrize("suffix", [".npy", ".tif", ".mat", ".h5", ".dcm", ".png", ".mrc", ".nii"])
 def test_a_write_that_runs_out_of_space_leaves_the_old_file(suffix):
     resource = pytest.importorskip("resource")
     line = f"reconstruct scan.toml -o old{suffix} --method fbp"

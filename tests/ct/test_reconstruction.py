@@ -251,8 +251,7 @@ def test_the_centre_of_rotation_is_found(detector, degrees, offset, reverse):
     )
 
 
-def test_a_stack_resumes_to_the_same_images(tmp_path, monkeypatch):
-    monkeypatch.setattr("odl_caol._checkpoint.Checkpoint.due", True)
+def test_a_stack_resumes_to_the_same_images(tmp_path):
     one, shares = small_scan(), []
     scan = Scan([one.sinogram, 0 * one.sinogram, one.sinogram[::-1]], one.geometry, **GRID)
 

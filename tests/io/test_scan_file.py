@@ -142,8 +142,12 @@ def test_scale_weights_and_automatic_offset(tmp_path):
     assert scan.geometry.detector_offset == pytest.approx(3.4, abs=0.1)
 
 
-def test_a_saved_scan_loads_again_whatever_its_name(tmp_path):
-    path = tmp_path / 'it\'s "a" #scan ü.toml'
+@pytest.mark.parametrize(
+    "name",
+    ['it\'s "a" #scan ü', 'a", TRUE', " b\\tab\\", "s*[1]?", "line\nbreak\t", "\\u0041\u00a0"],
+)
+def test_a_saved_scan_loads_again_whatever_its_name(tmp_path, name):
+    path = tmp_path / f"{name}.toml"
     odl_caol.save_scan(path, load_scan(write_scan(tmp_path)))
     assert_is_the_small_scan(load_scan(path))
 

@@ -41,7 +41,8 @@ class ScanGeometry:
     At the angle b the source is at ``source_to_center * (sin b, -cos b)``. Cell i lies at
     ``(i - (cells - 1) / 2 - detector_offset) * detector_pitch`` along ``(cos b, sin b)``, or along
     its negative if ``detector_reversed``. On an ``"arc"`` detector that is arc length around the
-    source. A ``"parallel"`` one needs no distances.
+    source. A ``"parallel"`` one needs no distances. With ``detector_offset="auto"``, a `Scan`
+    finds the centre of rotation in its data.
     """
 
     detector: str
@@ -62,7 +63,10 @@ class ScanGeometry:
         object.__setattr__(self, "angles", angles)
         whole("cells", self.cells, 2)
         positive("detector_pitch", self.detector_pitch)
-        if not abs(self.detector_offset) < self.cells / 2:
+        if isinstance(self.detector_offset, str):
+            one_of("detector_offset", self.detector_offset.strip().lower(), ["auto"])
+            object.__setattr__(self, "detector_offset", math.nan)
+        if abs(self.detector_offset) >= self.cells / 2:
             raise ValueError(
                 f"detector_offset = {self.detector_offset} puts the rotation axis outside the "
                 f"{self.cells} cells"
@@ -78,6 +82,8 @@ class ScanGeometry:
                 f"source_to_detector = {self.source_to_detector} is less than source_to_center = "
                 f"{self.source_to_center}; it is measured from the source, not from the centre"
             )
+        if self.centre_is_unknown:
+            return
         widest = math.degrees(np.abs(self.fan_angles).max())
         if widest > 80:
             raise ValueError(
@@ -91,8 +97,14 @@ class ScanGeometry:
         return len(self.angles)
 
     @property
+    def centre_is_unknown(self) -> bool:
+        """Whether ``detector_offset`` is ``"auto"``, which is kept as NaN until a scan sets it."""
+        return math.isnan(self.detector_offset)
+
+    @property
     def positions(self) -> NDArray:
         """Each cell's position along ``(cos b, sin b)``."""
+        self._require_centre()
         index = np.arange(self.cells) - (self.cells - 1) / 2 - self.detector_offset
         return index * (-self.detector_pitch if self.detector_reversed else self.detector_pitch)
 
@@ -123,6 +135,10 @@ class ScanGeometry:
         """The radius of the scanned field."""
         return float(np.abs(self.ray_distances).max()) + self.resolution / 2
 
+    def _require_centre(self) -> None:
+        if self.centre_is_unknown:
+            raise ValueError('detector_offset = "auto" needs data: take the geometry of a Scan')
+
     def with_angles(self, angles: NDArray) -> "ScanGeometry":
         """Return the same scanner at other angles."""
         return replace(self, angles=angles)
@@ -135,6 +151,7 @@ class ScanGeometry:
 
     def to_odl(self) -> Any:
         """Return the ODL geometry, whose sinograms are indexed [view, cell] like ours."""
+        self._require_centre()
         if (np.diff(self.angles) <= 0).any():
             raise ValueError("ODL needs increasing angles: take the geometry of scan.in_order()")
         if self.views == 1:

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.coverage import is_half_fan
-from odl_caol.ct.preprocess.scan import Scan
 
 SHADOW_LEVEL = 0.03  # of the largest line integral; measured air reads up to about 1%
 
 
-def shadow(scan: Scan) -> NDArray:
+def shadow(scan: Slab) -> NDArray:
     """Return the rays of one slice that clearly cross the object."""
     top = np.quantile(scan.sinogram, 0.999)
     clear = scan.sinogram * np.sqrt(scan.weights) > 4
@@ -21,7 +21,7 @@ def shadow(scan: Scan) -> NDArray:
     return runs[:, :-2] | runs[:, 1:-1] | runs[:, 2:]
 
 
-def overhang(scan: Scan, attenuation: float) -> float:
+def overhang(scan: Slab, attenuation: float) -> float:
     """Return by how many mm the object reaches past the scanned field, judged as a disc."""
     geometry = scan.geometry
     ends = [int(np.abs(geometry.ray_distances).argmax())] if is_half_fan(geometry) else [0, -1]
@@ -31,7 +31,7 @@ def overhang(scan: Scan, attenuation: float) -> float:
     return min(math.hypot(radius, chord / 2) - radius + chord / 8, radius)
 
 
-def covering_shape(scan: Scan, attenuation: float) -> tuple[int, int]:
+def covering_shape(scan: Slab, attenuation: float) -> tuple[int, int]:
     """Return the image's shape, widened until every ray through the object meets it.
 
     Otherwise what lies outside would be piled up along the image's border.

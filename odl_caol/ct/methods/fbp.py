@@ -7,9 +7,9 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from odl_caol._checks import positive
+from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.coverage import line_weights
 from odl_caol.ct.methods.extent import SHADOW_LEVEL
-from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.kernels.backprojection import smear_views
 from odl_caol.operators.resampling import interpolation_matrix
 
@@ -38,9 +38,9 @@ def _ramp_filtered(views: NDArray, cutoff: float, arc_step: float) -> NDArray:
 
 
 def filtered_back_projection(
-    scan: Scan, shape: tuple[int, ...], pixel_size: float, cutoff: float | None = None
+    scan: Slab, shape: tuple[int, ...], pixel_size: float, cutoff: float | None = None
 ) -> NDArray:
-    """Return the FBP picture of one slice that is `Scan.in_order`, clipped at zero.
+    """Return the FBP picture of one slice that is `Slab.in_order`, clipped at zero.
 
     The Hann window ends at ``cutoff`` times the detector's Nyquist frequency.
     """

@@ -8,19 +8,18 @@ step size is an estimate and no proven bound, as is any step on a subset.
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._spaces import Element, element_of
-from odl_caol.ct.geometry.grids import to_element, to_picture
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.grids import to_picture
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
-from odl_caol.ct.methods.problem import SliceProblem, subset_count
-from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.methods.problem import Regularizer, SliceProblem, StepCallback, subset_count
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.smooth import SmoothFunctional, smooth_sum
 from odl_caol.kernels.arrays import like, to_numpy
@@ -75,13 +74,13 @@ def discounted(fit: WeightedLeastSquares, knots: int, share: float) -> SmoothFun
     )
 
 
-def _blank_with_wider_cells(scan: Scan, weights: NDArray, width: float) -> Scan:
+def _blank_with_wider_cells(scan: Slab, weights: NDArray, width: float) -> Slab:
     """Return a scan without data whose cells join the weights over about that width at the axis."""
     geometry = scan.geometry
     cells = min(geometry.cells, max(2, math.ceil(geometry.cells * geometry.resolution / width)))
     factor = geometry.cells / cells
     shares = factor * overlap_matrix(factor * np.arange(cells + 1), np.arange(geometry.cells + 1))
-    return scan._with(
+    return scan.changed(
         sinogram=np.zeros((geometry.views, cells), np.float32),
         weights=np.ascontiguousarray(weights @ shares.T, np.float32),
         geometry=replace(
@@ -133,26 +132,29 @@ class QuickProblem(SliceProblem):
         )
         return self._enlarged(top * fourth**0.25 * count**0.75)
 
-    def solve_quickly(
-        self,
-        start: NDArray,
-        runs: list[tuple[Any, int]],
-        callback: Callable[[Element], Any] | None = None,
-    ) -> tuple[NDArray, History]:
-        """Take so many steps with each regularizer in turn, and keep the momentum throughout."""
+    @cached_property
+    def _long_steps(self) -> tuple[Iterator[SmoothFunctional], NDArray]:
+        """The subsets' data terms in their endless turn, and the curvature that is allowed for."""
         geometry, views = self.scan.geometry, overlap(self.scan.geometry, self.grid.shape)
         wavelength = math.hypot(*self.grid.shape) * self.grid.pixel_size * _span(geometry) / views
         knots = 1 + max(1, round(geometry.cells * geometry.resolution / KNOT_SPACING / wavelength))
         knots = min(knots, geometry.cells)
         subsets = self.subsets(subset_count(geometry, VIEWS_PER_SUBSET))
         fits = itertools.cycle([discounted(fit, knots, 1 - 1 / views) for fit in subsets])
-        curvature = min(1.0, REMAINING_OVERLAP / views) * self._peak_curvature()
-        x, history = to_element(self.space, start.clip(0)), History()
-        for regularizer, steps in runs:
-            block = self.block(
-                x,
-                lambda regularizer=regularizer: smooth_sum(next(fits), regularizer),
-                curvature + regularizer.curvature_bound,
-            )
-            bpegm(block, steps, restart=False, cost=False, callback=callback, history=history)
+        return fits, min(1.0, REMAINING_OVERLAP / views) * self._peak_curvature()
+
+    def solve_quickly(
+        self,
+        start: NDArray,
+        regularizer: Regularizer,
+        steps: int,
+        history: History,
+        callback: StepCallback | None = None,
+    ) -> tuple[NDArray, History]:
+        """Take so many long steps, with the momentum of the ``history`` so far."""
+        (fits, curvature), x = self._long_steps, self.element(start)
+        block = self.block(
+            x, lambda: smooth_sum(next(fits), regularizer), curvature + regularizer.curvature_bound
+        )
+        bpegm(block, steps, restart=False, cost=False, callback=callback, history=history)
         return to_picture(x), history

@@ -1,8 +1,8 @@
 """Regularization parameters from the data.
 
 Each rule is a power law in two numbers without units, so results do not depend on units. The
-constants come from validation data only: those of "ep" and "l0" by the method of
-``benchmarks/choose_defaults.py``, those of "smooth" from trials on parts of the same scans.
+constants come from validation data only: those of EP and L0 by the method of
+``benchmarks/choose_defaults.py``, those of the smooth penalties from trials on the same scans.
 """
 
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol._checks import positive
+from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.methods.extent import shadow
-from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.filters.bank import FilterBank
 
 # A pixel grid fits no real edge. This is that misfit in a ray, in units of attenuation times pixel
@@ -45,7 +45,7 @@ class DataScales:
     sampling: float  # views per pixel of the object's width, held within [0.25, 2]
 
     @classmethod
-    def of(cls, scan: Scan, weights: NDArray, attenuation: float) -> "DataScales":
+    def of(cls, scan: Slab, weights: NDArray, attenuation: float) -> "DataScales":
         """Measure a slice whose rays have these weights."""
         geometry, pixel = scan.geometry, scan.pixel_size
         inside = shadow(scan)
@@ -111,8 +111,6 @@ def bank_factors(bank: FilterBank) -> tuple[float, float]:
     return 1 / energy, (49 * energy / len(bank)) ** 0.5
 
 
-RULES = {
-    "ep": Rule(PowerLaw(340, 0.32, 0.0), PowerLaw(0.01, 0.0, 0.0)),
-    "l0": Rule(PowerLaw(1740, 0.21, 0.06), PowerLaw(0.006, 0.08, -0.07)),
-    "smooth": Rule(PowerLaw(3270, 0.4, 0.54, -0.95), PowerLaw(0.00178, -0.15, -0.18, 0.55)),
-}
+EDGE_RULE = Rule(PowerLaw(340, 0.32, 0.0), PowerLaw(0.01, 0.0, 0.0))
+L0_RULE = Rule(PowerLaw(1740, 0.21, 0.06), PowerLaw(0.006, 0.08, -0.07))
+SMOOTH_RULE = Rule(PowerLaw(3270, 0.4, 0.54, -0.95), PowerLaw(0.00178, -0.15, -0.18, 0.55))

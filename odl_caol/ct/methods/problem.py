@@ -5,24 +5,28 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import odl
 from numpy.typing import NDArray
+from odl.functionals import Functional
 
 from odl_caol._spaces import Element, weights_of
+from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import Grid, image_space, to_element, to_picture
 from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.projectors.transform import spatial_strength
+from odl_caol.functionals.edge_preserving import EdgePreservingRegularizer
 from odl_caol.functionals.least_squares import WeightedLeastSquares
+from odl_caol.functionals.regularizer import ConvolutionalRegularizer
 from odl_caol.functionals.smooth import smooth_sum
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.recovery import plain_least_squares
 from odl_caol.solvers.bpegm import Block, History, bpegm
 
+Regularizer = EdgePreservingRegularizer | ConvolutionalRegularizer
+StepCallback = Callable[[Element], object]
 MOST_SUBSETS = 10
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 
@@ -35,16 +39,28 @@ class Stage:
     subsets: int = 1
 
 
+@dataclass(frozen=True)
+class SolverOptions:
+    """The fields of `Settings` that apply to steps of BPEG-M."""
+
+    momentum: bool = True
+    tolerance: float = 0.0
+    record_cost: bool = False
+
+
+DEFAULT_OPTIONS = SolverOptions()
+
+
 def subset_count(geometry: ScanGeometry, views_each: int) -> int:
     """Return how many subsets of about that many views a scan has."""
     return min(max(geometry.views // views_each, 1), MOST_SUBSETS)
 
 
 class SliceProblem:
-    """``min_{x >= 0} ||y - A x||_W^2 / 2 + regularizer(x)`` for a slice that is `Scan.in_order`."""
+    """``min_{x >= 0} ||y - A x||_W^2 / 2 + regularizer(x)`` for a slice that is `Slab.in_order`."""
 
     def __init__(
-        self, scan: Scan, weights: NDArray, grid: Grid, backend: str, device: str | None = None
+        self, scan: Slab, weights: NDArray, grid: Grid, backend: str, device: str | None = None
     ) -> None:
         self.scan, self.weights, self.grid, self.backend = scan, weights, grid, backend
         self.space = image_space(grid.shape, grid.pixel_size, device=device)
@@ -89,7 +105,17 @@ class SliceProblem:
             operator = ray_transform(self.space, operator.geometry, "native")
         return spatial_strength(operator, self.weights)
 
-    def block(self, x: Element, smooth: Any, majorizer: NDArray, momentum: bool = True) -> Block:
+    def element(self, picture: NDArray) -> Element:
+        """Return the nearest feasible image."""
+        return to_element(self.space, picture.clip(0))
+
+    def block(
+        self,
+        x: Element,
+        smooth: Functional | Callable[[], Functional],
+        majorizer: NDArray,
+        momentum: bool = True,
+    ) -> Block:
         """Return the image as BPEG-M's block."""
         return Block(
             x,
@@ -102,27 +128,27 @@ class SliceProblem:
     def solve(
         self,
         start: NDArray,
-        regularizer: Any,
+        regularizer: Regularizer,
         stages: list[Stage],
         *,
-        momentum: bool = True,
-        tolerance: float = 0.0,
-        record_cost: bool = False,
-        callback: Callable[[Element], Any] | None = None,
+        options: SolverOptions = DEFAULT_OPTIONS,
+        callback: StepCallback | None = None,
     ) -> tuple[NDArray, History]:
         """Return the picture after all stages, and the last stage's history."""
-        x, history = to_element(self.space, start.clip(0)), History()
+        x, history = self.element(start), History()
         for stage in (stage for stage in stages if stage.steps):
             terms = [smooth_sum(data_fit, regularizer) for data_fit in self.subsets(stage.subsets)]
             exact = stage.subsets == 1
             smooth = terms[0] if exact else itertools.cycle(terms).__next__
-            block = self.block(x, smooth, self.curvature + regularizer.curvature_bound, momentum)
+            block = self.block(
+                x, smooth, self.curvature + regularizer.curvature_bound, options.momentum
+            )
             history = bpegm(
                 block,
                 stage.steps,
-                tolerance=tolerance if exact else 0.0,
+                tolerance=options.tolerance if exact else 0.0,
                 restart=exact,  # a subset's noise would set it off all the time
-                cost=record_cost and exact,
+                cost=options.record_cost and exact,
                 callback=callback,
             )
         return to_picture(x), history

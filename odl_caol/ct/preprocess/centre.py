@@ -8,9 +8,9 @@ import scipy.ndimage
 import scipy.optimize
 from numpy.typing import NDArray
 
+from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
-from odl_caol.ct.preprocess.scan import Scan
 
 MOST_VIEWS = 120
 
@@ -45,7 +45,7 @@ def _offset_from_moments(sinogram: NDArray, geometry: ScanGeometry) -> float:
     return float(np.linalg.lstsq(terms.T, centres)[0][0])
 
 
-def find_detector_offset(scan: Scan) -> float:
+def find_detector_offset(scan: Slab) -> float:
     """Return the ``detector_offset`` that fits the data, within a quarter of the detector.
 
     Rays are matched with their opposites. A scan of half a turn or less has none, and is centred

@@ -1,20 +1,13 @@
-"""Rays that cannot be trusted, and data that is not what it is said to be."""
-
-import math
-import warnings
+"""Rays that hold no measurement: NaN, without counts, masked, or in dead cells."""
 
 import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol.ct.geometry.scanner import TURN
+from odl_caol.ct.data.findings import Finding, listed
+from odl_caol.ct.preprocess.noise import estimate_weights
 
-# No detector sees through exp(-30), so larger values are no dimensionless line integrals.
-LARGEST_LINE_INTEGRAL = 30
-
-
-class ScanWarning(UserWarning):
-    """The scan has a defect that reconstruction works around."""
+NO_USABLE_RAY = "no usable ray: all are NaN, infinite, or without counts or weight"
 
 
 def dead_cells(sinogram: NDArray, usable: NDArray) -> NDArray:
@@ -33,7 +26,8 @@ def dead_cells(sinogram: NDArray, usable: NDArray) -> NDArray:
         top = np.abs(highest[live]).max()
         between = (cells > cells[live][0]) & (cells < cells[live][-1])
         # In data without noise, air and centred discs are constant too, but smoothly so.
-        jumps = np.abs(highest - scipy.ndimage.median_filter(highest, 15, mode="nearest"))
+        with np.errstate(invalid="ignore"):  # where all neighbours are dead too
+            jumps = np.abs(highest - scipy.ndimage.median_filter(highest, 15, mode="nearest"))
         odd = (between & (np.abs(highest - expected) > 0.05 * top)) | (highest > 1.5 * top)
         dead |= ~live & odd & ((jumps > 0.05 * top) | (live.mean() > 0.9))
     return dead
@@ -47,45 +41,26 @@ def fill_in(sinogram: NDArray, usable: NDArray) -> None:
         sinogram[view] = np.interp(cells, cells[good], sinogram[view, good]) if good.any() else 0
 
 
-def check_line_integrals(sinogram: NDArray) -> None:
-    """Notice counts given as line integrals: air, at the detector's ends, then reads highest."""
-    profile = sinogram.reshape(-1, sinogram.shape[-1]).mean(axis=0, dtype=np.float64)
-    rim = max(1, len(profile) // 20)
-    low, high = sorted([np.median(profile[:rim]), np.median(profile[-rim:])])
-    advice = 'If so, set data.kind = "counts" with data.photons or data.flat.'
-    if high > LARGEST_LINE_INTEGRAL and high > 0.9 * np.quantile(profile, 0.75):
-        raise ValueError(
-            f"the data reads {high:.4g} at the detector's end, so it looks like counts, not line "
-            f"integrals. {advice} If it only has other units, set data.scale."
-        )
-    if (
-        low > 0.5 * profile.max()
-        and np.quantile(profile, 0.1) < 0.9 * low
-        and low >= np.median(profile)
-    ):
-        warnings.warn(
-            f"the data reads {low:.4g} at the detector's ends and less inside, so it looks like "
-            f"counts or transmissions, not line integrals. {advice}",
-            ScanWarning,
-            stacklevel=2,
-        )
+def mend(sinogram: NDArray, given: NDArray | None, relative: bool) -> tuple[NDArray, list[Finding]]:
+    """Fill in one slice's unusable rays in place, and return its weights and what was found.
 
-
-def _roughness(sinogram: NDArray, angles: NDArray) -> float:
-    return float(np.abs(np.diff(sinogram[np.argsort(angles % TURN)], axis=0)).mean())
-
-
-def check_angle_units(name: str, angles: NDArray, sinogram: NDArray) -> None:
-    """Notice degrees given as radians and the reverse. ``angles`` are as read, in radians."""
-    span = float(np.ptp(angles))
-    if len(angles) > 2 and math.degrees(span) < 1.05 * TURN:
-        hint = "They look like radians: give them as angles_rad." if span else "They must differ."
-        raise ValueError(f"{name} spans only {math.degrees(span):.3g} degrees in all. {hint}")
-    # Golden-angle scans do run through many turns. Their views then fit together as radians.
-    if name.endswith("rad") and span > 2.1 * TURN:
-        if _roughness(sinogram, angles) >= 0.8 * _roughness(sinogram, np.radians(angles)):
-            raise ValueError(
-                f"{name} spans {span:.4g} radians, or {span / TURN:.0f} turns, "
-                "so the angles look like degrees: give them as angles_deg. "
-                "If they are radians, reduce them modulo 2 pi."
-            )
+    The weights are the ``given`` ones, scaled to the noise if ``relative``, or else estimated.
+    """
+    weights = np.ones_like(sinogram) if given is None else given
+    masked, good = weights == 0, np.isfinite(sinogram) & np.isfinite(weights)
+    if (weights[good] < 0).any():
+        raise ValueError(f"weights must not be negative, got {weights[good].min():g}")
+    good &= ~masked
+    dead = dead_cells(sinogram, good) & ~masked.all(axis=0)
+    good &= ~dead
+    fill_in(sinogram, good)
+    weights = np.where(good, weights, 0)
+    if not good.any():
+        return weights, [Finding("blank", f"{NO_USABLE_RAY}, so its image is left blank")]
+    if given is None or relative:
+        weights[...] = estimate_weights(sinogram, good, None if given is None else weights)
+    if not (lost := int((~good & ~masked).sum())):
+        return weights, []
+    message = f"{lost} of {good.size} rays get no weight: NaN, infinite, zero or negative counts"
+    cells = f", or in dead cells ({listed(np.flatnonzero(dead))})" if dead.any() else ""
+    return weights, [Finding("lost rays", message + cells)]

@@ -114,6 +114,7 @@ def ray_transform(
 
     Examples
     --------
+    >>> from odl_caol import image_space, scanner_geometry
     >>> operator = ray_transform(image_space(32, 10.0), scanner_geometry(views=4), "native")
     >>> round(float(operator(operator.domain.one()).data[0, 445]))
     320

@@ -3,16 +3,22 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from odl_caol._checks import one_of, optional_module, positive, whole
-from odl_caol._spaces import device_name
-from odl_caol.ct.projectors.choice import resolve_backend
-from odl_caol.filters.bank import as_bank
+from odl_caol._spaces import Device, device_name
+from odl_caol.ct.methods.method import FilteredBackProjection, IterativeMethod, Method
+from odl_caol.ct.methods.parameters import MODEL_ERROR
+from odl_caol.ct.methods.priors import EdgePrior, Prior, SmoothPrior, SparsePrior
+from odl_caol.ct.methods.problem import SolverOptions
+from odl_caol.ct.projectors.choice import BACKENDS, resolve_backend
+from odl_caol.ct.run.presets import PRESETS
+from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.filters.storage import shipped_bank
 from odl_caol.kernels.potentials import POTENTIALS
 
 METHODS = ("caol", "ep", "fbp")
-PRESET_BANKS = {"fast": "small", "balanced": "phantom", "best": "task"}
-BEST_REFINEMENT = 1.5
+PRINTED_STEPS = 1000
 _ITERATIVE = ("iterations", "refinement", "model_error", "initial", "device")
 _OPTIONS_OF = {
     "fbp": ("cutoff",),
@@ -59,7 +65,7 @@ class Settings:
     cutoff
         Where FBP's Hann window ends, as a share of the detector's Nyquist frequency.
     device
-        A PyTorch device, such as ``"cuda:0"``, to keep the images on.
+        A PyTorch device, such as ``"cuda"``, to keep the images on.
     record_cost
         Whether the history holds the cost, which takes another projection a step.
     """
@@ -67,26 +73,27 @@ class Settings:
     method: str = "caol"
     preset: str = "balanced"
     strength: float = 1.0
-    filters: Any = None
+    filters: FilterBank | ArrayLike | str | None = None
     backend: str = "auto"
     gamma: float | None = None
-    alpha: Any = None
+    alpha: ArrayLike | None = None
     beta: float | None = None
     delta: float | None = None
-    penalty: Any = None
-    refinement: Any = None
+    penalty: str | None = None
+    refinement: float | None = None
     iterations: int | None = None
     tolerance: float = 0.0
     momentum: bool = True
     model_error: float | None = None
-    initial: Any = None
+    initial: ArrayLike | None = None
     cutoff: float | None = None
-    device: str | None = None
+    device: Device | None = None
     record_cost: bool = False
 
     def __post_init__(self) -> None:
         one_of("method", self.method, METHODS)
-        one_of("preset", self.preset, PRESET_BANKS)
+        one_of("preset", self.preset, PRESETS)
+        one_of("backend", self.backend, BACKENDS)
         for name in ("strength", "gamma", "beta", "delta", "refinement", "cutoff"):
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
@@ -104,21 +111,63 @@ class Settings:
         if self.device is not None:
             optional_module("torch", extra="torch")
 
-    def resolved(self) -> "Settings":
-        """Return the settings with all filled in that does not depend on the data."""
-        changes: dict[str, Any] = {"backend": resolve_backend(self.backend, self.device)}
-        if self.device is not None:
-            changes["device"] = device_name(self.device)
-        best = self.preset == "best"
-        refinement = BEST_REFINEMENT if best else 1.0
+    def with_preset(self) -> "Settings":
+        """Return the settings with all filled in that depends on neither data nor machine."""
+        preset, changes = PRESETS[self.preset], dict[str, Any]()
+        refinement = preset.refinement
         if self.method == "caol":
-            filters = PRESET_BANKS[self.preset] if self.filters is None else self.filters
+            filters = preset.bank if self.filters is None else self.filters
             bank = shipped_bank(filters) if isinstance(filters, str) else as_bank(filters)
             if len(bank.filter_shape) != 2 or bank.kernels.dtype.kind == "c":
                 raise ValueError(f"CT needs real 2-D filters, got {bank} of {bank.kernels.dtype}")
-            changes["filters"] = bank
-            changes["penalty"] = self.penalty or bank.penalty or ("log" if best else "l0")
+            changes.update(filters=bank, penalty=self.penalty or bank.penalty or preset.penalty)
             refinement = bank.refinement or refinement
         if self.method != "fbp":
             changes["refinement"] = self.refinement or refinement
         return replace(self, **changes)
+
+    def resolved(self) -> "Settings":
+        """Return the settings with all filled in that does not depend on the data."""
+        backend = resolve_backend(self.backend, self.device)
+        device = None if self.device is None else device_name(self.device)
+        return replace(self.with_preset(), backend=backend, device=device)
+
+    @property
+    def has_absolute_weight(self) -> bool:
+        """Whether the regularizer's weight is given, for the paper's weights of the rays."""
+        return self.gamma is not None or self.beta is not None
+
+
+def iterative_method(settings: Settings) -> IterativeMethod:
+    """Return the method ``"ep"`` or ``"caol"``, for settings that have their preset filled in."""
+    prior: Prior = EdgePrior(settings.strength, settings.beta, settings.delta)
+    if isinstance(settings.filters, FilterBank):
+        kind = SparsePrior if settings.penalty == "l0" else SmoothPrior
+        prior = kind(
+            settings.filters,
+            str(settings.penalty),
+            settings.strength,
+            settings.gamma,
+            settings.alpha,
+        )
+    model_error, iterations = settings.model_error, settings.iterations
+    if model_error is None:
+        model_error = 0.0 if settings.has_absolute_weight else MODEL_ERROR
+    return IterativeMethod(
+        prior,
+        PRESETS[settings.preset].schedules[prior.family],
+        settings.refinement or 1.0,
+        model_error,
+        settings.backend,
+        None if settings.device is None else str(settings.device),
+        SolverOptions(settings.momentum, settings.tolerance, settings.record_cost),
+        PRINTED_STEPS if iterations is None and not settings.momentum else iterations,
+        settings.initial,
+    )
+
+
+def method_of(settings: Settings) -> Method:
+    """Return the method, for settings that have their preset filled in."""
+    if settings.method == "fbp":
+        return FilteredBackProjection(settings.cutoff)
+    return iterative_method(settings)

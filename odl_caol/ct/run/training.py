@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, fits_in_memory, positive
+from odl_caol._checks import finite, positive
+from odl_caol._memory import fits_in_memory
 from odl_caol.ct.geometry.grids import circle_mask, from_xy, to_xy
-from odl_caol.ct.methods.parameters import bank_factors, object_attenuation
-from odl_caol.ct.methods.problem import Stage
+from odl_caol.ct.methods.model import typical_attenuation
+from odl_caol.ct.methods.parameters import SMOOTH_RULE, bank_factors, object_attenuation
+from odl_caol.ct.methods.problem import Regularizer, Stage, subset_count
+from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET
 from odl_caol.ct.preprocess.scan import Scan
-from odl_caol.ct.run.pipeline import VIEWS_PER_SUBSET, SlicePipeline
-from odl_caol.ct.run.settings import Settings
+from odl_caol.ct.run.settings import Settings, iterative_method
 from odl_caol.ct.simulation.lesions import add_lesions
 from odl_caol.ct.simulation.metrics import match_grid
 from odl_caol.ct.simulation.scans import line_integrals
-from odl_caol.filters.bank import FilterBank
+from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.learning.task_driven import TaskExample, TaskResult, train_for_task
 from odl_caol.operators.resampling import area_resample
 
@@ -38,15 +40,13 @@ def _example(scan: Scan, truth: NDArray, settings: Settings, sign: int) -> TaskE
         contrast = sign * LESION_CONTRAST * object_attenuation(truth)
         scan, discs = add_lesions(scan, truth, contrast, LESION_PIXELS * scan.pixel_size, LESIONS)
         truth = truth + discs
-    pipeline = SlicePipeline(scan, settings)
-    if pipeline.attenuation == 0:
+    method = iterative_method(settings)
+    model = method.model(scan.in_order())
+    if model.attenuation == 0:
         raise ValueError("a training scan shows no object")
-    problem, output, mask = pipeline.fine, pipeline.output, circle_mask(scan.image_shape)
-    gamma, threshold = (
-        pipeline.rule.weight(pipeline.scales),
-        pipeline.rule.threshold(pipeline.scales),
-    )
-    start = to_xy(pipeline.start()).copy()
+    problem, output, mask = model.fine, scan.grid, circle_mask(scan.image_shape)
+    gamma, threshold = SMOOTH_RULE.weight(model.scales), SMOOTH_RULE.threshold(model.scales)
+    start = to_xy(method.start(model, None)[0]).copy()
 
     def error_of(image: NDArray) -> NDArray:
         return (problem.grid.resample(from_xy(image), output) - truth).astype(np.float64)
@@ -61,10 +61,10 @@ def _example(scan: Scan, truth: NDArray, settings: Settings, sign: int) -> TaskE
         energy, excess = np.sum(mask * error**2), max(float(np.vdot(probe, error) - allowed), 0)
         gradient = mask * error / energy + 2 * LESION_WEIGHT * excess * probe
         value = math.log(energy / mask.sum()) / 2 + LESION_WEIGHT * excess**2
-        return value, to_xy(output.resample(gradient, problem.grid) / settings.refinement**2)
+        return value, to_xy(output.resample(gradient, problem.grid) / model.refinement**2)
 
-    def solve(image: NDArray, regularizer: Any, steps: int) -> NDArray:
-        stage = Stage(steps, pipeline.subsets(VIEWS_PER_SUBSET))
+    def solve(image: NDArray, regularizer: Regularizer, steps: int) -> NDArray:
+        stage = Stage(steps, subset_count(model.scan.geometry, VIEWS_PER_SUBSET))
         return to_xy(problem.solve(from_xy(image), regularizer, [stage])[0]).copy()
 
     return TaskExample(problem.data_fit, problem.curvature, gamma, threshold, loss, start, solve)
@@ -97,11 +97,11 @@ def train_on_scans(
         refinement=refinement,
         model_error=model_error,
     ).resolved()
-    bank = settings.filters
+    bank, factor = as_bank(settings.filters), settings.refinement or 1.0
     if any(scan.is_stack for scan, _ in pairs):
         raise ValueError("training needs single slices: take them from scan.slices()")
     count = len(bank) * (4 if options.get("symmetric") else 1)
-    pixels = [math.prod(scan.image_shape) * settings.refinement**2 for scan, _ in pairs]
+    pixels = [math.prod(scan.image_shape) * factor**2 for scan, _ in pairs]
     size = 4 * (FLOATS_KEPT * sum(pixels) + FLOATS_PER_FILTER * count * max(pixels, default=0))
     fits_in_memory(f"training on {len(pairs)} scans", size)
     examples = [
@@ -154,7 +154,7 @@ def train_for_scan(
     `train_on_scans`.
     """
     scan = scan.slices()[len(scan.slices()) // 2]
-    attenuation = SlicePipeline(scan, Settings(method="ep")).attenuation
+    attenuation = typical_attenuation(scan.in_order())
     levels, log_weights = _noise_by_level(scan)
     width, rng = max(scan.image_shape) * scan.pixel_size, np.random.default_rng(seed)
     pairs = []

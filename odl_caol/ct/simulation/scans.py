@@ -7,10 +7,11 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, fits_in_memory, positive, whole
+from odl_caol._checks import finite, positive, whole
+from odl_caol._memory import fits_in_memory
 from odl_caol.ct.geometry.grids import image_space, to_xy
 from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.preprocess.defects import LARGEST_LINE_INTEGRAL
+from odl_caol.ct.preprocess.mistakes import LARGEST_LINE_INTEGRAL
 from odl_caol.ct.preprocess.noise import noisy_counts
 from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.ct.projectors.native import ray_tracer

@@ -9,6 +9,8 @@ from odl_caol._checks import suggestion
 from odl_caol._files import require_version
 
 VERSION = 1
+# Marks a value in a draft that its user has yet to confirm.
+GUESS = "# UNKNOWN"
 
 
 def _word(value: Any) -> Any:
@@ -26,17 +28,22 @@ Number = Annotated[float, BeforeValidator(_no_flag), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 Size = Annotated[int, BeforeValidator(_no_flag), Field(gt=0)]
 Axis = Annotated[Literal["view", "detector", "slice"], Word]
+Index = Annotated[int, BeforeValidator(_no_flag), Field(ge=0)]
 
 
 class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
 
-class Source(_Table):
+class ArrayFile(_Table):
     """An array in a file."""
 
     file: str
     key: str | None = None
+    # For raw values:
+    shape: list[Size] | None = None
+    dtype: str | None = None
+    header_bytes: Index = 0
 
     @model_validator(mode="before")
     @classmethod
@@ -48,10 +55,20 @@ class Steps(_Table):
     """Evenly spaced angles."""
 
     start: Number = 0.0
-    step: Number
+    step: Number | None = None
+    stop: Number | None = None
+    endpoint: bool = False
 
 
-class Data(Source):
+class Crop(_Table):
+    """The half-open ranges of ``data.crop``."""
+
+    slice: tuple[Index, Size] | None = None
+    view: tuple[Index, Size] | None = None
+    detector: tuple[Index, Size] | None = None
+
+
+class Data(ArrayFile):
     """The table ``[data]``."""
 
     axes: list[Axis] | None = None
@@ -59,9 +76,10 @@ class Data(Source):
     scale: Positive | None = None
     photons: Positive | None = None
     electronic_noise: Annotated[Number, Field(ge=0)] | None = None
-    flat: Source | None = None
-    dark: Source | None = None
-    weights: Source | None = None
+    flat: ArrayFile | None = None
+    dark: ArrayFile | None = None
+    weights: ArrayFile | None = None
+    crop: Crop = Crop()
 
 
 class Geometry(_Table):
@@ -70,7 +88,8 @@ class Geometry(_Table):
     detector: Annotated[Literal["flat", "arc", "parallel"], Word]
     source_to_center: Positive | None = None
     source_to_detector: Positive | None = None
-    detector_pitch: Positive
+    detector_pitch: Positive | None = None  # NXtomo may give it
+    row_pitch: Positive | None = None
     detector_offset: Annotated[Number | Literal["auto"], Word] = 0.0
     detector_reversed: bool = False
     angles_deg: Any = None
@@ -105,7 +124,7 @@ _TABLES: dict[str, type[BaseModel]] = {"data": Data, "geometry": Geometry, "imag
 
 def _unknown_key(model: type[BaseModel], place: list[str]) -> str:
     *parents, key = place
-    table = _TABLES.get(parents[-1], Source) if parents else model
+    table = (_TABLES | {"crop": Crop}).get(parents[-1], ArrayFile) if parents else model
     homes = [name for name, other in _TABLES.items() if key in other.model_fields]
     return f"It belongs under [{homes[0]}]." if homes else suggestion(key, table.model_fields)
 
@@ -134,14 +153,16 @@ def validated(model: type[Model], values: Any, prefix: str = "") -> Model:
     )
 
 
-def angle_source(name: str, value: Any) -> Steps | Source | AngleList:
+def angle_source(name: str, value: Any) -> Steps | ArrayFile | AngleList:
     """Return whichever of the three forms of angles was used."""
     if isinstance(value, list):
         return validated(AngleList, {"values": value}, f"{name}.")
     if isinstance(value, str) or (isinstance(value, dict) and value.keys() & {"file", "key"}):
-        return validated(Source, value, f"{name}.")
+        return validated(ArrayFile, value, f"{name}.")
     if not isinstance(value, dict):
-        raise ValueError(f"{name} must be {{start, step}}, a list or {{file, key}}, got {value!r}")
+        raise ValueError(
+            f"{name} must be {{start, stop}}, {{start, step}}, a list or a file, got {value!r}"
+        )
     return validated(Steps, value, f"{name}.")
 
 

@@ -1,0 +1,102 @@
+"""A scan's arrays, still in their files."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from odl_caol.ct.data.arrays import MemoryArray, StoredArray
+from odl_caol.ct.data.raw import regrouped
+
+SLICE, VIEW, CELL = range(3)
+
+
+@dataclass(frozen=True)
+class Field:
+    """Flat or dark frames ``(slices, frames, cells)``, which are averaged unless ``per_view``.
+
+    ``view`` says when they were taken, counted in views; -0.5 is before the first.
+    """
+
+    frames: StoredArray
+    per_view: bool = False
+    view: float = -0.5
+
+    def take(self, axis: int, wanted: slice | ArrayLike) -> "Field":
+        """Return the field for some slices or cells, or for a range of views."""
+        if axis == VIEW and not self.per_view:
+            return replace(self, view=self.view - wanted.start if isinstance(wanted, slice) else 0)
+        return replace(self, frames=self.frames.take(axis, wanted))
+
+    def averaged(self) -> "Field":
+        """Return the field with the mean of its frames in their place."""
+        if self.per_view:
+            return self
+        frames = self.frames
+        sums = (
+            frames[:, part].sum(VIEW, np.float64, keepdims=True) for part in frames.blocks(VIEW)
+        )
+        return replace(self, frames=MemoryArray(sum(sums) / frames.shape[VIEW]))
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a detector recorded, each array as ``(slices, views, cells)``.
+
+    The fields are the keys of a scan file's table ``[data]``.
+    """
+
+    values: StoredArray
+    kind: Literal["counts", "line-integrals"]
+    scale: float = 1.0
+    photons: float | None = None
+    electronic_noise: float = 0.0
+    weights: StoredArray | None = None
+    flats: tuple[Field, ...] = ()
+    dark: Field | None = None
+
+    def _mapped(
+        self, of_array: Callable[[StoredArray], StoredArray], of_field: Callable[[Field], Field]
+    ) -> "Source":
+        return replace(
+            self,
+            values=of_array(self.values),
+            weights=None if self.weights is None else of_array(self.weights),
+            flats=tuple(map(of_field, self.flats)),
+            dark=self.dark and of_field(self.dark),
+        )
+
+    def take(self, axis: int, wanted: slice | ArrayLike) -> "Source":
+        """Return some slices or cells, or a range of views, unread."""
+        return self._mapped(lambda one: one.take(axis, wanted), lambda one: one.take(axis, wanted))
+
+    def averaged(self) -> "Source":
+        """Return the source with its flat and dark frames read and averaged."""
+        return self._mapped(lambda array: array, Field.averaged)
+
+    def with_arrays(self, function: Callable[[StoredArray], StoredArray]) -> "Source":
+        """Return the source with ``function`` applied to each array that has all the views."""
+        return self._mapped(
+            function, lambda one: replace(one, frames=function(one.frames)) if one.per_view else one
+        )
+
+    def loaded(self) -> "Source":
+        """Return the source with everything read."""
+        return self.averaged().with_arrays(lambda array: MemoryArray(np.asarray(array)))
+
+    def regrouped(self, slices: int, scratch: Iterator[Path]) -> "Source":
+        """Return a source that reads so many slices at a time without reading the others too.
+
+        An array whose chunks span more, as compressed projections do, is copied to a scratch file.
+        """
+        return self.averaged().with_arrays(
+            lambda one: regrouped(one, next(scratch)) if one.chunks[SLICE] > slices else one
+        )
+
+    def arrays(self) -> list[StoredArray]:
+        """Return every array."""
+        frames = [one.frames for one in (*self.flats, self.dark) if one is not None]
+        return [self.values, *([] if self.weights is None else [self.weights]), *frames]

@@ -1,0 +1,122 @@
+"""Regularizers, each with the rule that takes its parameters from the data."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, Protocol
+
+from numpy.typing import ArrayLike
+
+from odl_caol._checks import non_negative
+from odl_caol.ct.geometry.grids import to_xy
+from odl_caol.ct.methods.parameters import (
+    EDGE_RULE,
+    L0_RULE,
+    SMOOTH_RULE,
+    DataScales,
+    Rule,
+    bank_factors,
+)
+from odl_caol.ct.methods.problem import Regularizer, SliceProblem
+from odl_caol.filters.bank import FilterBank
+from odl_caol.functionals.edge_preserving import EdgePreservingRegularizer
+from odl_caol.functionals.regularizer import ConvolutionalRegularizer
+
+Family = Literal["ep", "l0", "smooth"]
+Parameters = dict[str, float | list[float] | None]
+
+
+class Prior(Protocol):
+    """A regularizer whose parameters, where they are None, come from the data."""
+
+    family: ClassVar[Family]  # a preset has a schedule for each
+
+    def parameters(self, scales: DataScales) -> Parameters:
+        """Return the weight and the threshold, in the paper's symbols."""
+
+    def regularizer(self, problem: SliceProblem, scales: DataScales) -> Regularizer:
+        """Return the weighted regularizer on a problem's grid."""
+
+    def start(self, scales: DataScales, refinement: float) -> "EdgePrior":
+        """Return the prior of the starting image, on a grid that many times coarser."""
+
+
+@dataclass(frozen=True)
+class EdgePrior:
+    """The edge-preserving regularizer."""
+
+    family: ClassVar[Family] = "ep"
+    strength: float = 1.0
+    beta: float | None = None
+    delta: float | None = None
+
+    def _beta_and_delta(self, scales: DataScales) -> tuple[float, float]:
+        beta = self.beta or EDGE_RULE.weight(scales) / scales.kappa
+        return self.strength * beta, self.delta or EDGE_RULE.threshold(scales)
+
+    def parameters(self, scales: DataScales) -> Parameters:
+        return dict(zip(("beta", "delta"), self._beta_and_delta(scales), strict=True))
+
+    def regularizer(self, problem: SliceProblem, scales: DataScales) -> Regularizer:
+        beta, delta = self._beta_and_delta(scales)
+        return EdgePreservingRegularizer(
+            problem.space, delta, beta * problem.per_area * problem.kappa
+        )
+
+    def scaled(self, scales: DataScales, weight: float, threshold: float) -> "EdgePrior":
+        """Return the prior with its parameters multiplied by these factors."""
+        beta, delta = self._beta_and_delta(scales)
+        return EdgePrior(1.0, weight * beta, threshold * delta)
+
+    def start(self, scales: DataScales, refinement: float) -> "EdgePrior":
+        return self.scaled(scales, 1.0, refinement)  # there, differences are larger
+
+
+@dataclass(frozen=True)
+class SmoothPrior:
+    """Learned filters under a smooth penalty."""
+
+    family: ClassVar[Family] = "smooth"
+    rule: ClassVar[Rule] = SMOOTH_RULE
+    bank: FilterBank
+    penalty: str
+    strength: float = 1.0
+    gamma: float | None = None
+    alpha: ArrayLike | None = None
+
+    def _alpha(self, scales: DataScales) -> float:
+        return (bank_factors(self.bank)[1] * self.rule.threshold(scales)) ** 2 / 2
+
+    def _gamma(self, scales: DataScales) -> float:
+        return self.strength * (self.gamma or bank_factors(self.bank)[0] * self.rule.weight(scales))
+
+    def _psi(self, problem: SliceProblem) -> ArrayLike | None:
+        return None
+
+    def parameters(self, scales: DataScales) -> Parameters:
+        alpha = self._alpha(scales) if self.alpha is None else self.alpha
+        return {"gamma": self._gamma(scales), "alpha": non_negative("alpha", alpha).tolist()}
+
+    def regularizer(self, problem: SliceProblem, scales: DataScales) -> Regularizer:
+        return ConvolutionalRegularizer(
+            problem.space,
+            replace(self.bank, kernels=to_xy(self.bank.kernels)),
+            self.parameters(scales)["alpha"],
+            psi=self._psi(problem),
+            penalty=self.penalty,
+            weights=self._gamma(scales) * problem.per_area,
+        )
+
+    def start(self, scales: DataScales, refinement: float) -> EdgePrior:
+        return EdgePrior(self.strength)
+
+
+class SparsePrior(SmoothPrior):
+    """The paper's (P3): the L0 norm, whose threshold follows the spatial factor psi."""
+
+    family = "l0"
+    rule = L0_RULE
+
+    def _alpha(self, scales: DataScales) -> float:
+        return super()._alpha(scales) / scales.kappa
+
+    def _psi(self, problem: SliceProblem) -> ArrayLike | None:
+        return problem.psi

@@ -1,0 +1,142 @@
+"""The steps of BPEG-M that lead from FBP to the image."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, Protocol, cast
+
+from numpy.typing import NDArray
+
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.grids import circle_mask
+from odl_caol.ct.methods.extent import overhang
+from odl_caol.ct.methods.fbp import filtered_back_projection
+from odl_caol.ct.methods.long_steps import QuickProblem, step_factor
+from odl_caol.ct.methods.model import SliceModel
+from odl_caol.ct.methods.parameters import REFERENCE_INFORMATION
+from odl_caol.ct.methods.priors import Prior
+from odl_caol.ct.methods.problem import (
+    SliceProblem,
+    SolverOptions,
+    Stage,
+    StepCallback,
+    subset_count,
+)
+from odl_caol.solvers.bpegm import History
+
+# A step on a subset gains as much as one on all views, but momentum piles up the subsets' errors:
+# the longer a run and the lower the dose, the more views a subset needs.
+START_VIEWS_PER_SUBSET, VIEWS_PER_SUBSET = 20, 30
+# The long steps start with a softer EP, which converges sooner.
+SOFTER_BETA, SOFTER_DELTA, FAST_CUTOFF = 0.4, 3.0, 0.8
+
+
+class Schedule(Protocol):
+    """A start with EP, and the steps with the method's own prior."""
+
+    problem_type: ClassVar[type[SliceProblem]]
+
+    def start_steps(self, scan: Slab) -> int:
+        """Return the number of steps that the start takes."""
+
+    def steps(self, scan: Slab) -> int:
+        """Return the number of steps with the prior."""
+
+    def start(
+        self, model: SliceModel, prior: Prior, callback: StepCallback | None
+    ) -> tuple[NDArray, History]:
+        """Return the starting picture on the internal grid."""
+
+    def finish(
+        self,
+        model: SliceModel,
+        prior: Prior,
+        start: tuple[NDArray, History],
+        options: SolverOptions,
+        callback: StepCallback | None,
+    ) -> tuple[NDArray, History]:
+        """Return the picture on the internal grid."""
+
+
+@dataclass(frozen=True)
+class OrderedSubsets:
+    """So many steps on subsets of the views, and then on all of them."""
+
+    problem_type: ClassVar[type[SliceProblem]] = SliceProblem
+    on_subsets: int
+    on_all: int
+    with_start: int = 120
+
+    def start_steps(self, scan: Slab) -> int:
+        return self.with_start
+
+    def steps(self, scan: Slab) -> int:
+        return self.on_subsets + self.on_all
+
+    def start(
+        self, model: SliceModel, prior: Prior, callback: StepCallback | None
+    ) -> tuple[NDArray, History]:
+        coarse, scales = model.coarse, model.scales
+        picture = filtered_back_projection(model.scan, coarse.grid.shape, coarse.grid.pixel_size)
+        regularizer = prior.start(scales, model.refinement).regularizer(coarse, scales)
+        stage = Stage(self.with_start, subset_count(model.scan.geometry, START_VIEWS_PER_SUBSET))
+        picture, history = coarse.solve(picture, regularizer, [stage], callback=callback)
+        return coarse.grid.interpolate(picture, model.fine.grid), history
+
+    def finish(
+        self,
+        model: SliceModel,
+        prior: Prior,
+        start: tuple[NDArray, History],
+        options: SolverOptions,
+        callback: StepCallback | None,
+    ) -> tuple[NDArray, History]:
+        subsets = subset_count(model.scan.geometry, VIEWS_PER_SUBSET)
+        stages = [Stage(self.on_subsets, subsets), Stage(self.on_all)]
+        regularizer = prior.regularizer(model.fine, model.scales)
+        return model.fine.solve(start[0], regularizer, stages, options=options, callback=callback)
+
+
+@dataclass(frozen=True)
+class LongSteps:
+    """A few long steps, and more where they must be shorter. The momentum is kept throughout."""
+
+    problem_type: ClassVar[type[SliceProblem]] = QuickProblem
+    with_prior: int
+    with_start: int = 18
+
+    def start_steps(self, scan: Slab) -> int:
+        return math.ceil(step_factor(scan.geometry, scan.image_shape) * self.with_start)
+
+    def steps(self, scan: Slab) -> int:
+        return math.ceil(step_factor(scan.geometry, scan.image_shape) * self.with_prior)
+
+    def start(
+        self, model: SliceModel, prior: Prior, callback: StepCallback | None
+    ) -> tuple[NDArray, History]:
+        scan, scales, problem = model.scan, model.scales, cast(QuickProblem, model.fine)
+        # So few steps cannot remove much noise, so a low dose starts smoother.
+        dose = min(1.0, scales.information / REFERENCE_INFORMATION) ** (1 / 3)
+        cutoff, grid = FAST_CUTOFF * dose * scan.geometry.resolution / scan.pixel_size, problem.grid
+        picture = filtered_back_projection(scan, grid.shape, grid.pixel_size, min(cutoff, 1))
+        # Beyond the object's reach FBP leaves a haze, which long steps are slow to clear.
+        reach = scan.geometry.field_radius + overhang(scan, model.attenuation)
+        picture *= circle_mask(grid.shape, reach / grid.pixel_size)
+        softer = prior.start(scales, 1.0).scaled(scales, SOFTER_BETA, SOFTER_DELTA)
+        regularizer = softer.regularizer(problem, scales)
+        return problem.solve_quickly(
+            picture, regularizer, self.start_steps(scan), History(), callback
+        )
+
+    def finish(
+        self,
+        model: SliceModel,
+        prior: Prior,
+        start: tuple[NDArray, History],
+        options: SolverOptions,
+        callback: StepCallback | None,
+    ) -> tuple[NDArray, History]:
+        problem, (picture, history) = cast(QuickProblem, model.fine), start
+        regularizer = prior.regularizer(problem, model.scales)
+        return problem.solve_quickly(
+            picture, regularizer, self.steps(model.scan), history, callback
+        )

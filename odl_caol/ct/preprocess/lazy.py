@@ -1,0 +1,219 @@
+"""A scan whose data stays in its files until slices are asked for."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from odl_caol._checks import whole
+from odl_caol._files import named
+from odl_caol._memory import fits_in_memory
+from odl_caol.ct.data.findings import summary, warn_of
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.source import SLICE, Source
+from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.preprocess import counts
+from odl_caol.ct.preprocess.binning import binned
+from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
+from odl_caol.ct.preprocess.mistakes import check_counts, check_line_integrals
+from odl_caol.ct.preprocess.scan import Scan, as_scan
+from odl_caol.ct.preprocess.settling import (
+    SAMPLE_SLICES,
+    ImageRequest,
+    mended,
+    sample_rows,
+    settled,
+)
+
+SLAB_BYTES = 16e6  # of stored values
+BYTES_PER_RAY = 100  # while one slice is checked and repaired
+LESS_MEMORY = "Take a part with --slices, --bin or data.crop."
+
+
+@dataclass(frozen=True)
+class StoredSlab:
+    """Slices that can be sent to a worker, which reads them itself."""
+
+    header: Slab
+    source: Source
+    binning: int
+
+    def slices(self) -> Iterator[Slab]:
+        """Read the slab, and yield its slices one by one."""
+        source = self.source.loaded()
+        for first in range(0, len(source.values), self.binning):
+            readings = counts.read(source.take(SLICE, slice(first, first + self.binning)))
+            yield from binned(mended(self.header, readings), self.binning).slices()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LazyScan:
+    """What `open_scan` returns: a scan that `reconstruct` reads slab by slab.
+
+    Its `shape` needs no data. An automatic centre of rotation is found from a few slices, when
+    `geometry`, `image_shape` or `pixel_size` is first used.
+    """
+
+    source: Source
+    _header: Slab
+    _image: ImageRequest
+    is_stack: bool
+    name: str
+    description: str  # all that the scan file says
+    angle_key: str
+    rows: range  # of the file, which the source holds
+    binning: int = 1
+
+    def __repr__(self) -> str:
+        return f"LazyScan({self.name!r}, shape={self.shape})"
+
+    @property
+    def slice_count(self) -> int:
+        """The number of slices."""
+        return math.ceil(len(self.rows) / self.binning)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The sinogram's shape: ``(views, cells)`` or ``(slices, views, cells)``."""
+        _, views, cells = self.source.values.shape
+        return (self.slice_count, views, cells // self.binning)[not self.is_stack :]
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """The scan file, and then every file that is read for it."""
+        return self._header.inputs
+
+    @cached_property
+    def outline(self) -> Slab:
+        """A stack of no slices, with what the scan file says of the geometry and the image."""
+        return binned(self._header, self.binning)
+
+    @cached_property
+    def header(self) -> Slab:
+        """The `outline` once a sample of the data has been checked, and has given the centre."""
+        return binned(self._settled, self.binning)
+
+    @property
+    def _centred(self) -> Slab:
+        return self.header if self.outline.geometry.centre_is_unknown else self.outline
+
+    @property
+    def geometry(self) -> ScanGeometry:
+        """The scanner."""
+        return self._centred.geometry
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """The shape of a slice's image."""
+        return self._centred.image_shape
+
+    @property
+    def pixel_size(self) -> float:
+        """In mm."""
+        return self._centred.pixel_size
+
+    def select(self, slices: slice | int | None = None, binning: int = 1) -> "LazyScan":
+        """Return some of the detector's rows, with ``binning`` rows and cells joined into one."""
+        wanted, count = slice(None) if slices is None else slices, len(self.rows)
+        if not isinstance(wanted, slice):
+            index = whole("slices", wanted, -count)
+            wanted = slice(index, index + 1 or None)
+        rows = self.rows[wanted]
+        if not rows or rows.step < 0 or max(wanted.stop or 0, -(wanted.start or 0)) > count:
+            text = f"{'' if wanted.start is None else wanted.start}:{wanted.stop or ''}"
+            raise ValueError(f"the slices {text} are no rising range within the scan's 0:{count}")
+        pitch = self._header.row_pitch and self._header.row_pitch * (wanted.step or 1)
+        return replace(
+            self,
+            source=self.source.take(SLICE, wanted),
+            _header=self._header.changed(row_pitch=pitch),
+            rows=rows,
+            binning=self.binning * whole("binning", binning),
+        )
+
+    def with_offset(self, detector_offset: float) -> "LazyScan":
+        """Return the scan with another centre of rotation, in the file's own cells."""
+        return replace(self, _header=self._header.with_offset(detector_offset))
+
+    def describe(self, view_step: int = 1) -> str:
+        """Return one line on the views, the angles, the cells and the slices."""
+        degrees = np.sort(np.degrees(self.outline.geometry.angles))[
+            :: whole("the view step", view_step)
+        ]
+        slices = f"{self.slice_count} slice{'s' * (self.slice_count > 1)}"
+        rows = f" (rows {self.rows.start}:{self.rows[-1] + 1})" if self.is_stack else ""
+        return (
+            f"{len(degrees)} views from {degrees[0]:.5g} to {degrees[-1]:.5g} degrees, "
+            f"{self.shape[-1]} cells, {slices}{rows}"
+        ) + f", binned by {self.binning}" * (self.binning > 1)
+
+    @property
+    def slab_slices(self) -> int:
+        """How many slices are read at once."""
+        values = self.source.values
+        row = values.size // len(values) * values.dtype.itemsize
+        return max(1, int(SLAB_BYTES / row / self.binning))
+
+    @property
+    def bytes_to_read(self) -> float:
+        """The memory that reading and repairing a slab takes."""
+        rays = math.prod(self.source.values.shape[1:])
+        chunks = sum(math.prod(one.chunks) * one.dtype.itemsize for one in self.source.arrays())
+        rows = max(self.binning, min(len(self.rows), SAMPLE_SLICES))
+        return 2 * chunks + 2 * SLAB_BYTES + rays * (BYTES_PER_RAY + 30 * rows)
+
+    @cached_property
+    def _settled(self) -> Slab:
+        fits_in_memory(f"reading a scan of shape {self.shape}", self.bytes_to_read, LESS_MEMORY)
+        rows = sample_rows(len(self.rows))
+        with named(self.name):
+            source = self.source.take(SLICE, rows).loaded()
+            if source.kind == "counts":
+                check_counts(*counts.counts_and_air(source))
+            readings = counts.read(source)
+            if source.kind != "counts":
+                check_line_integrals(np.nan_to_num(readings.sinogram, posinf=0, neginf=0))
+            sample = mended(self._header, readings)
+            if len(rows) == len(self.rows) and not sample.weights.any():
+                raise ValueError(f"the data has {NO_USABLE_RAY}")
+            return settled(self._header, sample, self._image, self.angle_key)
+
+    def slabs(
+        self, wanted: list[range], scratch: Iterator[Path] | None = None
+    ) -> Iterator[StoredSlab]:
+        """Yield a slab for each range of slices. ``scratch`` names files for `Source.regrouped`."""
+        header, source, factor = self._settled.changed(inputs=()), self.source, self.binning
+        if scratch is not None and len(wanted) > 1:
+            source = source.regrouped(factor * max(map(len, wanted)), scratch)
+        for part in wanted:
+            rows = slice(factor * part.start, factor * part.stop)
+            yield StoredSlab(header, source.take(SLICE, rows), factor)
+
+    def middle_slice(self) -> Scan:
+        """Read the middle slice alone."""
+        first = self.slice_count // 2 * self.binning
+        part = self.select(slice(first, min(first + self.binning, len(self.rows))))
+        return part.load().slices()[0]
+
+    def load(self) -> Scan:
+        """Read all slices."""
+        stored = sum(one.size * one.dtype.itemsize for one in self.source.arrays())
+        size = self.bytes_to_read + stored + 8 * math.prod(self.shape)
+        advice = f"{LESS_MEMORY} With open_scan and reconstruct(out=), any size streams."
+        fits_in_memory(f"loading a scan of shape {self.shape}", size, advice)
+        header, findings = self.header, {}
+        sinogram, weights = (np.empty(self.shape, np.float32) for _ in range(2))
+        with named(self.name):
+            (slab,) = self.slabs([range(self.slice_count)])
+            for index, one in enumerate(slab.slices()):
+                place = index if self.is_stack else ...
+                sinogram[place], weights[place] = one.sinogram, one.weights
+                findings[self.rows[index * self.binning]] = one.findings
+            if not weights.any():
+                raise ValueError(f"the data has {NO_USABLE_RAY}")
+        found = (*header.findings, *(summary(findings) if self.is_stack else findings[0]))
+        warn_of(found)
+        return as_scan(header.changed(sinogram=sinogram, weights=weights, findings=found))

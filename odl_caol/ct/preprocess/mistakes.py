@@ -1,0 +1,67 @@
+"""Data that is not what it is said to be."""
+
+import math
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol.ct.data.findings import ScanWarning
+from odl_caol.ct.geometry.scanner import TURN
+
+# No detector sees through exp(-30), so larger values are no dimensionless line integrals.
+LARGEST_LINE_INTEGRAL = 30
+
+
+def check_counts(counts: NDArray, air: float | NDArray) -> None:
+    """Notice line integrals given as counts."""
+    typical, seen = np.median(np.nan_to_num(air)), np.nanmax(counts, initial=0)
+    if typical >= 1000 and 0 < seen < LARGEST_LINE_INTEGRAL:
+        raise ValueError(
+            f"the counts reach only {seen:.3g} where air gives {typical:g}, so they look like "
+            'line integrals. If so, set data.kind = "line-integrals".'
+        )
+
+
+def check_line_integrals(sinogram: NDArray) -> None:
+    """Notice counts given as line integrals: air, at the detector's ends, then reads highest."""
+    profile = sinogram.reshape(-1, sinogram.shape[-1]).mean(axis=0, dtype=np.float64)
+    rim = max(1, len(profile) // 20)
+    low, high = sorted([np.median(profile[:rim]), np.median(profile[-rim:])])
+    advice = 'If so, set data.kind = "counts" with data.photons or data.flat.'
+    if high > LARGEST_LINE_INTEGRAL and high > 0.9 * np.quantile(profile, 0.75):
+        raise ValueError(
+            f"the data reads {high:.4g} at the detector's end, so it looks like counts, not line "
+            f"integrals. {advice} If it only has other units, set data.scale."
+        )
+    if (
+        low > 0.5 * profile.max()
+        and np.quantile(profile, 0.1) < 0.9 * low
+        and low >= np.median(profile)
+    ):
+        warnings.warn(
+            f"the data reads {low:.4g} at the detector's ends and less inside, so it looks like "
+            f"counts or transmissions, not line integrals. {advice}",
+            ScanWarning,
+            stacklevel=2,
+        )
+
+
+def _roughness(sinogram: NDArray, angles: NDArray) -> float:
+    return float(np.abs(np.diff(sinogram[np.argsort(angles % TURN)], axis=0)).mean())
+
+
+def check_angle_units(name: str, angles: NDArray, sinogram: NDArray) -> None:
+    """Notice degrees given as radians and the reverse. ``angles`` are as read, in radians."""
+    span = float(np.ptp(angles))
+    if len(angles) > 2 and math.degrees(span) < 1.05 * TURN:
+        hint = "They look like radians: give them as angles_rad." if span else "They must differ."
+        raise ValueError(f"{name} spans only {math.degrees(span):.3g} degrees in all. {hint}")
+    # Golden-angle scans do run through many turns. Their views then fit together as radians.
+    if name.endswith("rad") and span > 2.1 * TURN:
+        if _roughness(sinogram, angles) >= 0.8 * _roughness(sinogram, np.radians(angles)):
+            raise ValueError(
+                f"{name} spans {span:.4g} radians, or {span / TURN:.0f} turns, "
+                "so the angles look like degrees: give them as angles_deg. "
+                "If they are radians, reduce them modulo 2 pi."
+            )

@@ -1,0 +1,36 @@
+"""The result of a reconstruction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from odl_caol.solvers.bpegm import History
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """The result of `reconstruct`. ``numpy.asarray`` gives its image.
+
+    Attributes
+    ----------
+    image
+        The picture in 1/mm, or ``(slices, rows, columns)`` for a stack. If a stack was streamed to
+        ``out``, this is a read-only memory map.
+    pixel_size
+        In mm.
+    settings
+        The version, the settings, and under ``"parameters"`` those that the data gave (a list for
+        a stack), as plain JSON values. ``"findings"`` holds a line for each defect of the scan.
+    history
+        The last run of BPEG-M on the last slice that was computed.
+    """
+
+    image: NDArray
+    pixel_size: float
+    settings: dict[str, Any]
+    history: History
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
+        return np.array(self.image, dtype=dtype, copy=copy)

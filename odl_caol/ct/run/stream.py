@@ -1,0 +1,161 @@
+"""The way of a scan to its sink: source, slab, preprocessing, method."""
+
+import itertools
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from odl_caol._files import software
+from odl_caol._spaces import Element
+from odl_caol.ct.data.findings import Finding, summary, warn_of
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.methods.problem import StepCallback
+from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
+from odl_caol.ct.preprocess.lazy import LazyScan
+from odl_caol.ct.run.record import Record, describe
+from odl_caol.ct.run.settings import Settings, method_of
+from odl_caol.ct.run.sinks import FileSink, Sink, SliceRecord
+from odl_caol.ct.run.slabs import Finished, Scheduler, SlabJob, across_workers, slab_ranges
+from odl_caol.solvers.bpegm import History
+
+
+def _scratch_files(sink: Sink, files: ExitStack) -> Iterator[Path]:
+    """Name files beside the checkpoint, where workers see them and a repeated run reuses them."""
+    if isinstance(sink, FileSink):
+        stem = sink.path
+        stem.parent.mkdir(parents=True, exist_ok=True)
+    else:
+        stem = Path(files.enter_context(tempfile.TemporaryDirectory()), "scan")
+    for number in itertools.count():
+        path = stem.with_name(f".{stem.name}.rows{number}")
+        files.callback(path.unlink, missing_ok=True)
+        yield path
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A reconstruction, with settings that have their preset filled in."""
+
+    scan: Slab | LazyScan
+    settings: Settings
+    view_step: int = 1
+    scheduler: Scheduler = None
+
+    def _thinned(self, scan: Slab) -> Slab:
+        if scan.is_stack:
+            scan = scan.changed(sinogram=scan.sinogram[:0], weights=scan.weights[:0])
+        return scan if self.view_step == 1 else scan.every_nth_view(self.view_step)
+
+    @cached_property
+    def header(self) -> Slab:
+        """What the slices share. The job's size is checked before any data is read."""
+        scan = self.scan
+        outline = self._thinned(scan.outline if isinstance(scan, LazyScan) else scan)
+        if self.scheduler is None:
+            besides = scan.bytes_to_read if isinstance(scan, LazyScan) else 0
+            method_of(self.settings).check_memory(outline, besides)
+        geometry, reach = outline.geometry, max(outline.image_shape) * outline.pixel_size / 2
+        if geometry.detector != "parallel" and reach >= geometry.source_to_center:
+            raise ValueError(
+                f"image.size and image.pixel_size reach {reach:.4g} mm from the axis, "
+                f"past the source at source_to_center = {geometry.source_to_center}"
+            )
+        return self._thinned(scan.header) if isinstance(scan, LazyScan) else outline
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The volume's shape; a single slice is a volume of one."""
+        return (self.scan.slice_count, *self.header.image_shape)
+
+    @cached_property
+    def record(self) -> Record:
+        """The settings, the geometry, and the part of the scan that is used."""
+        record = describe(self.header, self.settings)
+        if spacing := self.header.slice_spacing:
+            record["slice_spacing"] = spacing
+        if isinstance(self.scan, LazyScan) and self.scan.is_stack:
+            record["rows"] = [self.scan.rows.start, self.scan.rows.stop, self.scan.rows.step]
+        if isinstance(self.scan, LazyScan) and self.scan.binning > 1:
+            record["binning"] = self.scan.binning
+        return record
+
+    def _jobs(self, sink: Sink, files: ExitStack) -> Iterator[SlabJob]:
+        scan = self.scan
+        wanted = [index for index in range(scan.slice_count) if index not in sink.records]
+        if isinstance(scan, LazyScan):
+            ranges = slab_ranges(wanted, scan.slab_slices, self.scheduler)
+            for indices, slab in zip(
+                ranges, scan.slabs(ranges, _scratch_files(sink, files)), strict=True
+            ):
+                yield SlabJob(indices, slab, self.settings, self.view_step)
+        else:
+            slices = scan.changed(findings=(), inputs=()).slices()
+            for index in wanted:
+                yield SlabJob(range(index, index + 1), slices[index], self.settings, self.view_step)
+
+    def _numbered(self, by_index: dict[int, tuple[Finding, ...]]) -> tuple[Finding, ...]:
+        """Return one finding of each kind, which in a stack names the detector's row."""
+        scan = self.scan
+        if not scan.is_stack:
+            return by_index[0]
+        rows = scan.rows[:: scan.binning] if isinstance(scan, LazyScan) else range(scan.slice_count)
+        return summary({rows[index]: by_index[index] for index in sorted(by_index)})
+
+    def fill(
+        self, sink: Sink, progress: Callable[[float], object] | None, callback: StepCallback | None
+    ) -> History:
+        """Put the missing slices into the sink, and return the history of the last."""
+        count, history, steps = self.scan.slice_count, History(), itertools.count(1)
+        total_steps = method_of(self.settings).total_steps(self.header) + 1
+        told: set[str] = set()
+
+        def after_step(x: Element) -> None:
+            if progress is not None:
+                progress((len(sink.records) + min(next(steps) / total_steps, 1)) / count)
+            if callback is not None:
+                callback(x)
+
+        def tell(by_index: dict[int, tuple[Finding, ...]]) -> None:
+            news = [finding for finding in self._numbered(by_index) if finding.kind not in told]
+            told.update(finding.kind for finding in news)
+            warn_of(news)
+
+        if isinstance(self.scan, LazyScan):
+            warn_of(self.header.findings)
+        if sink.records:
+            tell({index: record.findings for index, record in sink.records.items()})
+        with ExitStack() as files:
+            jobs = self._jobs(sink, files)
+            results: Iterator[Finished]
+            if self.scheduler is None:
+                results = (result for job in jobs for result in job.results(after_step))
+            else:
+                results = across_workers(jobs, self.scheduler)
+            for index, result, backend in results:
+                tell({index: result.findings})
+                sink.put(
+                    index, result.picture, SliceRecord(result.parameters, backend, result.findings)
+                )
+                history, steps = result.history, itertools.count(1)
+                if progress is not None:
+                    progress(len(sink.records) / count)
+        return history
+
+    def final_record(self, sink: Sink) -> Record:
+        """Return the `record` with what the finished slices add to it."""
+        slices = [sink.records[index] for index in range(self.scan.slice_count)]
+        if all(any(finding.kind == "blank" for finding in one.findings) for one in slices):
+            if not any(one.parameters for one in slices):
+                raise ValueError(f"the data has {NO_USABLE_RAY}")
+        parameters, backends = [one.parameters for one in slices], {one.backend for one in slices}
+        found = self._numbered({index: one.findings for index, one in enumerate(slices)})
+        return {
+            "software": software(),
+            **self.record,
+            "backend": backends.pop() if len(backends) == 1 else [one.backend for one in slices],
+            "parameters": parameters if self.scan.is_stack else parameters[0],
+            "findings": [finding.message for finding in (*self.header.findings, *found)],
+        }

@@ -1,0 +1,108 @@
+"""A first look at a file, a folder or a scan file."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from odl_caol._files import PathLike, atomic_write
+from odl_caol.ct.data.source import SLICE, VIEW
+from odl_caol.ct.methods.fbp import filtered_back_projection
+from odl_caol.ct.preprocess.lazy import LazyScan
+from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.io.scans.draft import draft_for
+from odl_caol.io.scans.opening import open_scan, scan_of
+from odl_caol.io.writers.preview import preview_window
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LARGEST_PICTURE = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    """What `inspect_scan` found.
+
+    Attributes
+    ----------
+    contents
+        A line for each array or set of files.
+    draft
+        A scan file for the data, with its guesses marked; None if a scan file was inspected.
+    scan
+        The scan as the scan file or the draft describes it; None if the draft does not open.
+    problem
+        Why it does not.
+    """
+
+    contents: list[str]
+    draft: str | None
+    scan: LazyScan | None
+    problem: str | None = None
+
+    @cached_property
+    def _opened(self) -> LazyScan:
+        if self.scan is None:
+            raise ValueError(str(self.problem))
+        return self.scan
+
+    @cached_property
+    def middle(self) -> Scan:
+        """The middle slice. If its centre of rotation cannot be found, it is taken as 0."""
+        scan = self._opened
+        try:
+            return scan.middle_slice()
+        except ValueError as error:
+            if not scan.outline.geometry.centre_is_unknown or "auto" not in str(error):
+                raise
+            warnings.warn(f"{error} It is taken as 0 here.", stacklevel=2)
+            return scan.with_offset(0.0).middle_slice()
+
+    def save_draft(self, path: PathLike) -> None:
+        """Write the draft, into the folder that it was made for."""
+        if self.draft is None:
+            raise ValueError(f"cannot write {path}: a scan file needs no draft")
+        with atomic_write(path) as (file,):
+            file.write_text(self.draft, encoding="utf-8")
+
+    def figure(self) -> "Figure":
+        """Draw the first projection, the middle sinogram, and its FBP."""
+        from odl_caol.io.plots import plot_look
+
+        values, scan = self._opened.source.values, self.middle.in_order()
+        step = -(-len(values) // LARGEST_PICTURE)
+        projection = np.asarray(values.take(VIEW, 0).take(SLICE, slice(None, None, step)))[:, 0]
+        grid = scan.grid.refined(min(1, LARGEST_PICTURE / max(scan.image_shape)))
+        image = filtered_back_projection(scan, grid.shape, grid.pixel_size)
+        return plot_look(
+            projection,
+            scan.sinogram,
+            np.degrees(scan.geometry.angles),
+            image,
+            preview_window(image),
+        )
+
+
+def inspect_scan(path: PathLike, folder: PathLike = ".") -> Inspection:
+    """Say what a file, a folder or a scan file holds, and read next to none of its data.
+
+    The paths in the draft scan file are relative to ``folder``, where it is meant to be saved.
+    """
+    path = Path(path)
+    if path.suffix.lower() == ".toml":
+        scan = open_scan(path)
+        values = scan.source.values
+        return Inspection(
+            [f"{path}: {scan.source.kind}, stored as {values.dtype.name}"], None, scan
+        )
+    draft = draft_for(path)
+    text = draft.text(Path(folder))
+    try:
+        scan = scan_of(path, Path(), draft.relative_to(Path()))
+    except ValueError as error:
+        return Inspection(draft.contents, text, None, str(error))
+    return Inspection(draft.contents, text, scan)

@@ -1,0 +1,101 @@
+"""What the layouts Data Exchange and NXtomo say about a scan in an HDF5 file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol.ct.data.arrays import StoredArray
+from odl_caol.io.readers.arrays import large_arrays
+from odl_caol.io.readers.units import millimetres
+
+PROJECTION, FLAT, DARK, INVALID = range(4)  # NXtomo's image_key
+_AXIS_WORDS = {
+    "view": ("theta", "angle"),
+    "slice": ("y", "vertical"),
+    "detector": ("x", "horizontal"),
+}
+_ANGLE_WORDS = ("rotation_angle", "theta", "angle", "omega")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The keys of a scan's arrays, and the facts that the file gives; None where it has none."""
+
+    name: str
+    data: str
+    flat: str | None = None
+    dark: str | None = None
+    angles: str | None = None
+    image_key: NDArray | None = None  # what each frame of the data is
+    pitch: float | None = None  # mm
+
+    @property
+    def has_flat(self) -> bool:
+        """Whether the file holds a flat field, which makes its data counts."""
+        return self.flat is not None or (self.image_key is not None and FLAT in self.image_key)
+
+
+def stated_axes(array: StoredArray) -> list[str] | None:
+    """Return the axes that an array's attributes name, in the words of a scan file."""
+    words = str(array.attrs.get("axes", "")).replace(",", ":").split(":")
+    if len(words) != array.ndim:
+        words = [str(array.attrs.get(f"dim{axis}")) for axis in range(array.ndim)]
+    parts = [set(word.strip().lower().split("_")) for word in words]
+    axes = [axis for part in parts for axis, known in _AXIS_WORDS.items() if part & set(known)]
+    return axes if len(set(axes)) == len(axes) == array.ndim else None
+
+
+def _data_exchange(arrays: Mapping[str, StoredArray], key: str) -> Layout | None:
+    group, _, name = key.rpartition(".")
+    if name != "data" or not group.startswith("exchange") or "." in group:
+        return None
+    found = (f"{group}.{name}" for name in ("data_white", "data_dark", "theta"))
+    flat, dark, angles = (name if name in arrays else None for name in found)
+    return Layout("Data Exchange", key, flat, dark, angles)
+
+
+def _nearest(key: str, candidates: list[str]) -> str | None:
+    """Return the first candidate with most groups in common with the key."""
+    groups = set(key.split(".")[:-1])
+    same_entry = [
+        one for one in candidates if "." not in key or one.split(".")[0] == key.split(".")[0]
+    ]
+    return max(same_entry, key=lambda one: len(groups & set(one.split("."))), default=None)
+
+
+def _nxtomo(arrays: Mapping[str, StoredArray], key: str) -> Layout | None:
+    if arrays[key].ndim < 2:
+        return None
+    lists = [name for name, array in arrays.items() if array.shape == arrays[key].shape[:1]]
+    roles = _nearest(key, [name for name in lists if name.rpartition(".")[2] == "image_key"])
+    if roles is None:
+        return None
+    image_key = np.array(arrays[roles])
+    if (control := arrays.get(f"{roles}_control")) is not None and control.shape == image_key.shape:
+        image_key[np.asarray(control) < 0] = INVALID  # frames taken to check the alignment
+    angles = None
+    for word in _ANGLE_WORDS:
+        angles = angles or _nearest(key, [name for name in lists if word in name.lower()])
+    pitch = None
+    if size := _nearest(key, [name for name in arrays if name.endswith("x_pixel_size")]):
+        stored = arrays[size].checked()
+        unit = millimetres(stored.attrs.get("units", stored.attrs.get("unit")))
+        pitch = unit and float(np.ravel(stored)[0]) * unit
+    return Layout(
+        "NXtomo",
+        key,
+        angles=angles,
+        image_key=image_key,
+        pitch=pitch if pitch and pitch > 0 else None,
+    )
+
+
+def find_layout(arrays: Mapping[str, StoredArray], key: str | None) -> Layout | None:
+    """Return the layout of the array under ``key``, or of the file's only scan."""
+    if key is None and "exchange.data" in arrays:
+        key = "exchange.data"
+    keys = [key] if key is not None else [k for k in large_arrays(arrays) if arrays[k].ndim == 3]
+    layouts = [one for k in keys if (one := _data_exchange(arrays, k) or _nxtomo(arrays, k))]
+    return layouts[0] if len(layouts) == 1 else None

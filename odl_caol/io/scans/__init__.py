@@ -1,0 +1,1 @@
+"""Scan files: a TOML description, beside the arrays that it names."""

@@ -1,0 +1,197 @@
+"""Opening a scan file."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from odl_caol._files import PathLike, existing_file, named
+from odl_caol.ct.data.findings import ScanWarning, listed
+from odl_caol.ct.data.source import CELL, SLICE, VIEW, Source
+from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.preprocess.lazy import LazyScan
+from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.preprocess.settling import header_of
+from odl_caol.io.readers import layouts
+from odl_caol.io.readers.arrays import choose_key, open_arrays
+from odl_caol.io.readers.formats import file_format
+from odl_caol.io.readers.series import is_series, member_files
+from odl_caol.io.readers.units import angle_unit
+from odl_caol.io.scans import schema
+from odl_caol.io.scans.angles import angle_form, angles_of
+from odl_caol.io.scans.paths import locate
+from odl_caol.io.scans.schema import ArrayFile, ScanFile
+from odl_caol.io.scans.sources import AXES, source_of
+from odl_caol.io.text import read_text, read_toml
+
+
+def _assume(message: str) -> None:
+    warnings.warn(message, ScanWarning, stacklevel=2)
+
+
+def fill_from_layout(folder: Path, description: ScanFile) -> layouts.Layout | None:
+    """Supply the keys that an HDF5 file in a known layout gives itself."""
+    data, geometry = description.data, description.geometry
+    path = locate(folder, data.file)
+    if not path.is_file() or data.dtype is not None or file_format(path) != "HDF5":
+        return None
+    with named("data.file"):
+        arrays = open_arrays(path)
+        layout = layouts.find_layout(arrays, data.key and choose_key(path, arrays, data.key))
+    if layout is None:
+        return None
+    array, data.key = arrays[layout.data], layout.data
+    usual = ["view", "slice", "detector"] if array.ndim == 3 else ["view", "detector"]
+    data.axes = data.axes or layouts.stated_axes(array) or usual  # type: ignore[assignment]
+    data.kind = data.kind or ("counts" if layout.has_flat else None)
+    if data.kind == "counts" and layout.dark:
+        data.dark = data.dark or ArrayFile(file=data.file, key=layout.dark)
+    if data.kind == "counts" and layout.flat and not data.photons:
+        data.flat = data.flat or ArrayFile(file=data.file, key=layout.flat)
+    geometry.detector_pitch = geometry.detector_pitch or layout.pitch
+    if geometry.angles_deg is not None or geometry.angles_rad is not None:
+        return layout
+    if layout.angles:
+        stored = arrays[layout.angles].checked()
+        unit = angle_unit(stored.attrs.get("units", stored.attrs.get("unit")))
+        if unit is None and 0 < np.ptp(np.asarray(stored)) < 1.05 * TURN:
+            unit = "rad"
+            _assume(f"{path.name}: its angles have no unit, and are small enough to be radians")
+        setattr(geometry, f"angles_{unit or 'deg'}", {"file": data.file, "key": layout.angles})
+    elif layout.image_key is None:
+        geometry.angles_deg = {"stop": 180.0, "endpoint": True}
+        _assume(
+            f"{path.name} has no angles, so the first view is taken to be at 0 degrees and the "
+            "last at 180, as Data Exchange has it. Give geometry.angles_deg if they are not."
+        )
+    return layout
+
+
+def _cropped(
+    source: Source, geometry: ScanGeometry, crop: schema.Crop
+) -> tuple[Source, ScanGeometry]:
+    for axis, name in zip((SLICE, VIEW, CELL), AXES, strict=True):
+        length = source.values.shape[axis]
+        first, stop = getattr(crop, name) or (0, length)
+        if not first < stop <= length:
+            raise ValueError(
+                f"data.crop.{name} = [{first}, {stop}] is no range within [0, {length}]"
+            )
+        if stop - first == length:
+            continue
+        source = source.take(axis, slice(first, stop))
+        if axis == VIEW:
+            geometry = geometry.with_angles(geometry.angles[first:stop])
+        elif axis == CELL:
+            offset = geometry.detector_offset + (length - stop - first) / 2
+            with named("data.crop.detector"):
+                geometry = replace(geometry, cells=stop - first, detector_offset=offset)
+    return source, geometry
+
+
+def _named_files(folder: Path, table: dict[str, Any]) -> Iterator[Path]:
+    """Yield the paths under any key that takes a file, and the files of those that are sets."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _named_files(folder, value)
+        elif isinstance(value, str) and re.fullmatch("file|flat.*|dark|weights|angles_.*", key):
+            yield (path := locate(folder, value).absolute())
+            try:
+                yield from sorted(member_files(path)) if is_series(path) else []
+            except FileNotFoundError:
+                continue
+
+
+def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
+    """Return the scan that a file's tables describe."""
+    description = schema.parse(path, tables)
+    layout = fill_from_layout(folder, description)
+    data, scanner = description.data, description.geometry
+    image_key = None if layout is None else layout.image_key
+    if scanner.detector_pitch is None:
+        raise ValueError("the key geometry.detector_pitch is missing")
+    angle_key, form = angle_form(scanner)
+    source = source_of(folder, data, image_key, not isinstance(form, schema.Steps))
+    _, views, cells = source.values.shape
+    angles = angles_of(folder, angle_key, form, views)
+    if image_key is not None and len(angles) == len(image_key):
+        angles = angles[image_key == layouts.PROJECTION]
+    if len(angles) != views:
+        raise ValueError(
+            f"{angle_key} has {len(angles)} angles, but the data has {views} views. Is data.axes = "
+            f"{data.axes} in the right order?"
+        )
+    geometry = ScanGeometry(
+        scanner.detector,
+        angles=angles,
+        cells=cells,
+        detector_pitch=scanner.detector_pitch,
+        source_to_center=scanner.source_to_center or math.inf,
+        source_to_detector=scanner.source_to_detector or math.inf,
+        detector_offset=math.nan if scanner.detector_offset == "auto" else scanner.detector_offset,
+        detector_reversed=scanner.detector_reversed,
+    )
+    source, geometry = _cropped(source, geometry, data.crop)
+    stored = (file for array in source.arrays() for file in array.files)
+    inputs = tuple(dict.fromkeys([path.absolute(), *_named_files(folder, tables), *stored]))
+    image = description.image.size, description.image.pixel_size
+    return LazyScan(
+        source,
+        header_of(geometry, image, row_pitch=scanner.row_pitch, inputs=inputs),
+        image,
+        is_stack="slice" in (data.axes or []),
+        name=str(path),
+        description=description.model_dump_json(exclude_defaults=True),
+        angle_key=angle_key,
+        rows=range(len(source.values)),
+    )
+
+
+def open_scan(
+    path: PathLike,
+    folder: PathLike | None = None,
+    *,
+    slices: slice | int | None = None,
+    binning: int = 1,
+) -> LazyScan:
+    """Open a scan file without reading its data, so that `reconstruct` can stream it.
+
+    Parameters
+    ----------
+    path
+        The scan file.
+    folder
+        Where the arrays that it names lie. Default: beside it.
+    slices
+        The detector rows to take, counted from 0 before any binning. Default: all.
+    binning
+        So many neighbouring cells, and rows, are joined into one, and pixels grow as much.
+    """
+    path = existing_file(path)
+    with named(path):
+        scan = scan_of(path, Path(folder or path.parent), read_toml(path)).select(slices, binning)
+    if keys := re.findall(rf"^\s*(\w+)\s*=.*{schema.GUESS}", read_text(path), re.MULTILINE):
+        _assume(f"{path} is a draft: check {listed(keys)}, and delete their marks {schema.GUESS!r}")
+    return scan
+
+
+def load_scan(
+    path: PathLike,
+    folder: PathLike | None = None,
+    *,
+    slices: slice | int | None = None,
+    binning: int = 1,
+) -> Scan:
+    """Read a scan, or some of its slices, into memory. The parameters are those of `open_scan`."""
+    return open_scan(path, folder, slices=slices, binning=binning).load()
+
+
+def scan_inputs(path: PathLike) -> list[Path]:
+    """Return the scan file, and every file, folder and pattern that it names, with their files."""
+    path = existing_file(path)
+    return [path, *_named_files(path.parent, read_toml(path))]

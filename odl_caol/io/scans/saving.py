@@ -1,0 +1,74 @@
+"""Writing scan files."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+from numpy.typing import NDArray
+
+from odl_caol._files import PathLike, atomic_write
+from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.io.scans import schema
+from odl_caol.io.scans.sources import AXES
+
+
+def array_file(path: Path, role: str) -> Path:
+    """Return the array that goes with a scan file, under a name that TOML can hold."""
+    return path.with_name(re.sub("[\0-\x1f\x7f\ud800-\udfff]", "_", path.stem) + f".{role}.npy")
+
+
+def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) -> None:
+    """Write the first array as the data and a second as its weights, named after the scan file."""
+    path, geometry = Path(path), scan.geometry
+    files = [array_file(path, role) for role in arrays]
+    layout = {
+        k: v for k, v in vars(geometry).items() if k not in ("angles", "cells") and v != math.inf
+    }
+    layout = {key: np.asarray(value).item() for key, value in layout.items()}
+    degrees = np.degrees(geometry.angles)
+    step = float(degrees[-1] - degrees[0]) / max(geometry.views - 1, 1)
+    even = np.allclose(degrees, degrees[0] + step * np.arange(geometry.views), rtol=0, atol=1e-10)
+    layout["angles_deg"] = {"start": float(degrees[0]), "step": step} if even else degrees.tolist()
+    if scan.row_pitch is not None:
+        layout["row_pitch"] = float(scan.row_pitch)
+    data = {"file": files[0].name, "axes": list(AXES[-scan.sinogram.ndim :]), **data}
+    if len(files) > 1:
+        data["weights"] = {"file": files[1].name}
+    image = {"size": list(scan.image_shape), "pixel_size": float(scan.pixel_size)}
+    tables = {"version": schema.VERSION, "data": data, "geometry": layout, "image": image}
+    with atomic_write(*files, path) as drafts:
+        for draft, array in zip(drafts, arrays.values(), strict=False):
+            np.save(draft, array.astype(np.float32))
+        drafts[-1].write_text(tomli_w.dumps(tables), encoding="utf-8")
+
+
+def save_scan(path: PathLike, scan: Scan) -> None:
+    """Write a scan file, with NAME.sinogram.npy and NAME.weights.npy beside it."""
+    _write(path, scan, {"sinogram": scan.sinogram, "weights": scan.weights}, kind="line-integrals")
+
+
+def save_counts(
+    path: PathLike,
+    counts: NDArray,
+    geometry: ScanGeometry,
+    *,
+    photons: float,
+    electronic_noise: float = 0.0,
+    image_shape: int | tuple[int, ...] | None = None,
+    pixel_size: float | None = None,
+) -> None:
+    """Write a scan file of detector counts, with NAME.counts.npy beside it."""
+    noise = {"photons": float(photons), "electronic_noise": float(electronic_noise)}
+    scan = Scan.from_counts(
+        counts,
+        geometry,
+        photons=photons,
+        electronic_noise=electronic_noise,
+        image_shape=image_shape,
+        pixel_size=pixel_size,
+    )
+    _write(path, scan, {"counts": counts}, kind="counts", **noise)

@@ -1,0 +1,1 @@
+"""One file a format. Each writes a volume slice by slice."""

@@ -1,0 +1,112 @@
+"""Reconstruction of a scan or a stack of slices, into memory or into files."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from odl_caol._checks import suggestion, whole
+from odl_caol._files import PathLike
+from odl_caol.ct.methods.problem import StepCallback
+from odl_caol.ct.preprocess.lazy import LazyScan
+from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.run import version1
+from odl_caol.ct.run.record import job_of
+from odl_caol.ct.run.result import Reconstruction
+from odl_caol.ct.run.settings import Settings
+from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
+from odl_caol.ct.run.slabs import Scheduler
+from odl_caol.ct.run.stream import Run
+from odl_caol.io.guard import check_output
+from odl_caol.io.writers.output import check_image_output, write_volume
+from odl_caol.io.writers.volume import Volume
+
+
+def _settings(method: str, options: dict[str, Any], here: bool) -> Settings:
+    known = [field.name for field in fields(Settings)]
+    for name in options.keys() - known:
+        raise TypeError(f"reconstruct has no option {name!r}. {suggestion(name, known)}")
+    settings = Settings(method=method, **options)
+    return settings.resolved() if here else settings.with_preset()
+
+
+def _with_sink(run: Run, checkpoint: Path | None) -> tuple[Run, Sink]:
+    if checkpoint is None:
+        return run, MemorySink(run.shape)
+    if checkpoint.exists() and version1.is_version_1(checkpoint):
+        return version1.resumed(run, checkpoint)
+    return run, FileSink(checkpoint, job_of(run.scan, run.record), run.shape, run.record)
+
+
+def reconstruct(
+    scan: Scan | LazyScan,
+    method: str = "caol",
+    *,
+    out: PathLike | Sequence[PathLike] | None = None,
+    view_step: int = 1,
+    scheduler: Scheduler = None,
+    checkpoint: PathLike | None = None,
+    progress: Callable[[float], object] | None = None,
+    callback: StepCallback | None = None,
+    **settings: Any,
+) -> Reconstruction:
+    """Reconstruct a scan. No parameter is needed: the data sets them.
+
+    Parameters
+    ----------
+    scan
+        From `open_scan`, `load_scan`, `simulate_scan` or `Scan`.
+    method, **settings
+        See `Settings`; most often ``preset``, ``strength``, ``filters`` and ``backend``.
+    out
+        A file, or several, to write the image to; see `save_reconstruction` for the formats. A
+        stack then goes to disk slice by slice, and the same call resumes after an interruption.
+    view_step
+        Use every so many views.
+    scheduler
+        A Dask client or scheduler name, over which a stack's slices are spread.
+    checkpoint
+        The file that keeps the finished slices. With ``out`` it is ``OUT.checkpoint`` by default,
+        and is deleted at the end.
+    progress
+        Called with the share of the work that is done.
+    callback
+        Called after each step with the ODL element on the internal grid; not with a scheduler.
+
+    Returns
+    -------
+    Reconstruction
+        The image in 1/mm, with the settings and what was found wrong with the scan.
+
+    Examples
+    --------
+    >>> from odl_caol import compare, random_phantom, scanner_geometry, simulate_scan
+    >>> truth = random_phantom(128)
+    >>> scan = simulate_scan(truth, 3.0, scanner_geometry(views=30), size=64)
+    >>> errors = [compare(reconstruct(scan, name), truth).rmse_hu for name in ("caol", "fbp")]
+    >>> errors[0] < errors[1] / 2
+    True
+    """
+    if not isinstance(scan, Scan | LazyScan):
+        raise TypeError(f"scan must be a Scan, as load_scan returns, got {type(scan).__name__}")
+    if scheduler is not None and callback is not None:
+        raise ValueError("a callback cannot follow steps on other workers: use progress instead")
+    chosen = _settings(method, settings, here=scheduler is None)
+    run = Run(scan, chosen, whole("the view step", view_step), scheduler)
+    named = [out] if isinstance(out, str | os.PathLike) else out or []
+    outputs = [check_image_output(path, scan.inputs, scan.slice_count) for path in named]
+    if checkpoint is None and outputs and scan.is_stack:
+        checkpoint = f"{outputs[0]}.checkpoint"
+    kept = None if checkpoint is None else check_output(checkpoint, scan.inputs)
+    run, sink = _with_sink(run, kept)
+    history = run.fill(sink, progress, callback)
+    record, pixel_size = run.final_record(sink), run.header.pixel_size
+    for path in outputs:
+        write_volume(path, Volume(sink.volume(), scan.is_stack, pixel_size, record))
+    image = sink.array() if outputs or kept is None else np.asarray(sink.volume())
+    if outputs and kept is not None and isinstance(sink, MemorySink):
+        kept.unlink(missing_ok=True)
+    return Reconstruction(image if scan.is_stack else image[0], pixel_size, record, history)
