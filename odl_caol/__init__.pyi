@@ -8,6 +8,7 @@ from .ct.geometry.grids import to_picture as to_picture
 from .ct.geometry.scanner import ScanGeometry as ScanGeometry
 from .ct.geometry.scanner import scanner_geometry as scanner_geometry
 from .ct.preprocess.centre import find_detector_offset as find_detector_offset
+from .ct.preprocess.corrections import Corrections as Corrections
 from .ct.preprocess.lazy import LazyScan as LazyScan
 from .ct.preprocess.noise import noisy_counts as noisy_counts
 from .ct.preprocess.noise import poisson_gaussian_weights as poisson_gaussian_weights

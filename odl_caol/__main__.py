@@ -1,6 +1,6 @@
 """``python -m odl_caol`` is ``odl-caol``."""
 
-from odl_caol.cli.main import app
+from odl_caol.cli.main import main
 
 if __name__ == "__main__":
-    app(prog_name="odl-caol")
+    main()

@@ -95,6 +95,8 @@ def reconstruct(
     if scheduler is not None and callback is not None:
         raise ValueError("a callback cannot follow steps on other workers: use progress instead")
     chosen = _settings(method, settings, here=scheduler is None)
+    if isinstance(scan, LazyScan) and not chosen.wanted_corrections.air:
+        scan = scan.with_one_flat()
     run = Run(scan, chosen, whole("the view step", view_step), scheduler)
     named = [out] if isinstance(out, str | os.PathLike) else out or []
     outputs = [check_image_output(path, scan.inputs, scan.slice_count) for path in named]

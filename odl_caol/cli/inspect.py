@@ -36,6 +36,13 @@ def inspect(
     typer.echo(
         found.scan.describe() if found.scan else f"the draft does not open yet: {found.problem}"
     )
+    if found.scan is not None:
+        try:
+            lines = found.findings() or ["nothing to correct"]
+            lines.insert(0, f"detector offset {found.middle.geometry.detector_offset:g} cells")
+        except (ValueError, MemoryError) as error:
+            lines = [str(error)]
+        typer.echo("\n".join(f"middle slice: {line}" for line in lines))
     if found.draft is not None and not drafts:
         typer.echo(f"\n{found.draft}")
     for output in drafts:

@@ -1,5 +1,6 @@
 """The commands. The library is imported inside them, so that ``--help`` answers at once."""
 
+import sys
 from importlib.metadata import version
 from typing import Annotated
 
@@ -45,3 +46,18 @@ for command in (
     doctor.doctor,
 ):
     app.command()(reporting(command))
+
+
+class _WithoutPyTorch:
+    """ODL imports PyTorch wherever it is installed. No command needs it, and it takes seconds."""
+
+    @staticmethod
+    def find_spec(name: str, *_: object) -> None:
+        if name == "torch":
+            raise ModuleNotFoundError(name, name=name)
+
+
+def main() -> None:
+    """Run the command line as a program of its own."""
+    sys.meta_path.insert(0, _WithoutPyTorch)  # type: ignore[arg-type]
+    app(prog_name="odl-caol")

@@ -30,6 +30,10 @@ Slices = Annotated[
     str | None, Option(help="The detector rows to take, from 0: one as 100, or a range as 100:110.")
 ]
 Binning = Annotated[int, Option("--bin", help="Join so many cells, and rows, into one.", min=1)]
+CorrectionsFlag = Annotated[
+    bool,
+    Option(help="Correct rings, outliers, the air level and the weights, and check the result."),
+]
 Backend = Annotated[str, Option(help="auto, astra_cuda, astra_cpu or native.")]
 Units = Annotated[str, Option(help="1/mm, hu, or auto to tell them apart by the values.")]
 Key = Annotated[str | None, Option(help="The array to take from .mat, .npz or HDF5.")]
@@ -110,6 +114,7 @@ def reconstruct(
     backend: Backend = "auto",
     iterations: Annotated[int | None, Option(help="Steps on all views, not the preset's.")] = None,
     momentum: Annotated[bool, Option(help="Without it, the paper's iteration as printed.")] = True,
+    corrections: CorrectionsFlag = True,
     scheduler: Scheduler = None,
 ) -> None:
     """Reconstruct a scan. An interrupted stack continues when you repeat the command."""
@@ -139,6 +144,7 @@ def reconstruct(
             backend=backend,
             iterations=iterations,
             momentum=momentum,
+            corrections=corrections,
             scheduler=workers,
             progress=progress,
         )
@@ -168,6 +174,7 @@ def strengths(
     binning: Binning = 1,
     view_step: ViewStep = 1,
     backend: Backend = "auto",
+    corrections: CorrectionsFlag = True,
 ) -> None:
     """Show a scan, or a stack's middle slice, at several strengths side by side."""
     import numpy as np
@@ -178,6 +185,7 @@ def strengths(
         raise ValueError("the method 'fbp' has no strength")
     one, chosen = scan.middle_slice(), values or DEFAULT_STRENGTHS
     options: dict[str, Any] = {"preset": preset, "view_step": view_step, "backend": backend}
+    options["corrections"] = corrections
     options["filters"] = odl_caol.load_filters(filters) if filters else None
     images = {}
     with progress_bar("reconstructing") as show:

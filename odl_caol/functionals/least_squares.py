@@ -89,12 +89,16 @@ class WeightedLeastSquares(Functional):
         # Many of ODL's adjoints are local classes.
         return {name: value for name, value in vars(self).items() if name != "_adjoint"}
 
+    def weigh(self, residual: Element) -> Element:
+        """Return ``W residual``."""
+        return self.weights * residual
+
     def _call(self, x: Element) -> float:
         residual = self.operator(x) - self.data
-        return real_inner(self.weights * residual, residual) / 2
+        return real_inner(self.weigh(residual), residual) / 2
 
     def _gradient(self, x: Element) -> Element:
-        return self._adjoint(self.weights * (self.operator(x) - self.data))
+        return self._adjoint(self.weigh(self.operator(x) - self.data))
 
     def _hessian_at(self, _: Element, direction: Element) -> Element:
         return self.hessian(direction)
@@ -136,7 +140,7 @@ class WeightedLeastSquares(Functional):
 
     def hessian(self, direction: Element) -> Element:
         """Return ``A* W A direction``."""
-        return self._adjoint(self.weights * self.operator(direction))
+        return self._adjoint(self.weigh(self.operator(direction)))
 
     def diagonal_majorizer(self) -> Element:
         """Return ``A* W A 1``, which majorizes the Hessian if A has no negative entry."""

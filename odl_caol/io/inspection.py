@@ -11,8 +11,10 @@ import numpy as np
 from odl_caol._files import PathLike, atomic_write
 from odl_caol.ct.data.source import SLICE, VIEW
 from odl_caol.ct.methods.fbp import filtered_back_projection
+from odl_caol.ct.preprocess.corrections import Corrections, corrected, is_large_enough
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.run.diagnosis import diagnose
 from odl_caol.io.scans.draft import draft_for
 from odl_caol.io.scans.opening import open_scan, scan_of
 from odl_caol.io.writers.preview import preview_window
@@ -20,7 +22,7 @@ from odl_caol.io.writers.preview import preview_window
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LARGEST_PICTURE = 1024
+LARGEST_PICTURE, MOST_VIEWS = 1024, 360
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,19 @@ class Inspection:
             warnings.warn(f"{error} It is taken as 0 here.", stacklevel=2)
             return scan.with_offset(0.0).middle_slice()
 
+    def findings(self) -> list[str]:
+        """Return what `reconstruct` would correct in the middle slice, or warn of."""
+        scan, wanted = self.middle, Corrections()
+        if not is_large_enough(scan):
+            return []
+        thinned = (
+            scan.changed(findings=())
+            .every_nth_view(-(-scan.geometry.views // MOST_VIEWS))
+            .in_order()
+        )
+        fixed = corrected(thinned, wanted)
+        return [one.message for one in (*fixed.findings, *diagnose(fixed, None, thinned))]
+
     def save_draft(self, path: PathLike) -> None:
         """Write the draft, into the folder that it was made for."""
         if self.draft is None:
@@ -77,7 +92,9 @@ class Inspection:
         step = -(-len(values) // LARGEST_PICTURE)
         projection = np.asarray(values.take(VIEW, 0).take(SLICE, slice(None, None, step)))[:, 0]
         grid = scan.grid.refined(min(1, LARGEST_PICTURE / max(scan.image_shape)))
-        image = filtered_back_projection(scan, grid.shape, grid.pixel_size)
+        image = filtered_back_projection(
+            corrected(scan, Corrections()), grid.shape, grid.pixel_size
+        )
         return plot_look(
             projection,
             scan.sinogram,

@@ -84,7 +84,7 @@ def plot_look(
     figure.colorbar(
         third.imshow(image, cmap="gray", vmin=window[0], vmax=window[1]), label="1/mm", shrink=0.8
     )
-    third.set_title("Its FBP")
+    third.set_title("Its FBP, with corrections")
     third.set_axis_off()
     return figure
 

@@ -1,5 +1,6 @@
 """What was found wrong with a scan, and what was done about it."""
 
+import inspect
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -18,9 +19,12 @@ class Finding:
 
 
 def warn_of(findings: Iterable[Finding]) -> None:
-    """Issue a `ScanWarning` for each finding."""
+    """Issue a `ScanWarning` for each finding, at the caller's line outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("odl_caol."):
+        level, frame = level + 1, frame.f_back
     for finding in findings:
-        warnings.warn(finding.message, ScanWarning, stacklevel=4)
+        warnings.warn(finding.message, ScanWarning, stacklevel=level)
 
 
 def summary(by_slice: Mapping[int, Iterable[Finding]]) -> tuple[Finding, ...]:

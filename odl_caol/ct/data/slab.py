@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,6 +49,14 @@ class Slab:
     image_shape: tuple[int, ...]
     pixel_size: float
     row_pitch: float | None = None
+    axis_tilt: float = 0.0
+    nonnegative: bool = True
+    beam_hardening: tuple[float, ...] = ()
+    # Whether the weights were given, scaled to the data's noise, or fitted to it.
+    noise_model: Literal["given", "relative", "fitted"] = field(default="given", repr=False)
+    # For each cell, the variance of an unknown offset that all its rays share.
+    offset_variances: NDArray | None = field(default=None, repr=False)
+    was_reversed: bool = field(default=False, repr=False)
     findings: tuple[Finding, ...] = field(default=(), repr=False)
     inputs: tuple[Path, ...] = field(default=(), repr=False)
 
@@ -74,6 +82,16 @@ class Slab:
         return Grid(self.image_shape, self.pixel_size)
 
     @property
+    def height(self) -> float:
+        """The range of the line integrals, but for a few outliers."""
+        sample = self.sinogram[..., :: -(-self.geometry.views // 32), :]
+        return float(np.ptp(np.quantile(sample, [0.01, 0.995])))
+
+    def cell_numbers(self, cells: NDArray) -> list[int]:
+        """Return cells as the user counts them, which `in_order` may have reversed."""
+        return sorted((self.geometry.cells - 1 - cells if self.was_reversed else cells).tolist())
+
+    @property
     def slice_spacing(self) -> float | None:
         """The mm between slices at the rotation axis, if the rows' pitch is known."""
         geometry = self.geometry
@@ -83,12 +101,30 @@ class Slab:
         """Return a scan for each slice."""
         if not self.is_stack:
             return [self]
-        pairs = zip(self.sinogram, self.weights, strict=True)
-        return [self.changed(sinogram=sinogram, weights=weights) for sinogram, weights in pairs]
+        pairs = enumerate(zip(self.sinogram, self.weights, strict=True))
+        return [
+            self.centred_on(index, index + 1, self.slice_count).changed(
+                sinogram=sinogram, weights=weights
+            )
+            for index, (sinogram, weights) in pairs
+        ]
+
+    def centred_on(self, first: float, stop: float, count: int) -> Self:
+        """Return the slab with the centre of the slices ``first:stop``, of ``count`` in all."""
+        if not self.axis_tilt:
+            return self
+        shift = self.axis_tilt * (first + stop - count) / 2
+        offset = self.geometry.detector_offset + shift
+        return self.changed(geometry=replace(self.geometry, detector_offset=offset))
 
     def with_offset(self, detector_offset: float) -> Self:
-        """Return the scan with another centre of rotation."""
-        return self.changed(geometry=replace(self.geometry, detector_offset=detector_offset))
+        """Return the scan with another centre of rotation, the same for all slices."""
+        geometry = replace(self.geometry, detector_offset=detector_offset)
+        return self.changed(geometry=geometry, axis_tilt=0.0)
+
+    def with_finding(self, kind: str, message: str, **changes: object) -> Self:
+        """Return a changed copy that has one more finding."""
+        return self.changed(findings=(*self.findings, Finding(kind, message)), **changes)
 
     def every_nth_view(self, step: int) -> Self:
         """Return every ``step``-th view, counted from the smallest angle."""
@@ -122,4 +158,6 @@ class Slab:
             sinogram=np.ascontiguousarray(sinogram),
             weights=np.ascontiguousarray(weights),
             geometry=geometry.unreversed(),
+            axis_tilt=-self.axis_tilt if geometry.detector_reversed else self.axis_tilt,
+            was_reversed=self.was_reversed != geometry.detector_reversed,
         )

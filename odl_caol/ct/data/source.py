@@ -24,12 +24,15 @@ class Field:
     frames: StoredArray
     per_view: bool = False
     view: float = -0.5
+    share: float = 1.0  # its weight in a mean of several
 
     def take(self, axis: int, wanted: slice | ArrayLike) -> "Field":
         """Return the field for some slices or cells, or for a range of views."""
-        if axis == VIEW and not self.per_view:
-            return replace(self, view=self.view - wanted.start if isinstance(wanted, slice) else 0)
-        return replace(self, frames=self.frames.take(axis, wanted))
+        view = self.view - wanted.start if axis == VIEW and isinstance(wanted, slice) else self.view
+        kept = axis == VIEW and not self.per_view
+        return replace(
+            self, frames=self.frames if kept else self.frames.take(axis, wanted), view=view
+        )
 
     def averaged(self) -> "Field":
         """Return the field with the mean of its frames in their place."""
@@ -52,7 +55,7 @@ class Source:
     values: StoredArray
     kind: Literal["counts", "line-integrals"]
     scale: float = 1.0
-    photons: float | None = None
+    photons: float | Literal["auto"] | None = None
     electronic_noise: float = 0.0
     weights: StoredArray | None = None
     flats: tuple[Field, ...] = ()
@@ -72,6 +75,15 @@ class Source:
     def take(self, axis: int, wanted: slice | ArrayLike) -> "Source":
         """Return some slices or cells, or a range of views, unread."""
         return self._mapped(lambda one: one.take(axis, wanted), lambda one: one.take(axis, wanted))
+
+    def with_one_flat(self) -> "Source":
+        """Return the source with the mean of all flat frames, whenever they were taken."""
+        if len(self.flats) < 2:
+            return self
+        mean = sum(one.share * np.asarray(one.averaged().frames) for one in self.flats)
+        return replace(
+            self, flats=(Field(MemoryArray(mean / sum(one.share for one in self.flats))),)
+        )
 
     def averaged(self) -> "Source":
         """Return the source with its flat and dark frames read and averaged."""

@@ -62,3 +62,11 @@ def line_weights(geometry: ScanGeometry) -> NDArray:
         _ramp(span - place, span - math.pi - 2 * fan),
     )
     return turn.shares[:, None] * rise * fall
+
+
+def thin_axis(geometry: ScanGeometry, shape: tuple[int, ...]) -> int | None:
+    """Return the axis along which a tilt series looks through a slab, if the image is one."""
+    if Coverage.of(geometry.angles, math.pi).complete or max(shape) < 1.5 * min(shape):
+        return None
+    looks_along_rows = np.cos(2 * geometry.angles).mean() > 0
+    return int(np.argmin(shape)) if looks_along_rows == (shape[0] < shape[1]) else None

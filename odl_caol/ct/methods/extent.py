@@ -6,16 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.coverage import is_half_fan
+from odl_caol.ct.geometry.coverage import is_half_fan, thin_axis
+from odl_caol.ct.geometry.scanner import ScanGeometry
 
 SHADOW_LEVEL = 0.03  # of the largest line integral; measured air reads up to about 1%
 
 
 def shadow(scan: Slab) -> NDArray:
     """Return the rays of one slice that clearly cross the object."""
-    top = np.quantile(scan.sinogram, 0.999)
-    clear = scan.sinogram * np.sqrt(scan.weights) > 4
-    clear &= scan.sinogram > SHADOW_LEVEL * top
+    values = scan.sinogram if scan.nonnegative else np.abs(scan.sinogram)
+    clear = values * np.sqrt(scan.weights) > 4
+    clear &= values > SHADOW_LEVEL * np.quantile(values, 0.999)
     # Only runs of three cells or more, as a binary opening gives more slowly.
     runs = np.pad(clear[:, :-2] & clear[:, 1:-1] & clear[:, 2:], [(0, 0), (2, 2)])
     return runs[:, :-2] | runs[:, 1:-1] | runs[:, 2:]
@@ -25,10 +26,21 @@ def overhang(scan: Slab, attenuation: float) -> float:
     """Return by how many mm the object reaches past the scanned field, judged as a disc."""
     geometry = scan.geometry
     ends = [int(np.abs(geometry.ray_distances).argmax())] if is_half_fan(geometry) else [0, -1]
-    values = (scan.sinogram * shadow(scan))[:, ends]
+    values = np.abs(scan.sinogram * shadow(scan))[:, ends]
     chord = float(np.quantile(values.max(axis=1), 0.95)) / attenuation
     radius = geometry.field_radius
     return min(math.hypot(radius, chord / 2) - radius + chord / 8, radius)
+
+
+def _widest(geometry: ScanGeometry) -> float:
+    return 0.7 * geometry.source_to_center if geometry.detector != "parallel" else math.inf
+
+
+def _shape_of(reach: NDArray, scan: Slab) -> tuple[int, int]:
+    """Return the image's shape with whole pixels added on both sides, up to that reach in mm."""
+    shape = np.array(scan.image_shape)
+    rows, columns = shape + 2 * np.ceil((reach - shape * scan.pixel_size / 2) / scan.pixel_size)
+    return int(rows), int(columns)
 
 
 def covering_shape(scan: Slab, attenuation: float) -> tuple[int, int]:
@@ -43,11 +55,15 @@ def covering_shape(scan: Slab, attenuation: float) -> tuple[int, int]:
     along = np.abs([np.sin(normals), np.cos(normals)])
     misses = (np.abs(geometry.ray_distances[cells]) - half @ along) / along.sum(axis=0)
     needed = half.copy()
+    if (thin := thin_axis(geometry, scan.image_shape)) is not None:
+        # A slab keeps its thickness, and grows until each ray has crossed all of it.
+        distances = np.abs(geometry.ray_distances[cells]) + half[thin] * along[thin]
+        reach = (distances / np.maximum(along[1 - thin], 0.2)).max(initial=0)
+        needed[1 - thin] = max(half[1 - thin], min(reach, _widest(geometry)))
+        return _shape_of(needed, scan)
     if misses.max(initial=0) > pixel:
         reach = np.abs(geometry.ray_distances[cells]).max()
         needed = np.maximum(half, np.minimum(half + 1.2 * misses.max(), reach) + 2 * pixel)
     if beyond := overhang(scan, attenuation):
-        limit = 0.7 * geometry.source_to_center if geometry.detector != "parallel" else math.inf
-        needed = np.maximum(needed, min(geometry.field_radius + beyond, limit))
-    rows, columns = np.array(scan.image_shape) + 2 * np.ceil((needed - half) / pixel)
-    return int(rows), int(columns)
+        needed = np.maximum(needed, min(geometry.field_radius + beyond, _widest(geometry)))
+    return _shape_of(needed, scan)

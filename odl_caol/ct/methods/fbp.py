@@ -40,7 +40,7 @@ def _ramp_filtered(views: NDArray, cutoff: float, arc_step: float) -> NDArray:
 def filtered_back_projection(
     scan: Slab, shape: tuple[int, ...], pixel_size: float, cutoff: float | None = None
 ) -> NDArray:
-    """Return the FBP picture of one slice that is `Slab.in_order`, clipped at zero.
+    """Return the FBP picture of one slice that is `Slab.in_order`, within its constraint.
 
     The Hann window ends at ``cutoff`` times the detector's Nyquist frequency.
     """
@@ -68,4 +68,4 @@ def filtered_back_projection(
         views *= np.cos(wanted, dtype=np.float32) ** 2
     y, x = ((np.arange(size) - (size - 1) / 2) * pixel_size for size in shape)
     image = smear_views(views, places[0], step, geometry.angles, inverse_radius, x, -y)
-    return image.clip(0)
+    return image.clip(0) if scan.nonnegative else image

@@ -64,8 +64,8 @@ def discounted(fit: WeightedLeastSquares, knots: int, share: float) -> SmoothFun
 
     def residuals(x: Element) -> tuple[Element, Element]:
         plain = fit.operator(x) - fit.data
-        means = (shares * ((weights * plain.data) @ hats)) @ hats.T
-        return plain, element_of(plain.space, weights * (plain.data - means))
+        means = (shares * (fit.weigh(plain).data @ hats)) @ hats.T
+        return plain, fit.weigh(element_of(plain.space, plain.data - means))
 
     return SmoothFunctional(
         fit.domain,

@@ -10,7 +10,7 @@ from odl_caol._memory import fits_in_memory
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.fbp import filtered_back_projection
-from odl_caol.ct.methods.model import SliceModel, check_memory
+from odl_caol.ct.methods.model import Residual, SliceModel, check_memory
 from odl_caol.ct.methods.priors import Parameters, Prior
 from odl_caol.ct.methods.problem import SolverOptions, StepCallback
 from odl_caol.ct.methods.schedules import OrderedSubsets, Schedule
@@ -27,6 +27,7 @@ class SliceResult:
     parameters: Parameters = field(default_factory=dict)
     history: History = field(default_factory=History)
     findings: tuple[Finding, ...] = ()
+    residual: Residual | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class IterativeMethod:
     options: SolverOptions
     iterations: int | None
     initial: ArrayLike | None
+    keeps_residual: bool = False
 
     @property
     def _finish(self) -> Schedule:
@@ -102,7 +104,9 @@ class IterativeMethod:
         parameters = {**self.prior.parameters(model.scales), "model_error": self.model_error}
         start = self.start(model, callback)
         picture, history = self._finish.finish(model, self.prior, start, self.options, callback)
-        return SliceResult(model.fine.grid.resample(picture, scan.grid), parameters, history)
+        residual = model.residual(picture) if self.keeps_residual else None
+        picture = model.fine.grid.resample(picture, scan.grid)
+        return SliceResult(picture, parameters, history, residual=residual)
 
 
 Method = FilteredBackProjection | IterativeMethod

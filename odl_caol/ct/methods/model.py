@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol._memory import fits_in_memory
@@ -13,12 +14,13 @@ from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.methods.extent import covering_shape
 from odl_caol.ct.methods.fbp import filtered_back_projection
-from odl_caol.ct.methods.parameters import DataScales, object_attenuation
+from odl_caol.ct.methods.parameters import MODEL_ERROR, DataScales, object_attenuation
 from odl_caol.ct.methods.problem import SliceProblem
 from odl_caol.ct.projectors.native import WIDEST_RAY_SPACING
 
 BYTES_PER_PIXEL, BYTES_PER_RAY = 260, 330
 SURVEY_SIZE = 96
+MISFIT_CELLS = 9
 
 
 def check_memory(geometry: ScanGeometry, grid: Grid, besides: float = 0.0) -> None:
@@ -35,7 +37,25 @@ def typical_attenuation(scan: Slab) -> float:
     pixel_size = 2 * scan.geometry.field_radius / SURVEY_SIZE
     survey = filtered_back_projection(scan, (SURVEY_SIZE, SURVEY_SIZE), pixel_size)
     axis = np.linspace(-1, 1, SURVEY_SIZE)
-    return object_attenuation(survey * (np.hypot(axis, axis[:, None]) < 0.95))
+    return object_attenuation(np.abs(survey) * (np.hypot(axis, axis[:, None]) < 0.95))
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """The data less an image's projection. The weights allow for the default model error."""
+
+    values: NDArray
+    weights: NDArray
+
+    @property
+    def misfit(self) -> float:
+        """The size of the residual's smooth part, in units of the noise. A good image leaves 1.
+
+        Noise and the pixel grid leave a residual that changes from cell to cell. A wrong geometry
+        leaves a smooth one, which a mean over some cells brings out.
+        """
+        means = scipy.ndimage.uniform_filter1d(self.values * np.sqrt(self.weights), MISFIT_CELLS)
+        return math.sqrt(MISFIT_CELLS * np.mean(means[self.weights > 0] ** 2, dtype=np.float64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,3 +102,9 @@ class SliceModel:
         if self.refinement == 1:
             return self.coarse
         return self._problem_on(self.coarse.grid.refined(self.refinement))
+
+    def residual(self, picture: NDArray) -> Residual:
+        """Return what a picture on the internal grid leaves of the data."""
+        scan = self.scan
+        variance = (MODEL_ERROR * self.attenuation * scan.pixel_size) ** 2
+        return Residual(self.fine.residual(picture), scan.weights / (1 + variance * scan.weights))

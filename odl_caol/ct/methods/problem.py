@@ -15,6 +15,7 @@ from odl_caol._spaces import Element, weights_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import Grid, image_space, to_element, to_picture
 from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.methods.offsets import OffsetLeastSquares
 from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.projectors.transform import spatial_strength
 from odl_caol.functionals.edge_preserving import EdgePreservingRegularizer
@@ -73,7 +74,9 @@ class SliceProblem:
         angles = geometry.angles[first::step]
         operator = ray_transform(self.space, geometry.with_angles(angles), self.backend)
         weights = self.weights[first::step] * (geometry.views / len(angles))
-        return plain_least_squares(operator, self.scan.sinogram[first::step], weights)
+        fit = plain_least_squares(operator, self.scan.sinogram[first::step], weights)
+        variances = self.scan.offset_variances
+        return fit if variances is None else OffsetLeastSquares(fit, variances)
 
     def subsets(self, count: int) -> list[WeightedLeastSquares]:
         """Return estimates of the data term, in an order that keeps successive ones far apart."""
@@ -86,6 +89,13 @@ class SliceProblem:
     def data_fit(self) -> WeightedLeastSquares:
         """The data term."""
         return self.subsets(1)[0]
+
+    def residual(self, picture: NDArray) -> NDArray:
+        """Return what the picture, and the cells' offsets that go with it, leave of the data."""
+        fit = self.data_fit
+        weighted = fit.weigh(fit.data - fit.operator(to_element(self.space, picture)))
+        weights = to_numpy(fit.weights.data)
+        return to_numpy(weighted.data) / np.where(weights > 0, weights, 1)
 
     @cached_property
     def curvature(self) -> NDArray:
@@ -107,7 +117,7 @@ class SliceProblem:
 
     def element(self, picture: NDArray) -> Element:
         """Return the nearest feasible image."""
-        return to_element(self.space, picture.clip(0))
+        return to_element(self.space, picture.clip(0) if self.scan.nonnegative else picture)
 
     def block(
         self,
@@ -120,7 +130,7 @@ class SliceProblem:
         return Block(
             x,
             smooth,
-            odl.functionals.IndicatorNonnegativity(self.space),
+            odl.functionals.IndicatorNonnegativity(self.space) if self.scan.nonnegative else None,
             majorizer,
             extrapolation="nesterov" if momentum else "bounded",
         )

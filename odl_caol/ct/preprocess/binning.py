@@ -41,5 +41,6 @@ def binned(slab: Slab, factor: int) -> Slab:
         ),
         image_shape=tuple(math.ceil(size / factor) for size in slab.image_shape),
         pixel_size=slab.pixel_size * factor,
+        offset_variances=None,
         row_pitch=slab.row_pitch and slab.row_pitch * factor,
     )

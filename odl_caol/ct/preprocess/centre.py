@@ -1,71 +1,299 @@
-"""Finding the centre of rotation."""
+"""Finding the centre of rotation.
+
+Each ray is matched with the one along the same line from the other side. Half a turn of parallel
+rays has such pairs only where its two ends meet, so there the views are carried on to the seam.
+"""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
 from numpy.typing import NDArray
 
+from odl_caol.ct.data.findings import Finding, warn_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.preprocess.air import Air, level_air
+from odl_caol.ct.preprocess.binning import binned
 
-MOST_VIEWS = 120
+SAMPLE_SLICES = 7
+MOST_VIEWS, COARSE_VIEWS, COARSE_CELLS = 120, 24, 160
+SMOOTHING = 2.0  # cells; without it, interpolation favours half cells, where it damps the noise
+WIDEST_SEAM = math.radians(12)
+# A mismatch is 0 for equal rays and 1 for unrelated ones. An error is in cells.
+DOUBTFUL_MISMATCH, WORST_MISMATCH, DOUBTFUL_ERROR = 0.1, 0.5, 0.5
+Pairs = Callable[[float], tuple[NDArray, NDArray]]  # for an offset: rays, and their opposites
 
 
-def _opposite_mismatch(offset: float, sinogram: NDArray, geometry: ScanGeometry) -> float:
-    """Return how much rays differ from those along the same line from the other side."""
-    cells = np.arange(geometry.cells)
-    mirrored = geometry.cells - 1 + 2 * offset - cells
-    seen = (mirrored >= 0) & (mirrored <= cells[-1])
-    fan = replace(geometry, detector_offset=offset).fan_angles[seen]
-    views = np.arange(0, geometry.views, math.ceil(geometry.views / MOST_VIEWS))
+@dataclass(frozen=True)
+class Estimate:
+    """An offset in cells, with its standard error and the mismatch that it leaves."""
+
+    offset: float
+    error: float
+    mismatch: float
+
+
+def _mirror(offset: float, cells: int) -> tuple[NDArray, NDArray]:
+    """Return the cells whose mirror images lie on the detector, and those images."""
+    mirrored = cells - 1 + 2 * offset - np.arange(cells)
+    seen = np.flatnonzero((mirrored >= 1) & (mirrored <= cells - 2))
+    seen = seen[(seen > 0) & (seen < cells - 1)]
+    return seen, mirrored[seen]
+
+
+def _opposites(
+    sinogram: NDArray, geometry: ScanGeometry, most: int, offset: float
+) -> tuple[NDArray, NDArray]:
+    seen, mirrored = _mirror(offset, geometry.cells)
+    ratio = (
+        (seen - (geometry.cells - 1) / 2 - offset)
+        * geometry.detector_pitch
+        / geometry.source_to_detector
+    )
+    fan = {"parallel": 0 * seen, "arc": ratio, "flat": np.arctan(ratio)}[geometry.detector]
     angles = np.append(geometry.angles, geometry.angles[0] + TURN)
-    opposite = (geometry.angles[views, None] + math.pi - 2 * fan - angles[0]) % TURN + angles[0]
-    place = np.interp(opposite, angles, np.arange(len(angles)))
     gaps = np.diff(angles)
-    scanned = gaps[np.minimum(place.astype(int), len(gaps) - 1)] <= 2.5 * np.quantile(gaps, 0.9)
-    if not scanned.any():
-        return math.inf
-    where = [place[scanned], np.broadcast_to(mirrored[seen], place.shape)[scanned]]
+    has_views = gaps <= 2.5 * np.quantile(gaps, 0.9)
+
+    def opposite(views: NDArray, fan: NDArray) -> tuple[NDArray, NDArray]:
+        wanted = (angles[views, None] + math.pi - 2 * fan - angles[0]) % TURN + angles[0]
+        place = np.interp(wanted, angles, np.arange(len(angles)))
+        return place, has_views[np.minimum(place.astype(int), len(gaps) - 1)]
+
+    views = np.flatnonzero(
+        opposite(np.arange(geometry.views), fan[[0, len(fan) // 2, -1]])[1].any(axis=1)
+    )
+    views = views[:: max(1, math.ceil(len(views) / most))]
+    place, scanned = opposite(views, fan)
+    where = [place, np.broadcast_to(mirrored, place.shape)]
     theirs = scipy.ndimage.map_coordinates(sinogram, where, order=1, mode="grid-wrap")
-    ours = sinogram[views][:, seen][scanned]
-    return float(np.mean((ours - theirs) ** 2) / (np.var(ours) + np.var(theirs) + 1e-30))
+    return np.where(scanned, sinogram[views][:, seen], np.nan), np.where(scanned, theirs, np.nan)
 
 
-def _offset_from_moments(sinogram: NDArray, geometry: ScanGeometry) -> float:
-    """Fit the sinusoid that the centre of mass follows; exact for parallel, whole views."""
-    rim = max(1, geometry.cells // 50)
-    air = min(np.median(sinogram[:, :rim]), np.median(sinogram[:, -rim:]))
-    mass = sinogram.astype(np.float64) - air
-    centres = mass @ (np.arange(geometry.cells) - (geometry.cells - 1) / 2) / mass.sum(axis=1)
-    terms = np.stack([np.ones(geometry.views), np.cos(geometry.angles), np.sin(geometry.angles)])
-    return float(np.linalg.lstsq(terms.T, centres)[0][0])
+def _seam(sinogram: NDArray, places: NDArray, radius: float) -> Pairs:
+    """Return the pairs of the two ends of half a turn, each carried on to where they meet."""
+    order, gap = np.argsort(places), math.pi - np.ptp(places)
+    ends, reaches = [], []
+    for views, way in ((order, -1), (order[::-1], 1)):
+        distances = np.abs(places[views] - (places[views[0]] + way * gap / 2))
+        # As many views as a feature takes to move a few cells, and enough for a stable line.
+        count = max(2, int((distances < max(6 / radius, 2.9 * gap / 2)).sum()))
+        count += distances[count - 1] < 2.4 * gap / 2
+        if gap < 1e-3 and count == 2:
+            count = 1
+        line = np.linalg.pinv(
+            np.vander(places[views[:count]] - places[views[0]] - way * gap / 2, min(count, 2))
+        )[-1]
+        ends.append(line @ sinogram[views[:count]])
+        reaches.append(distances[count - 1])
+    first, last = scipy.ndimage.gaussian_filter1d(
+        ends, max(0.5, 0.3 * radius * max(reaches)), mode="nearest"
+    )
+
+    def pairs(offset: float) -> tuple[NDArray, NDArray]:
+        seen, mirrored = _mirror(offset, len(first))
+        return first[None, seen], np.interp(mirrored, np.arange(len(last)), last)[None]
+
+    return pairs
+
+
+def _pairs(scan: Slab, most: int) -> tuple[Pairs, bool] | None:
+    """Return the rays to match, and whether they come from all round; None if there are none."""
+    geometry = scan.geometry
+    sinogram = scipy.ndimage.median_filter(scan.sinogram, (1, 3), mode="nearest").astype(np.float64)
+    sinogram = scipy.ndimage.gaussian_filter1d(sinogram, SMOOTHING, mode="nearest")
+    turn = Coverage.of(geometry.angles, TURN)
+    step, span = float(np.median(turn.shares)), float(np.ptp(turn.places))
+    if turn.complete or span + np.abs(geometry.fan_angles).max() > math.pi + 2 * step:
+        return partial(_opposites, sinogram, geometry, most), turn.complete
+    if math.pi - span < WIDEST_SEAM:
+        return _seam(sinogram, turn.places, geometry.cells / 2), False
+    return None
+
+
+def _differences(ours: NDArray, theirs: NDArray) -> tuple[NDArray, float]:
+    """Return the pairs' differences less what an uneven air level explains, and their own power."""
+    paired = np.isfinite(ours)
+    counts = np.maximum(paired.sum(axis=1, keepdims=True), 1)
+    places = np.broadcast_to(np.arange(ours.shape[1], dtype=float), ours.shape)
+    ours, theirs, places = (
+        np.where(paired, one - np.sum(one, axis=1, keepdims=True, where=paired) / counts, 0)
+        for one in (ours, theirs, places)
+    )
+    power, length = float(np.sum(ours**2 + theirs**2)), float(np.sum(places**2)) + 1e-30
+    limit = 0.15 * math.sqrt(power / length)
+    slope = np.clip(np.sum(places * (ours - theirs)) / length, -limit, limit)
+    return (ours - theirs - slope * places)[paired], power
+
+
+def _mismatch(offset: float, pairs: Pairs) -> float:
+    differences, power = _differences(*pairs(offset))
+    return float(differences @ differences / power) if power > 0 and len(differences) > 5 else 1.0
+
+
+def _by_matching(scan: Slab) -> Estimate | None:
+    cells = scan.geometry.cells
+    factor = math.ceil(cells / COARSE_CELLS)
+    coarse, fine = _pairs(binned(scan, factor), COARSE_VIEWS), _pairs(scan, MOST_VIEWS)
+    if coarse is None or fine is None:
+        return None
+    # Less than a whole turn needs the axis well inside the detector.
+    limit = cells / 2 / factor - 5 if coarse[1] else 0.35 * cells / factor
+    trials = np.arange(-int(limit), int(limit) + 1)
+    # A narrow overlap matches by chance more easily.
+    scores = [
+        _mismatch(float(trial), coarse[0]) + 0.2 / (cells / factor - 2 * abs(trial))
+        for trial in trials
+    ]
+    best = trials[np.argmin(scores)] * factor - cells % factor / 2
+    bounds = max(best - 1.5 * factor, 3 - cells / 2), min(best + 1.5 * factor, cells / 2 - 3)
+    found = scipy.optimize.minimize_scalar(
+        _mismatch, args=(fine[0],), bounds=bounds, options={"xatol": 1e-3}
+    )
+    bend = sum(_mismatch(found.x + step, fine[0]) for step in (-0.5, 0.5)) - 2 * found.fun
+    independent = len(_differences(*fine[0](found.x))[0]) / (4 * SMOOTHING) / 2
+    error = math.sqrt(found.fun / 2 / max(bend, 1e-12) / max(independent, 1))
+    at_limit = np.argmin(scores) in (0, len(trials) - 1)
+    return Estimate(float(found.x), error, 1.0 if at_limit else float(found.fun))
+
+
+def _by_moments(scan: Slab) -> Estimate | None:
+    """Fit the sinusoid that the centre of mass follows. That needs air on both sides throughout."""
+    air, geometry = Air.of(scan), scan.geometry
+    if air is None or not air.surrounds or geometry.views < 6:
+        return None
+    mass = level_air(scan).sinogram.astype(np.float64)
+    mass *= scipy.ndimage.maximum_filter1d(
+        scipy.ndimage.uniform_filter1d(mass, 5) > 0.03 * scan.height, 9
+    )
+    if not (totals := mass.sum(axis=1)).min() > 0:
+        return None
+    centres = mass @ (np.arange(geometry.cells) - (geometry.cells - 1) / 2) / totals
+    terms = np.stack([np.ones(geometry.views), np.cos(geometry.angles), np.sin(geometry.angles)], 1)
+    solver = np.linalg.pinv(terms)
+    misfit = centres - terms @ (solver @ centres)
+    # What the sinusoid leaves is no noise but a bias, and as much of it may hide in the fit.
+    error = (
+        2
+        * math.sqrt(geometry.views)
+        * np.linalg.norm(solver[0])
+        * np.std(scipy.ndimage.uniform_filter1d(misfit, 5))
+    )
+    fan = np.abs(geometry.fan_angles).max() ** 2 * np.ptp(centres)
+    return Estimate(float(solver[0] @ centres), math.hypot(error, 0.05, fan), 0.0)
+
+
+def estimate_centre(scan: Slab) -> Estimate | None:
+    """Return the centre of one slice, as `Slab.in_order` counts its cells, or None."""
+    scan = Slab.with_offset(scan, 0.0).in_order()
+    measured = scan.weights.any(axis=1)
+    if measured.sum() < 3 or scan.geometry.cells < 16 or not scan.height > 0:
+        return None
+    scan = scan.changed(
+        sinogram=scan.sinogram[measured],
+        weights=scan.weights[measured],
+        geometry=scan.geometry.with_angles(scan.geometry.angles[measured]),
+    )
+    matched = _by_matching(scan)
+    if matched is not None and (matched.error < 0.05 or matched.mismatch > WORST_MISMATCH):
+        return matched
+    weighed = _by_moments(scan)
+    if matched is None or weighed is None:
+        return matched or weighed
+    share = matched.error**2 / (matched.error**2 + weighed.error**2)
+    offset = matched.offset + share * (weighed.offset - matched.offset)
+    return replace(matched, offset=offset, error=weighed.error * math.sqrt(share))
+
+
+def _line(rows: NDArray, estimates: list[Estimate]) -> tuple[float, float, float]:
+    """Return the offset at row 0, its change a row, and its error. Stray estimates are ignored."""
+    offsets, errors = np.array([(one.offset, max(one.error, 0.03)) for one in estimates]).T
+    first, second = np.triu_indices(len(rows), 1)
+    slope = (
+        float(np.median((offsets[second] - offsets[first]) / (rows[second] - rows[first])))
+        if len(first)
+        else 0.0
+    )
+    misses = offsets - slope * rows - np.median(offsets - slope * rows)
+    trust = (np.abs(misses) <= np.maximum(3 * errors, 4 * np.median(np.abs(misses)))) / errors**2
+    middle = np.average(rows, weights=trust)
+    level, spread = float(np.average(offsets, weights=trust)), float(trust @ (rows - middle) ** 2)
+    slope = float(trust @ ((rows - middle) * offsets) / spread) if spread > 0 else 0.0
+    scatter = max(
+        1.0,
+        trust @ (offsets - level - slope * (rows - middle)) ** 2 / max((trust > 0).sum() - 2, 1),
+    )
+    if slope**2 * spread < 16 * scatter or abs(slope) * np.ptp(rows) < 0.25:
+        slope = 0.0
+    return level - slope * middle, slope, math.sqrt(scatter / trust.sum())
+
+
+def centred(header: Slab, sample: Slab, rows: NDArray, count: int) -> Slab:
+    """Return the header with the centre that these ``rows`` of ``count`` show, and its lean."""
+    estimates = [estimate_centre(one) for one in Slab.with_offset(sample, 0.0).slices()]
+    good = [index for index, one in enumerate(estimates) if one and one.mismatch < WORST_MISMATCH]
+    if not any(estimates):
+        raise ValueError(
+            'detector_offset = "auto" needs views of an object over half a turn, or with air on '
+            "both sides of it. Give the offset as a number."
+        )
+    if not good:
+        raise ValueError(
+            'detector_offset = "auto" finds no centre at which opposite rays agree. Check the '
+            "angles and the order of the axes, or give the offset as a number."
+        )
+    found = [one for index, one in enumerate(estimates) if one and index in good]
+    offset, tilt, error = _line(rows[good] - (count - 1) / 2, found)
+    sign, mismatch = (
+        -1 if header.geometry.detector_reversed else 1,
+        min(one.mismatch for one in found),
+    )
+    header = Slab.with_offset(header, round(sign * offset, 3)).changed(axis_tilt=sign * tilt)
+    if tilt:
+        lean = f"the axis leans by {sign * tilt * (count - 1):.3g} cells across the slices"
+        header = header.with_finding("tilt", f"{lean}; each slice gets its own centre")
+    if error > DOUBTFUL_ERROR or mismatch > DOUBTFUL_MISMATCH:
+        doubt = (
+            f"by about {error:.1f} cells"
+            if error > DOUBTFUL_ERROR
+            else "since opposite rays agree poorly"
+        )
+        message = f"the centre of rotation, {sign * offset:.2f} cells, is uncertain {doubt}"
+        header = header.with_finding("centre", f"{message}. Check it in an image by FBP.")
+    return header
+
+
+def sample_rows(count: int) -> NDArray:
+    """Return the indices of slices spread over a stack."""
+    parts = min(count, SAMPLE_SLICES)
+    return ((np.arange(parts) + 0.5) * count / parts).astype(int)
+
+
+def sample_of(scan: Slab) -> tuple[Slab, NDArray, int]:
+    """Return a sample of a scan's slices, their indices, and the number of all."""
+    rows = sample_rows(scan.slice_count)
+    if not scan.is_stack:
+        return scan, rows, 1
+    return (
+        scan.changed(sinogram=scan.sinogram[rows], weights=scan.weights[rows]),
+        rows,
+        scan.slice_count,
+    )
 
 
 def find_detector_offset(scan: Slab) -> float:
-    """Return the ``detector_offset`` that fits the data, within a quarter of the detector.
+    """Return the ``detector_offset`` that fits the data; for a stack, at its middle.
 
-    Rays are matched with their opposites. A scan of half a turn or less has none, and is centred
-    by its centre of mass, which needs the whole object in every view.
+    It warns if it is unsure, and raises an error if no centre fits. To follow an axis that leans
+    across a stack, use ``scan.with_offset("auto")``.
     """
-    slices = scan.slices()
-    ordered = max(slices, key=lambda one: float(one.sinogram.sum())).with_offset(0.0).in_order()
-    geometry, measured = ordered.geometry, ordered.weights.any(axis=1)
-    sinogram, geometry = ordered.sinogram[measured], geometry.with_angles(geometry.angles[measured])
-    if geometry.views < 3 or np.ptp(sinogram) == 0:
-        raise ValueError('detector_offset = "auto" needs three views or more that show an object')
-    if Coverage.of(geometry.angles, TURN).shares.sum() < math.radians(190):
-        offset = _offset_from_moments(sinogram, geometry)
-    else:
-        # Smoothing keeps interpolation from favouring half-cell shifts, where it damps the noise.
-        data = (scipy.ndimage.gaussian_filter1d(sinogram, 2.0, axis=1), geometry)
-        trials = np.linspace(-geometry.cells / 4, geometry.cells / 4, 65)
-        best = min(trials, key=lambda trial: _opposite_mismatch(trial, *data))
-        bounds = (best - geometry.cells / 128, best + geometry.cells / 128)
-        offset = scipy.optimize.minimize_scalar(
-            _opposite_mismatch, args=data, bounds=bounds, options={"xatol": 1e-3}
-        ).x
-    return round(float(-offset if scan.geometry.detector_reversed else offset), 3)
+    found = centred(scan.changed(findings=()), *sample_of(scan))
+    lean = Finding("tilt", 'the axis leans across the stack: use scan.with_offset("auto")')
+    warn_of(lean if finding.kind == "tilt" else finding for finding in found.findings)
+    return found.geometry.detector_offset

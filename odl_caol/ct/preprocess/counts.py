@@ -1,12 +1,13 @@
 """From what a detector recorded to line integrals and their weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import floating
 from odl_caol.ct.data.source import Field, Source
+from odl_caol.ct.preprocess.mistakes import check_counts, check_line_integrals
 from odl_caol.ct.preprocess.noise import COUNT_FLOOR, poisson_gaussian_weights
 
 FEWEST_PHOTONS = 100  # an air level below this is in other units
@@ -19,12 +20,17 @@ class Readings:
     sinogram: NDArray
     weights: NDArray | None
     relative: bool = False
+    masked: NDArray | None = None  # rays to leave out without a word
+    find_air: bool = False  # whether the air level is only a first guess
+    saturated: NDArray | None = None  # the share of each slice's rays
 
 
-def single(name: str, values: ArrayLike, shape: tuple[int, ...] | None = None) -> NDArray:
+def single(name: str, values: ArrayLike | None, shape: tuple[int, ...] | None = None) -> NDArray:
     """Return a copy of real values in single precision, broadcast to the data's ``shape``."""
     with np.errstate(over="ignore"):
         array = floating(name, values, real=True).astype(np.float32)
+    if np.ma.is_masked(values):
+        array[np.ma.getmaskarray(np.ma.asarray(values))] = np.nan
     try:
         return array if shape is None else np.broadcast_to(array, shape)
     except ValueError:
@@ -52,24 +58,62 @@ def _field(name: str, field: Field, shape: tuple[int, ...]) -> NDArray:
     return single(name, np.asarray(field.averaged().frames), shape)
 
 
-def counts_and_air(source: Source) -> tuple[NDArray, float | NDArray]:
-    """Read a source of counts, and return them and the air level, each less the dark field."""
+def _flat(source: Source, shape: tuple[int, ...]) -> NDArray:
+    """Return each view's flat field, linear in time between those that were taken."""
+    fields = [_field("flat", one, shape) for one in source.flats]
+    if len(fields) == 1:
+        return fields[0]
+    times, views = [one.view for one in source.flats], np.arange(shape[-2])
+    shares = (np.interp(views, times, row).astype(np.float32) for row in np.eye(len(fields)))
+    return np.add.reduce(
+        [share[:, None] * field for share, field in zip(shares, fields, strict=True)]
+    )
+
+
+def _saturated(values: NDArray) -> NDArray:
+    """Return the share of each slice's rays that a converter's full scale has clipped."""
+    top = float(np.max(values, where=np.isfinite(values), initial=0))
+    # Full scale has all its bits set, but for the lowest ones of a converter that fills no word.
+    bits = bin(int(top))[2:].rstrip("0")
+    full_scale = top == int(top) and len(bits) >= 8 and "0" not in bits
+    shares = (values == top).mean(axis=(-2, -1))
+    if full_scale or shares.max() < 0.01 or top != int(top):
+        return shares * full_scale
+    # Any other ceiling shows as a pile of equal values, in data whose noise would spread it out.
+    inside = np.where(values < 0.9 * top, values, np.nan)
+    bends = np.abs(np.diff(inside, 4))
+    bends = bends[np.isfinite(bends)]
+    return shares * bool(bends.size and np.quantile(bends, 0.25) > 0.5 * top**0.5)
+
+
+def counts_and_air(source: Source) -> tuple[NDArray, float | NDArray, NDArray]:
+    """Read counts. Return them and the air level, each less the dark field, and `_saturated`."""
     counts = single("the counts", np.asarray(source.values))
     dark = 0 if source.dark is None else _field("dark", source.dark, counts.shape)
+    saturated = _saturated(counts)
     counts -= dark
+    if source.photons == "auto":
+        bright = np.quantile(np.nan_to_num(counts, posinf=0), 0.9, axis=(-2, -1), keepdims=True)
+        return counts, bright.astype(np.float32), saturated
     if source.photons is not None:
-        return counts, source.photons
-    return counts, _field("flat", source.flats[0], counts.shape) - dark
+        return counts, source.photons, saturated
+    return counts, _flat(source, counts.shape) - dark, saturated
 
 
-def read(source: Source) -> Readings:
-    """Read a source, whatever kind of values it has."""
+def read(source: Source, check: bool = False) -> Readings:
+    """Read a source, whatever kind of values it has; ``check`` that they are of that kind."""
     weights = None if source.weights is None else single("weights", np.asarray(source.weights))
     if source.kind == "counts":
-        return from_counts(*counts_and_air(source), source.electronic_noise, weights)
+        counts, air, saturated = counts_and_air(source)
+        if check:
+            check_counts(counts, air)
+        readings = from_counts(counts, air, source.electronic_noise, weights)
+        return replace(readings, find_air=source.photons == "auto", saturated=saturated)
     values = floating("the array", np.asarray(source.values), real=True) * source.scale
-    if source.photons is not None and weights is None:
+    if check:
+        check_line_integrals(values)
+    if isinstance(source.photons, float) and weights is None:
         with np.errstate(over="ignore", invalid="ignore"):
             counts = source.photons * np.exp(-values)
             weights = single("weights", poisson_gaussian_weights(counts, source.electronic_noise))
-    return Readings(single("the sinogram", values), weights)
+    return Readings(single("the sinogram", values), weights, find_air=source.photons == "auto")

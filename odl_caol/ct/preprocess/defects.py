@@ -41,13 +41,18 @@ def fill_in(sinogram: NDArray, usable: NDArray) -> None:
         sinogram[view] = np.interp(cells, cells[good], sinogram[view, good]) if good.any() else 0
 
 
-def mend(sinogram: NDArray, given: NDArray | None, relative: bool) -> tuple[NDArray, list[Finding]]:
+def mend(
+    sinogram: NDArray, given: NDArray | None, relative: bool, left_out: NDArray | bool
+) -> tuple[NDArray, list[Finding]]:
     """Fill in one slice's unusable rays in place, and return its weights and what was found.
 
     The weights are the ``given`` ones, scaled to the noise if ``relative``, or else estimated.
     """
     weights = np.ones_like(sinogram) if given is None else given
-    masked, good = weights == 0, np.isfinite(sinogram) & np.isfinite(weights)
+    masked, good = (
+        np.logical_or(weights == 0, left_out),
+        np.isfinite(sinogram) & np.isfinite(weights),
+    )
     if (weights[good] < 0).any():
         raise ValueError(f"weights must not be negative, got {weights[good].min():g}")
     good &= ~masked

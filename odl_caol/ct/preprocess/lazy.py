@@ -17,14 +17,12 @@ from odl_caol.ct.data.source import SLICE, Source
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess import counts
 from odl_caol.ct.preprocess.binning import binned
+from odl_caol.ct.preprocess.centre import SAMPLE_SLICES, sample_rows
 from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
-from odl_caol.ct.preprocess.mistakes import check_counts, check_line_integrals
 from odl_caol.ct.preprocess.scan import Scan, as_scan
 from odl_caol.ct.preprocess.settling import (
-    SAMPLE_SLICES,
     ImageRequest,
     mended,
-    sample_rows,
     settled,
 )
 
@@ -44,9 +42,12 @@ class StoredSlab:
     def slices(self) -> Iterator[Slab]:
         """Read the slab, and yield its slices one by one."""
         source = self.source.loaded()
-        for first in range(0, len(source.values), self.binning):
-            readings = counts.read(source.take(SLICE, slice(first, first + self.binning)))
-            yield from binned(mended(self.header, readings), self.binning).slices()
+        count = len(source.values)
+        for first in range(0, count, self.binning):
+            stop = min(first + self.binning, count)
+            readings = counts.read(source.take(SLICE, slice(first, stop)))
+            header = self.header.centred_on(first, stop, count)
+            yield from binned(mended(header, readings), self.binning).slices()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,11 +126,16 @@ class LazyScan:
         if not rows or rows.step < 0 or max(wanted.stop or 0, -(wanted.start or 0)) > count:
             text = f"{'' if wanted.start is None else wanted.start}:{wanted.stop or ''}"
             raise ValueError(f"the slices {text} are no rising range within the scan's 0:{count}")
-        pitch = self._header.row_pitch and self._header.row_pitch * (wanted.step or 1)
+        places = range(count)[wanted]
+        header = self._header.centred_on(places[0], places[-1] + 1, count)
+        pitch, tilt = (
+            header.row_pitch and header.row_pitch * places.step,
+            header.axis_tilt * places.step,
+        )
         return replace(
             self,
             source=self.source.take(SLICE, wanted),
-            _header=self._header.changed(row_pitch=pitch),
+            _header=header.changed(row_pitch=pitch, axis_tilt=tilt),
             rows=rows,
             binning=self.binning * whole("binning", binning),
         )
@@ -137,6 +143,10 @@ class LazyScan:
     def with_offset(self, detector_offset: float) -> "LazyScan":
         """Return the scan with another centre of rotation, in the file's own cells."""
         return replace(self, _header=self._header.with_offset(detector_offset))
+
+    def with_one_flat(self) -> "LazyScan":
+        """Return the scan with the mean of its flat fields, and none interpolated in time."""
+        return replace(self, source=self.source.with_one_flat())
 
     def describe(self, view_step: int = 1) -> str:
         """Return one line on the views, the angles, the cells and the slices."""
@@ -170,16 +180,13 @@ class LazyScan:
         fits_in_memory(f"reading a scan of shape {self.shape}", self.bytes_to_read, LESS_MEMORY)
         rows = sample_rows(len(self.rows))
         with named(self.name):
-            source = self.source.take(SLICE, rows).loaded()
-            if source.kind == "counts":
-                check_counts(*counts.counts_and_air(source))
-            readings = counts.read(source)
-            if source.kind != "counts":
-                check_line_integrals(np.nan_to_num(readings.sinogram, posinf=0, neginf=0))
+            readings = counts.read(self.source.take(SLICE, rows).loaded(), check=True)
             sample = mended(self._header, readings)
             if len(rows) == len(self.rows) and not sample.weights.any():
                 raise ValueError(f"the data has {NO_USABLE_RAY}")
-            return settled(self._header, sample, self._image, self.angle_key)
+            return settled(
+                self._header, (sample, rows, len(self.rows)), self._image, self.angle_key
+            )
 
     def slabs(
         self, wanted: list[range], scratch: Iterator[Path] | None = None
@@ -189,8 +196,9 @@ class LazyScan:
         if scratch is not None and len(wanted) > 1:
             source = source.regrouped(factor * max(map(len, wanted)), scratch)
         for part in wanted:
-            rows = slice(factor * part.start, factor * part.stop)
-            yield StoredSlab(header, source.take(SLICE, rows), factor)
+            first, stop = factor * part.start, min(factor * part.stop, len(self.rows))
+            own = header.centred_on(first, stop, len(self.rows))
+            yield StoredSlab(own, source.take(SLICE, slice(first, stop)), factor)
 
     def middle_slice(self) -> Scan:
         """Read the middle slice alone."""
@@ -212,6 +220,7 @@ class LazyScan:
                 place = index if self.is_stack else ...
                 sinogram[place], weights[place] = one.sinogram, one.weights
                 findings[self.rows[index * self.binning]] = one.findings
+                header = header.changed(noise_model=one.noise_model)
             if not weights.any():
                 raise ValueError(f"the data has {NO_USABLE_RAY}")
         found = (*header.findings, *(summary(findings) if self.is_stack else findings[0]))

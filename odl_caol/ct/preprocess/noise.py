@@ -54,7 +54,9 @@ def _residuals(sinogram: NDArray, usable: NDArray) -> tuple[NDArray, NDArray]:
     return np.abs(residuals) / MEDIAN_OF_ABSOLUTE_NORMAL, valid
 
 
-def _correlation_gain(sinogram: NDArray, usable: NDArray) -> float:
+def correlation_gain(
+    sinogram: NDArray, usable: NDArray, largest: float = CORRELATION_GAINS[1]
+) -> float:
     """Return how much more noise there is at low frequencies than high differences show.
 
     Detectors blur their noise. That is measured in air, where no edge can be taken for it.
@@ -69,7 +71,7 @@ def _correlation_gain(sinogram: NDArray, usable: NDArray) -> float:
     coarse = np.median(np.abs(wide[inner])) / MEDIAN_OF_ABSOLUTE_NORMAL
     fine = np.median(_residuals(sinogram, usable)[0][inner])
     gain = float(coarse / fine) ** 2 if fine > 1e-5 * top else 1.0
-    return min(gain, CORRELATION_GAINS[1]) if gain > CORRELATION_GAINS[0] else 1.0
+    return min(gain, largest) if gain > CORRELATION_GAINS[0] else 1.0
 
 
 def estimate_weights(
@@ -87,7 +89,7 @@ def estimate_weights(
         typical = np.median(relative[usable])
         spreads = (residuals * np.sqrt(relative / typical))[valid]
         spread = max(np.median(spreads), floor) if valid.any() else floor
-        return usable * relative / typical / spread**2 / _correlation_gain(sinogram, usable)
+        return usable * relative / typical / spread**2 / correlation_gain(sinogram, usable)
     level = sinogram.astype(np.float64).clip(0, top) / top
     level[:, 1:-1] = (level[:, :-2] + level[:, 2:] + level[:, 1:-1]) / 3
     bins = np.minimum(level * LEVELS, LEVELS - 1).astype(int)
@@ -101,4 +103,4 @@ def estimate_weights(
     slope = np.median((spreads[second] - spreads[first]) / (levels[second] - levels[first]))
     slope = float(np.clip(slope, 0, 6))
     variances = np.exp(2 * (np.median(spreads - slope * levels) + slope * level))
-    return usable / variances / _correlation_gain(sinogram, usable)
+    return usable / variances / correlation_gain(sinogram, usable)

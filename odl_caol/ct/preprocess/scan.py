@@ -1,27 +1,33 @@
 """A scan in memory, checked and with its unusable rays repaired."""
 
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import reduce
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from odl_caol._checks import positive
+from odl_caol._checks import one_of, positive, suggestion
+from odl_caol.ct.data.arrays import MemoryArray
 from odl_caol.ct.data.findings import warn_of
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.source import Field, Source
 from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.preprocess import counts as counting
-from odl_caol.ct.preprocess.counts import Readings, single
+from odl_caol.ct.preprocess.centre import centred, sample_of
+from odl_caol.ct.preprocess.counts import Readings, read, single
 from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
-from odl_caol.ct.preprocess.mistakes import check_counts
-from odl_caol.ct.preprocess.settling import header_of, mended, sample_rows, settled
+from odl_caol.ct.preprocess.mistakes import check_line_integrals
+from odl_caol.ct.preprocess.settling import header_of, mended, settled
+
+_SHARED = ("row_pitch", "axis_tilt", "nonnegative", "beam_hardening", "inputs")
 
 
 @dataclass(frozen=True, eq=False)
 class Scan(Slab):
     """Measured line integrals and all that is needed to reconstruct them.
 
-    Rays that are NaN or infinite, and dead cells, get no weight and one `ScanWarning`.
+    Rays that are NaN or infinite, and dead cells, get no weight and one `ScanWarning`. The masked
+    rays of a masked array get no weight. Counts and angles in degrees are refused.
 
     Parameters
     ----------
@@ -38,6 +44,14 @@ class Scan(Slab):
         at the detector's resolution.
     row_pitch
         The mm between the detector rows of a stack, which give its slices their spacing.
+    axis_tilt
+        The cells by which ``detector_offset`` grows from one slice to the next. The geometry has
+        that of the stack's middle. ``detector_offset="auto"`` finds both.
+    nonnegative
+        False allows negative values in the image, as phase contrast needs.
+    beam_hardening
+        Coefficients ``(c1, c2, ...)``: `reconstruct` takes ``c1 p + c2 p^2 + ...`` for each line
+        integral p.
 
     Attributes
     ----------
@@ -56,24 +70,15 @@ class Scan(Slab):
 
     def __post_init__(self) -> None:
         sinogram = single("the sinogram", self.sinogram)
-        expected = (self.geometry.views, self.geometry.cells)
-        if sinogram.ndim not in (2, 3) or sinogram.shape[-2:] != expected or not sinogram.size:
-            raise ValueError(
-                f"the sinogram has the shape {sinogram.shape}, but the geometry has {expected[0]} "
-                f"angles and {expected[1]} cells"
-            )
-        if self.row_pitch is not None:
-            positive("row_pitch", self.row_pitch)
-        image = self.image_shape, self.pixel_size
-        header = header_of(self.geometry, image, row_pitch=self.row_pitch, inputs=self.inputs)
+        _check_shape("the sinogram", sinogram, self.geometry)
+        check_line_integrals(sinogram)
         weights = None if self.weights is None else single("weights", self.weights, sinogram.shape)
-        slab = mended(header, Readings(sinogram, weights, self.relative_weights))
-        if not slab.weights.any():
-            raise ValueError(f"the data has {NO_USABLE_RAY}")
-        if self.geometry.centre_is_unknown:
-            rows = sample_rows(slab.slice_count) if slab.is_stack else ...
-            sample = slab.changed(sinogram=slab.sinogram[rows], weights=slab.weights[rows])
-            slab = settled(slab, sample, image, "angles")
+        fields = {name: getattr(self, name) for name in _SHARED}
+        readings = Readings(sinogram, weights, self.relative_weights)
+        masks = self.sinogram, self.weights
+        slab = _prepared(
+            readings, masks, self.geometry, self.image_shape, self.pixel_size, **fields
+        )
         vars(self).update(vars(slab), relative_weights=False)
         warn_of(slab.findings)
 
@@ -83,38 +88,105 @@ class Scan(Slab):
         counts: ArrayLike,
         geometry: ScanGeometry,
         *,
-        photons: float | None = None,
+        photons: float | Literal["auto"] | None = None,
         flat: ArrayLike | None = None,
+        flat_after: ArrayLike | None = None,
         dark: ArrayLike | None = None,
         electronic_noise: float = 0.0,
         weights: ArrayLike | None = None,
+        image_shape: int | tuple[int, ...] | None = None,
+        pixel_size: float | None = None,
         **options: Any,
     ) -> "Scan":
         """Return the scan of detector counts; the weights default to Poisson-Gaussian.
 
-        Air reads ``photons``, or the field ``flat``; ``dark`` is subtracted from the counts and
-        the flat field. With ``flat`` the detector's gain is estimated, so any unit will do.
-        ``options``, such as ``image_shape`` and ``pixel_size``, are those of `Scan`.
+        Parameters
+        ----------
+        counts
+            ``(views, cells)`` or ``(slices, views, cells)``.
+        photons
+            What air reads, or ``"auto"`` to take that from the rays that miss the object.
+        flat, flat_after, dark
+            Measured fields, in place of ``photons``; then any unit will do. Each broadcasts
+            against the counts, or has frames along the view axis, which are averaged. The flat
+            field changes evenly from ``flat`` to ``flat_after`` as the views go by.
+        electronic_noise
+            The readout's standard deviation, in counts.
+        geometry, weights, image_shape, pixel_size, **options
+            As for `Scan`.
         """
-        if (photons is None) == (flat is None):
+        if (photons is None) == (flat is None) or (flat is None and flat_after is not None):
             raise ValueError("counts need either photons or flat, and not both")
+        for name in options.keys() - _SHARED:
+            raise TypeError(f"from_counts has no option {name!r}. {suggestion(name, _SHARED)}")
         values = single("the counts", counts)
-        offset = 0 if dark is None else single("dark", dark, values.shape)
-        values -= offset
-        if flat is None:
-            air: float | NDArray = positive("photons", photons)
-        else:
-            air = single("flat", flat, values.shape) - offset
-        check_counts(values, air)
-        given = None if weights is None else np.asarray(weights)
-        found = counting.from_counts(values, air, electronic_noise, given)
-        return cls(
-            found.sinogram,
-            geometry,
-            weights=found.weights,
-            relative_weights=found.relative,
-            **options,
+        _check_shape("the counts", values, geometry)
+        timed = [("flat", flat, -0.5), ("flat_after", flat_after, geometry.views - 0.5)]
+        source = Source(
+            MemoryArray(values),
+            "counts",
+            photons=photons if photons in (None, "auto") else positive("photons", photons),
+            electronic_noise=electronic_noise,
+            weights=None
+            if weights is None
+            else MemoryArray(single("weights", weights, values.shape)),
+            flats=tuple(_field(*one, values.shape) for one in timed if one[1] is not None),
+            dark=None if dark is None else _field("dark", dark, 0, values.shape),
         )
+        readings = read(source, check=True)
+        slab = _prepared(readings, (counts, weights), geometry, image_shape, pixel_size, **options)
+        warn_of(slab.findings)
+        return as_scan(slab)
+
+    def with_offset(self, detector_offset: float | Literal["auto"]) -> "Scan":
+        """Return the scan with another centre of rotation, or with the one that its data shows."""
+        if not isinstance(detector_offset, str):
+            return super().with_offset(detector_offset)
+        one_of("detector_offset", detector_offset, ["auto"])
+        scan = centred(self, *sample_of(self))
+        warn_of(scan.findings[len(self.findings) :])
+        return as_scan(scan)
+
+
+def _check_shape(name: str, values: NDArray, geometry: ScanGeometry) -> None:
+    if not isinstance(geometry, ScanGeometry):
+        raise TypeError(
+            f"geometry must be an odl_caol.ScanGeometry, got {type(geometry).__name__}. With an "
+            "ODL geometry, give odl_caol.ray_transform(space, geometry) to odl_caol.recover."
+        )
+    expected = (geometry.views, geometry.cells)
+    if values.ndim not in (2, 3) or values.shape[-2:] != expected or not values.size:
+        raise ValueError(
+            f"{name} has the shape {values.shape}, but the geometry has {expected[0]} angles and "
+            f"{expected[1]} cells"
+        )
+
+
+def _field(name: str, values: ArrayLike | None, view: float, shape: tuple[int, ...]) -> Field:
+    frames = single(name, values)
+    if frames.ndim == len(shape) and frames.shape[-2] != shape[-2]:
+        frames = frames.mean(axis=-2, keepdims=True, dtype=np.float64)
+    return Field(MemoryArray(single(name, frames, shape)), per_view=True, view=view)
+
+
+def _prepared(
+    readings: Readings,
+    maskable: tuple[ArrayLike | None, ...],
+    geometry: ScanGeometry,
+    *image: Any,
+    **fields: Any,
+) -> Slab:
+    """Return the readings mended, checked, and centred if need be."""
+    if masks := [
+        np.ma.getmaskarray(np.ma.asarray(one)) for one in maskable if np.ma.is_masked(one)
+    ]:
+        readings = replace(
+            readings, masked=np.broadcast_to(reduce(np.logical_or, masks), readings.sinogram.shape)
+        )
+    slab = mended(header_of(geometry, image, **fields), readings)
+    if not slab.weights.any():
+        raise ValueError(f"the data has {NO_USABLE_RAY}")
+    return settled(slab, sample_of(slab), image, "angles")
 
 
 def as_scan(slab: Slab) -> Scan:

@@ -6,24 +6,20 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.findings import summary
+from odl_caol._checks import finite, positive
+from odl_caol.ct.data.findings import Finding, summary
 from odl_caol.ct.data.slab import Slab, image_grid
 from odl_caol.ct.geometry.coverage import is_half_fan
 from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.preprocess.centre import find_detector_offset
+from odl_caol.ct.preprocess.air import with_air_at_zero
+from odl_caol.ct.preprocess.centre import centred
 from odl_caol.ct.preprocess.counts import Readings
 from odl_caol.ct.preprocess.defects import mend
 from odl_caol.ct.preprocess.mistakes import check_angle_units
 
-SAMPLE_SLICES = 7
+SATURATED_SHARE = 0.002
 # The size and the pixel size that were asked for.
 ImageRequest = tuple[int | Sequence[int] | None, float | None]
-
-
-def sample_rows(count: int) -> NDArray:
-    """Return the indices of slices spread over a stack."""
-    parts = min(count, SAMPLE_SLICES)
-    return ((np.arange(parts) + 0.5) * count / parts).astype(int)
 
 
 def header_of(geometry: ScanGeometry, image: ImageRequest, **fields: object) -> Slab:
@@ -33,27 +29,57 @@ def header_of(geometry: ScanGeometry, image: ImageRequest, **fields: object) -> 
     header = Slab(
         empty, geometry, weights=empty, image_shape=grid.shape, pixel_size=grid.pixel_size
     )
-    return header.changed(**fields)
+    header = header.changed(**fields)
+    if header.row_pitch is not None:
+        positive("row_pitch", header.row_pitch)
+    return header.changed(
+        axis_tilt=float(finite("axis_tilt", header.axis_tilt, real=True)),
+        beam_hardening=tuple(
+            finite("beam_hardening", header.beam_hardening, real=True).ravel().tolist()
+        ),
+    )
 
 
 def mended(header: Slab, readings: Readings) -> Slab:
     """Return the slab of these readings, whose sinogram it takes over, with every ray usable."""
     sinogram, given = readings.sinogram, readings.weights
     weights, findings = np.empty_like(sinogram), {}
+    model = "fitted" if given is None else "relative" if readings.relative else "given"
     for number, index in enumerate(np.ndindex(sinogram.shape[:-2])):
         own = None if given is None else given[index]
-        weights[index], findings[number] = mend(sinogram[index], own, readings.relative)
+        weights[index], findings[number] = mend(
+            sinogram[index],
+            own,
+            readings.relative,
+            False if readings.masked is None else readings.masked[index],
+        )
+        if readings.find_air and weights[index].any():
+            one = with_air_at_zero(
+                header.changed(sinogram=sinogram[index], weights=weights[index], findings=())
+            )
+            sinogram[index] = one.sinogram
+            findings[number] += one.findings
+        if (
+            readings.saturated is not None
+            and (share := readings.saturated[index]) > SATURATED_SHARE
+        ):
+            message = (
+                f"{share:.1%} of the rays are saturated, so values near the outline are too low"
+            )
+            findings[number].append(Finding("saturation", message))
     merged = summary(findings) if len(findings) > 1 else tuple(findings[0])
-    return header.changed(sinogram=sinogram, weights=weights, findings=merged)
+    return header.changed(sinogram=sinogram, weights=weights, findings=merged, noise_model=model)
 
 
-def settled(header: Slab, sample: Slab, image: ImageRequest, angle_key: str) -> Slab:
-    """Check the angles against a sample of the slices, and return the header with its centre."""
-    fullest = max(sample.slices(), key=lambda one: float(one.sinogram.std()))
-    check_angle_units(angle_key, header.geometry.angles, fullest.sinogram)
+def settled(
+    header: Slab, sample: tuple[Slab, NDArray, int], image: ImageRequest, angle_key: str
+) -> Slab:
+    """Check the angles against a `sample_of` the slices, and return the header with its centre."""
+    views = sample[0].sinogram.reshape(-1, *sample[0].sinogram.shape[-2:])
+    check_angle_units(angle_key, header.geometry.angles, max(views, key=np.std))
     if not header.geometry.centre_is_unknown:
         return header
-    header = header.with_offset(find_detector_offset(sample))
+    header = centred(header, *sample)
     if is_half_fan(header.geometry):  # the field is wider than a centred detector's
         grid = image_grid(header.geometry, *image)
         header = header.changed(image_shape=grid.shape, pixel_size=grid.pixel_size)

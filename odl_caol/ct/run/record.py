@@ -27,6 +27,10 @@ def describe(scan: Slab, settings: Settings) -> Record:
         record["initial"] = {"digest": fingerprint(np.asarray(settings.initial))}
     if settings.device is not None:
         record["device"] = str(settings.device)
+    record["corrections"] = [name for name, on in vars(settings.wanted_corrections).items() if on]
+    for name in ("axis_tilt", "nonnegative", "beam_hardening"):
+        if getattr(scan, name) != getattr(Slab, name):
+            record[name] = getattr(scan, name)
     geometry = {key: value for key, value in vars(scan.geometry).items() if key != "angles"}
     record = {
         **{key: value for key, value in record.items() if value is not None},

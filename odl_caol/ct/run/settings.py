@@ -11,6 +11,7 @@ from odl_caol.ct.methods.method import FilteredBackProjection, IterativeMethod, 
 from odl_caol.ct.methods.parameters import MODEL_ERROR
 from odl_caol.ct.methods.priors import EdgePrior, Prior, SmoothPrior, SparsePrior
 from odl_caol.ct.methods.problem import SolverOptions
+from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.ct.projectors.choice import BACKENDS, resolve_backend
 from odl_caol.ct.run.presets import PRESETS
 from odl_caol.filters.bank import FilterBank, as_bank
@@ -68,6 +69,8 @@ class Settings:
         A PyTorch device, such as ``"cuda"``, to keep the images on.
     record_cost
         Whether the history holds the cost, which takes another projection a step.
+    corrections
+        False takes the data as it is. A `Corrections` turns them off one by one.
     """
 
     method: str = "caol"
@@ -89,10 +92,12 @@ class Settings:
     cutoff: float | None = None
     device: Device | None = None
     record_cost: bool = False
+    corrections: bool | Corrections = True
 
     def __post_init__(self) -> None:
         one_of("method", self.method, METHODS)
         one_of("preset", self.preset, PRESETS)
+        Corrections.of(self.corrections)
         one_of("backend", self.backend, BACKENDS)
         for name in ("strength", "gamma", "beta", "delta", "refinement", "cutoff"):
             if getattr(self, name) is not None:
@@ -137,6 +142,18 @@ class Settings:
         """Whether the regularizer's weight is given, for the paper's weights of the rays."""
         return self.gamma is not None or self.beta is not None
 
+    @property
+    def fits_the_data(self) -> bool:
+        """Whether the image should leave only noise: no setting smooths it or stops it early."""
+        by_hand = (self.gamma, self.alpha, self.beta, self.delta, self.iterations, self.model_error)
+        return self.strength <= 4 and self.momentum and all(one is None for one in by_hand)
+
+    @property
+    def wanted_corrections(self) -> Corrections:
+        """The corrections. A given gamma or beta is meant for the weights as they are."""
+        wanted = Corrections.of(self.corrections)
+        return replace(wanted, weights=False) if self.has_absolute_weight else wanted
+
 
 def iterative_method(settings: Settings) -> IterativeMethod:
     """Return the method ``"ep"`` or ``"caol"``, for settings that have their preset filled in."""
@@ -163,6 +180,7 @@ def iterative_method(settings: Settings) -> IterativeMethod:
         SolverOptions(settings.momentum, settings.tolerance, settings.record_cost),
         PRINTED_STEPS if iterations is None and not settings.momentum else iterations,
         settings.initial,
+        settings.wanted_corrections.checks or settings.wanted_corrections.rings,
     )
 
 

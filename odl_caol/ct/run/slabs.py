@@ -3,17 +3,16 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from odl_caol._checks import optional_module
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.method import SliceResult
 from odl_caol.ct.methods.problem import StepCallback
 from odl_caol.ct.preprocess.lazy import StoredSlab
-from odl_caol.ct.run.settings import Settings, method_of
+from odl_caol.ct.run.settings import Settings
+from odl_caol.ct.run.slice import solve_slice
 from odl_caol.kernels.runtime import single_threaded_blas
 
 Scheduler = Any  # a Dask client, or a scheduler's name
@@ -30,21 +29,16 @@ class SlabJob:
     slab: Slab | StoredSlab
     settings: Settings
     view_step: int
+    sample: range  # the slices that get the slower checks
 
     def results(self, callback: StepCallback | None = None) -> Iterator[Finished]:
         """Yield the slices one by one."""
         settings = self.settings.resolved()
         for index, scan in zip(self.indices, self.slab.slices(), strict=True):
             scan = scan.every_nth_view(self.view_step) if self.view_step > 1 else scan
-            result = SliceResult(np.zeros(scan.image_shape, np.float32))
-            if scan.weights.any():
-                with single_threaded_blas():
-                    result = method_of(settings).solve(scan.in_order(), callback)
-            yield (
-                index,
-                replace(result, findings=(*scan.findings, *result.findings)),
-                settings.backend,
-            )
+            with single_threaded_blas():
+                result = solve_slice(scan, settings, callback, index in self.sample)
+            yield index, result, settings.backend
 
 
 def _threads(scheduler: Scheduler) -> int:

@@ -21,6 +21,8 @@ from odl_caol.ct.run.sinks import FileSink, Sink, SliceRecord
 from odl_caol.ct.run.slabs import Finished, Scheduler, SlabJob, across_workers, slab_ranges
 from odl_caol.solvers.bpegm import History
 
+SAMPLE_STEP = 32
+
 
 def _scratch_files(sink: Sink, files: ExitStack) -> Iterator[Path]:
     """Name files beside the checkpoint, where workers see them and a repeated run reuses them."""
@@ -84,17 +86,20 @@ class Run:
 
     def _jobs(self, sink: Sink, files: ExitStack) -> Iterator[SlabJob]:
         scan = self.scan
+        sample = range(scan.slice_count // 2 % SAMPLE_STEP, scan.slice_count, SAMPLE_STEP)
         wanted = [index for index in range(scan.slice_count) if index not in sink.records]
         if isinstance(scan, LazyScan):
             ranges = slab_ranges(wanted, scan.slab_slices, self.scheduler)
             for indices, slab in zip(
                 ranges, scan.slabs(ranges, _scratch_files(sink, files)), strict=True
             ):
-                yield SlabJob(indices, slab, self.settings, self.view_step)
+                yield SlabJob(indices, slab, self.settings, self.view_step, sample)
         else:
             slices = scan.changed(findings=(), inputs=()).slices()
             for index in wanted:
-                yield SlabJob(range(index, index + 1), slices[index], self.settings, self.view_step)
+                yield SlabJob(
+                    range(index, index + 1), slices[index], self.settings, self.view_step, sample
+                )
 
     def _numbered(self, by_index: dict[int, tuple[Finding, ...]]) -> tuple[Finding, ...]:
         """Return one finding of each kind, which in a stack names the detector's row."""

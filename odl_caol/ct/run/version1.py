@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from odl_caol._checkpoint import FORMAT, Checkpoint, fingerprint, other_job
 from odl_caol._files import read_archive
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.preprocess.centre import find_detector_offset
 from odl_caol.ct.preprocess.counts import read
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.preprocess.settling import mended
@@ -17,6 +16,7 @@ from odl_caol.ct.projectors.choice import BACKENDS
 from odl_caol.ct.run.record import describe
 from odl_caol.ct.run.sinks import MemorySink, SliceRecord
 from odl_caol.ct.run.stream import Run
+from odl_caol.ct.run.version1_centre import detector_offset
 
 
 def is_version_1(path: Path) -> bool:
@@ -29,9 +29,9 @@ def _whole(scan: Slab | LazyScan) -> Slab:
     """Return the scan as that release read it: all at once."""
     if isinstance(scan, Slab):
         return scan
-    whole = mended(scan.outline, read(scan.source))
+    whole = mended(scan.outline, read(scan.source.with_one_flat()))
     if whole.geometry.centre_is_unknown:
-        whole = whole.with_offset(find_detector_offset(whole))
+        whole = whole.with_offset(detector_offset(whole))
     return whole
 
 
@@ -57,10 +57,11 @@ def resumed(run: Run, path: Path) -> tuple[Run, Version1Sink]:
     if isinstance(run.scan, LazyScan) and run.scan.binning > 1:
         raise other_job(path)
     scan = _whole(run.scan)
-    run = replace(run, scan=scan)
+    run = replace(run, scan=scan, settings=replace(run.settings, corrections=False))
     scan = scan if run.view_step == 1 else scan.every_nth_view(run.view_step)
     for backend in BACKENDS:
         record = describe(scan, run.settings) | {"backend": backend}
+        del record["corrections"]
         if job == fingerprint(record, scan.sinogram, scan.weights, scan.geometry.angles):
             return run, Version1Sink(Checkpoint(path, job), run.shape, backend)
     raise other_job(path)

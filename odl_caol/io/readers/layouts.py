@@ -30,6 +30,7 @@ class Layout:
     angles: str | None = None
     image_key: NDArray | None = None  # what each frame of the data is
     pitch: float | None = None  # mm
+    flat_angles: NDArray | None = None  # at which each flat frame was taken
 
     @property
     def has_flat(self) -> bool:
@@ -53,7 +54,15 @@ def _data_exchange(arrays: Mapping[str, StoredArray], key: str) -> Layout | None
         return None
     found = (f"{group}.{name}" for name in ("data_white", "data_dark", "theta"))
     flat, dark, angles = (name if name in arrays else None for name in found)
-    return Layout("Data Exchange", key, flat, dark, angles)
+    times = arrays.get(f"{group}.theta_white")
+    return Layout(
+        "Data Exchange",
+        key,
+        flat,
+        dark,
+        angles,
+        flat_angles=None if times is None else np.ravel(times),
+    )
 
 
 def _nearest(key: str, candidates: list[str]) -> str | None:

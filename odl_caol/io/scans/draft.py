@@ -148,9 +148,7 @@ def _guess_kind(draft: Draft, array: StoredArray, axes: list[str]) -> None:
     air = float(max(np.median(profile[:rim]), np.median(profile[-rim:])))
     if air > 0 and air >= np.median(profile):
         draft.put("data", "kind", "counts", 'or "line-integrals"')
-        draft.put(
-            "data", "photons", float(f"{air:.4g}"), "the air level; better give flat and dark"
-        )
+        draft.put("data", "photons", "auto", "better give flat and dark, if there are any")
     else:
         draft.put("data", "kind", "line-integrals", 'or "counts"')
         if (top := float(values.max())) > LARGEST_LINE_INTEGRAL:

@@ -26,7 +26,7 @@ from odl_caol.io.scans import schema
 from odl_caol.io.scans.angles import angle_form, angles_of
 from odl_caol.io.scans.paths import locate
 from odl_caol.io.scans.schema import ArrayFile, ScanFile
-from odl_caol.io.scans.sources import AXES, source_of
+from odl_caol.io.scans.sources import AXES, flats_in_time, source_of
 from odl_caol.io.text import read_text, read_toml
 
 
@@ -117,7 +117,7 @@ def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
         raise ValueError("the key geometry.detector_pitch is missing")
     angle_key, form = angle_form(scanner)
     source = source_of(folder, data, image_key, not isinstance(form, schema.Steps))
-    _, views, cells = source.values.shape
+    rows, views, cells = source.values.shape
     angles = angles_of(folder, angle_key, form, views)
     if image_key is not None and len(angles) == len(image_key):
         angles = angles[image_key == layouts.PROJECTION]
@@ -136,13 +136,28 @@ def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
         detector_offset=math.nan if scanner.detector_offset == "auto" else scanner.detector_offset,
         detector_reversed=scanner.detector_reversed,
     )
+    if layout is not None and layout.flat_angles is not None and len(source.flats) == 1:
+        if data.flat == ArrayFile(file=data.file, key=layout.flat):
+            stored_angles = np.degrees(angles) if angle_key.endswith("deg") else angles
+            source = replace(
+                source, flats=flats_in_time(source.flats[0], layout.flat_angles, stored_angles)
+            )
     source, geometry = _cropped(source, geometry, data.crop)
     stored = (file for array in source.arrays() for file in array.files)
     inputs = tuple(dict.fromkeys([path.absolute(), *_named_files(folder, tables), *stored]))
     image = description.image.size, description.image.pixel_size
+    header = header_of(
+        geometry,
+        image,
+        row_pitch=scanner.row_pitch,
+        axis_tilt=scanner.axis_tilt,
+        nonnegative=description.image.nonnegative,
+        beam_hardening=data.beam_hardening,
+        inputs=inputs,
+    ).centred_on(*data.crop.slice or (0, rows), rows)
     return LazyScan(
         source,
-        header_of(geometry, image, row_pitch=scanner.row_pitch, inputs=inputs),
+        header,
         image,
         is_stack="slice" in (data.axes or []),
         name=str(path),

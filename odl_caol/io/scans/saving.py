@@ -35,10 +35,15 @@ def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) 
     layout["angles_deg"] = {"start": float(degrees[0]), "step": step} if even else degrees.tolist()
     if scan.row_pitch is not None:
         layout["row_pitch"] = float(scan.row_pitch)
+    if scan.axis_tilt:
+        layout["axis_tilt"] = scan.axis_tilt
+    if scan.beam_hardening:
+        data["beam_hardening"] = list(scan.beam_hardening)
     data = {"file": files[0].name, "axes": list(AXES[-scan.sinogram.ndim :]), **data}
     if len(files) > 1:
         data["weights"] = {"file": files[1].name}
     image = {"size": list(scan.image_shape), "pixel_size": float(scan.pixel_size)}
+    image |= {} if scan.nonnegative else {"nonnegative": False}
     tables = {"version": schema.VERSION, "data": data, "geometry": layout, "image": image}
     with atomic_write(*files, path) as drafts:
         for draft, array in zip(drafts, arrays.values(), strict=False):

@@ -74,11 +74,13 @@ class Data(ArrayFile):
     axes: list[Axis] | None = None
     kind: Annotated[Literal["line-integrals", "counts"], Word] | None = None
     scale: Positive | None = None
-    photons: Positive | None = None
+    photons: Annotated[Positive | Literal["auto"], Word] | None = None
     electronic_noise: Annotated[Number, Field(ge=0)] | None = None
     flat: ArrayFile | None = None
+    flat_after: ArrayFile | None = None
     dark: ArrayFile | None = None
     weights: ArrayFile | None = None
+    beam_hardening: list[Number] = []
     crop: Crop = Crop()
 
 
@@ -91,6 +93,7 @@ class Geometry(_Table):
     detector_pitch: Positive | None = None  # NXtomo may give it
     row_pitch: Positive | None = None
     detector_offset: Annotated[Number | Literal["auto"], Word] = 0.0
+    axis_tilt: Number = 0.0
     detector_reversed: bool = False
     angles_deg: Any = None
     angles_rad: Any = None
@@ -107,6 +110,7 @@ class Image(_Table):
 
     size: Size | tuple[Size, Size] | None = None
     pixel_size: Positive | None = None
+    nonnegative: bool = True
 
 
 class ScanFile(_Table):

@@ -1,6 +1,7 @@
 """The arrays that a scan file's table ``[data]`` names, as a `Source`."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,13 +29,15 @@ def _check_keys(data: Data, has_flat_frames: bool) -> list[str]:
             f"data.axes = {axes} must name view and detector, and for a stack slice, once"
         )
     # Line integrals may come with the photons that they were measured with.
-    unused = ("scale",) if data.kind == "counts" else ("flat", "dark")
+    unused = ("scale",) if data.kind == "counts" else ("flat", "flat_after", "dark")
     for key in unused:
         if getattr(data, key) not in (None, 1.0):
             raise ValueError(f"data.{key} does not apply to data.kind = {data.kind!r}")
     levels = (data.photons is not None) + (data.flat is not None)
     if data.kind == "counts" and (levels or has_flat_frames) != 1:
         raise ValueError("counts need either data.photons or data.flat, and not both")
+    if data.flat_after is not None and data.flat is None:
+        raise ValueError("data.flat_after needs data.flat, the field from before the scan")
     return axes
 
 
@@ -96,9 +99,19 @@ def _check_numbering(series: FileSeries, along: str, has_own_angles: bool) -> No
         warnings.warn(message, ScanWarning, stacklevel=2)
 
 
-def _frames_of(values: StoredArray, image_key: NDArray, role: int) -> Field | None:
-    places = np.flatnonzero(image_key == role)
-    return Field(values.take(VIEW, places)) if len(places) else None
+def _in_groups(frames: StoredArray, views: NDArray) -> tuple[Field, ...]:
+    """Return a field for the frames that were taken at each time, counted in views."""
+    groups = [(time, np.flatnonzero(views == time)) for time in np.unique(views).tolist()]
+    return tuple(
+        Field(frames.take(VIEW, places), view=time, share=len(places)) for time, places in groups
+    )
+
+
+def flats_in_time(flat: Field, taken_at: NDArray, angles: NDArray) -> tuple[Field, ...]:
+    """Return the flat frames in groups, by the angles at which they were taken."""
+    if flat.per_view or len(taken_at) != flat.frames.shape[VIEW] or not np.isfinite(taken_at).all():
+        return (flat,)
+    return _in_groups(flat.frames, np.abs(angles - taken_at[:, None]).argmin(axis=1))
 
 
 def source_of(folder: Path, data: Data, image_key: NDArray | None, has_own_angles: bool) -> Source:
@@ -107,7 +120,7 @@ def source_of(folder: Path, data: Data, image_key: NDArray | None, has_own_angle
     axes = _check_keys(data, bool((roles == layouts.FLAT).any()))
     named = {
         key: open_entry(folder, f"data.{key}", entry)
-        for key in ("flat", "dark", "weights")
+        for key in ("flat", "flat_after", "dark", "weights")
         if (entry := getattr(data, key)) is not None
     }
     others = tuple(path for array in named.values() for path in array.files)
@@ -115,16 +128,26 @@ def source_of(folder: Path, data: Data, image_key: NDArray | None, has_own_angle
     values = _ordered("data.file", stored, axes)
     if isinstance(stored, FileSeries):
         _check_numbering(stored, axes[0], has_own_angles)
-    fields = dict[str, Field | None](flat=None, dark=None)
+    flats, dark = tuple[Field, ...](), None
     if image_key is not None:
-        if len(image_key) != values.shape[VIEW] or not (image_key == layouts.PROJECTION).any():
+        is_view, is_flat, is_dark = (
+            image_key == role for role in (layouts.PROJECTION, layouts.FLAT, layouts.DARK)
+        )
+        if len(image_key) != values.shape[VIEW] or not is_view.any():
             raise ValueError(f"the file's image_key marks no projections along data.axes = {axes}")
-        if counts:
-            fields["dark"] = _frames_of(values, image_key, layouts.DARK)
-            fields["flat"] = None if data.photons else _frames_of(values, image_key, layouts.FLAT)
-        values = values.take(VIEW, np.flatnonzero(image_key == layouts.PROJECTION))
-    for key in fields.keys() & named.keys():
-        fields[key] = _field(f"data.{key}", named[key], axes, values.shape)
+        if counts and is_dark.any():
+            dark = Field(values.take(VIEW, is_dark))
+        if counts and not data.photons and is_flat.any():
+            flats = _in_groups(values.take(VIEW, is_flat), is_view.cumsum()[is_flat] - 0.5)
+        values = values.take(VIEW, is_view)
+    fields = {
+        key: _field(f"data.{key}", named[key], axes, values.shape)
+        for key in named.keys() - {"weights"}
+    }
+    if "flat_after" in fields:
+        flats = fields["flat"], replace(fields["flat_after"], view=values.shape[VIEW] - 0.5)
+    elif "flat" in fields:
+        flats = (fields["flat"],)
     weights = named.get("weights")
     if weights is not None:
         weights = _stretched("data.weights", _ordered("data.weights", weights, axes), values.shape)
@@ -135,6 +158,6 @@ def source_of(folder: Path, data: Data, image_key: NDArray | None, has_own_angle
         data.photons,
         data.electronic_noise or 0.0,
         weights,
-        (fields["flat"],) if fields["flat"] else (),
-        fields["dark"],
+        flats,
+        fields.get("dark", dark),
     )

@@ -1,0 +1,197 @@
+"""The level of the rays that miss the object, which should be zero."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol.ct.data.slab import Slab
+
+FEWEST_CELLS = 4
+STRIPES_LEFT = 0.1  # the share of the stripes' variance that is too smooth to be removed
+# As shares of the object's largest line integral:
+STEEPEST_AIR = 0.15  # the rise of a slope across the whole detector
+SMALLEST_LEVEL, SMALLEST_DRIFT = 2e-3, 1e-3
+
+
+@dataclass(frozen=True)
+class _Plateau:
+    """The level stretch at one end of each view; ``cells`` is 0 where that end sees the object."""
+
+    levels: NDArray
+    variances: NDArray
+    cells: NDArray
+    steepest: float  # the most that it may rise across the detector, for all that the data shows
+
+
+def _odd_cells(count: int) -> int:
+    """Return how many cells at each end are not believed. A detector's outermost often are odd."""
+    return count // 100
+
+
+def _plateau(sinogram: NDArray, variances: NDArray, height: float, lowest: NDArray) -> _Plateau:
+    """Return the plateau at the start of the views, whose rays have about these variances."""
+    count, skipped = sinogram.shape[1], _odd_cells(sinogram.shape[1])
+    rim = max(FEWEST_CELLS, count // 50)
+    half = sinogram[:, skipped : count // 2].astype(np.float64)
+    start, noise = np.median(half[:, :rim], axis=1), np.sqrt(variances)
+    slack = (3 * noise + 2 * SMALLEST_LEVEL * height)[:, None]
+    slack = slack + np.arange(half.shape[1]) * (STEEPEST_AIR / 3 * height / count)
+    leaves = np.abs(scipy.ndimage.uniform_filter1d(half, 3) - start[:, None]) > slack
+    # One stray ray does not end a plateau.
+    ends = scipy.ndimage.minimum_filter1d(leaves, 5, origin=-2)
+    cells = np.where(ends.any(axis=1), ends.argmax(axis=1), half.shape[1])
+    is_air = (cells >= rim) & (start < lowest + 2 * slack[:, -1]) & (noise < height)
+    cells = is_air * np.maximum(cells // 2, rim)  # the object's outline may be soft
+    steepest = np.inf
+    if is_air.any():
+        # A wide, smooth object passes for level in one view, but not in the mean of them all.
+        length = int(np.quantile(cells[is_air], 0.3))
+        profile = np.median((half - start[:, None])[cells >= length, :length], axis=0)
+        places = np.arange(length) - (length - 1) / 2
+        slope = places @ profile / (places @ places)
+        rough = max(
+            np.median(noise[is_air]) / np.sqrt(is_air.sum()), np.std(profile - slope * places)
+        )
+        error = rough / np.linalg.norm(places)
+        cells *= (slope - 3 * error) * count < STEEPEST_AIR * height
+        steepest = (abs(slope) + error) * count
+    inside = (np.arange(half.shape[1]) < cells[:, None]) & ~leaves
+    used = np.maximum(inside.sum(axis=1), 1)
+    return _Plateau(
+        (half * inside).sum(axis=1) / used, variances / used, cells * inside.any(axis=1), steepest
+    )
+
+
+def _end_variances(scan: Slab, way: int) -> NDArray:
+    """Return the variance of a ray at one end of each view, with what is left of stripes."""
+    rim = np.s_[: max(2 * FEWEST_CELLS, scan.geometry.cells // 25)]
+    noise = 1 / np.maximum(np.median(scan.weights[:, ::way][:, rim], axis=1), 1e-30)
+    stripes = 0.0 if scan.offset_variances is None else np.median(scan.offset_variances)
+    return noise.astype(np.float64) + STRIPES_LEFT * stripes
+
+
+@dataclass(frozen=True)
+class Air:
+    """The air level at each view's middle, its rise from the first cell to the last, and more."""
+
+    levels: NDArray  # NaN in the views that see no air
+    variances: NDArray
+    rise: float
+    surrounds: bool  # whether both ends of every view see air
+    margins: tuple[int, int]  # how many cells at each end see air in nearly all views
+    ends_agree: bool  # whether they mostly read the same
+
+    @classmethod
+    def of(cls, scan: Slab) -> "Air | None":
+        """Return what the ends of one slice's views show, or None if too few of them see air."""
+        sinogram, count = scan.sinogram, scan.geometry.cells
+        inner = sinogram[:, _odd_cells(count) : count - _odd_cells(count)]
+        smooth = scipy.ndimage.uniform_filter1d(inner, max(3, count // 50))
+        lowest = smooth.min(axis=1)
+        height = float(np.quantile(smooth.max(axis=1) - lowest, 0.8))
+        if not height > 0 or count < 4 * FEWEST_CELLS:
+            return None
+        lowest = lowest if scan.nonnegative else lowest + np.inf
+        ends = [
+            _plateau(sinogram[:, ::way], _end_variances(scan, way), height, lowest)
+            for way in (1, -1)
+        ]
+        seen = np.array([end.cells > 0 for end in ends])
+        if seen.any(axis=0).mean() < 0.2:
+            return None
+        places = np.array([ends[0].cells / 2 / count - 0.5, 0.5 - ends[1].cells / 2 / count])
+        levels, both, rise = np.array([end.levels for end in ends]), seen.all(axis=0), 0.0
+        trust = seen / np.array([end.variances for end in ends])
+        if both.mean() > 0.2:
+            rises = np.diff(levels, axis=0)[0, both] / np.diff(places, axis=0)[0, both]
+            error = 1.25 * rises.std() / np.sqrt(both.sum())
+            rise = float(np.median(rises))
+            rise *= abs(rise) > max(5 * error, 2 * SMALLEST_LEVEL * height)
+        levels = np.where(seen, levels - rise * places, np.inf)
+        # Where the ends differ, the higher one sees something of the object.
+        trust *= (
+            levels
+            <= levels.min(axis=0) + 4 / np.sqrt(trust.min(axis=0) + 1e-30) + SMALLEST_LEVEL * height
+        )
+        first, last = (int(np.quantile(end.cells, 0.1)) for end in ends)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            middle = np.nansum(trust * levels, axis=0) / trust.sum(axis=0)
+            air = cls(
+                middle,
+                1 / trust.sum(axis=0),
+                rise,
+                bool(both.mean() > 0.9),
+                (first, last),
+                bool((trust > 0).all(axis=0).mean() > 0.9),
+            )
+        # Inside a wide object a view can be level too, so a high level needs more evidence.
+        is_sure = any(
+            one.mean() > 0.8 and end.steepest < 3 * STEEPEST_AIR * height
+            for one, end in zip(seen, ends, strict=True)
+        )
+        return air if is_sure or air.level < 0.1 * height else None
+
+    @property
+    def level(self) -> float:
+        """The typical level."""
+        return float(np.nanmedian(self.levels))
+
+    def drift(self, scan: Slab) -> NDArray:
+        """Return how far each view is off the typical level, with the noise taken out."""
+        seen = np.isfinite(self.levels)
+        values, noise = self.levels[seen] - self.level, float(self.variances[seen].mean())
+        excess = np.mean(values**2) - noise
+        if seen.mean() < 0.5 or excess < max(3 * noise, (SMALLEST_DRIFT * scan.height) ** 2):
+            return np.zeros(len(seen))
+        slow = scipy.ndimage.median_filter(values, 7, mode="nearest")
+        flicker = values - slow
+        share = max(0.0, 1 - noise / (np.mean(flicker**2) + 1e-30))
+        kept = np.where(flicker**2 > 16 * self.variances[seen], 1.0, share)
+        drift = np.interp(np.arange(len(seen)), np.flatnonzero(seen), slow + kept * flicker)
+        # A drift moves whole views. Something that passes through a view's end does not.
+        means = np.mean(scan.sinogram[seen], axis=1)
+        follows = np.std(means - drift[seen]) < np.std(means) or np.std(
+            np.diff(means - drift[seen])
+        ) < 0.7 * np.std(np.diff(means))
+        return drift * (follows or self.ends_agree)
+
+
+def level_air(scan: Slab) -> Slab:
+    """Subtract the air's level, its drift from view to view, and its rise across the detector."""
+    if (air := Air.of(scan)) is None:
+        return scan
+    height, seen, count = scan.height, np.isfinite(air.levels), scan.geometry.cells
+    noise = float(np.median(air.variances[seen]))
+    level, drift = air.level, air.drift(scan)
+    # The logarithm of a count is biased by half its variance.
+    bias = min(float(np.median(_end_variances(scan, 1))), 0.05 * height)
+    level *= abs(level) > max(SMALLEST_LEVEL * height, 5 * np.sqrt(noise / seen.sum()) + bias)
+    parts = [f"reads {air.level:.3g} and not 0"] * bool(level)
+    parts += [f"drifts by {np.ptp(drift):.2g} over the views"] * bool(drift.any())
+    parts += [f"changes by {abs(air.rise):.2g} across the detector"] * bool(air.rise)
+    if not parts:
+        return scan
+    levels = air.level + drift[:, None] + air.rise * np.linspace(-0.5, 0.5, count)
+    sinogram = (scan.sinogram - levels * np.any(scan.weights, axis=1, keepdims=True)).astype(
+        np.float32
+    )
+    # There, a cell's own level is known: cameras are often darker or brighter at their edges.
+    for cells, views in zip(air.margins, (sinogram, sinogram[:, ::-1]), strict=True):
+        margin = views[:, : cells and cells + _odd_cells(count)]
+        margin -= np.median(margin, axis=0)
+    message = f"air {', and '.join(parts)}; this is subtracted"
+    return scan.with_finding("air", message, sinogram=sinogram)
+
+
+def with_air_at_zero(scan: Slab) -> Slab:
+    """Find the air level of a slice that came without one."""
+    if (air := Air.of(scan)) is not None:
+        return scan.changed(sinogram=scan.sinogram - np.float32(air.level))
+    smooth = scipy.ndimage.uniform_filter1d(scan.sinogram, 9)[scan.weights > 0]
+    low, middle = np.quantile(smooth, [0.01, 0.5])
+    if (middle - low) ** 2 * np.median(scan.weights) < 4:  # there is no object
+        return scan.changed(sinogram=scan.sinogram - np.float32(middle))
+    message = 'photons = "auto" finds no rays that miss the object, so its values are too low'
+    return scan.with_finding("no air", message, sinogram=scan.sinogram - np.float32(low))

@@ -1,0 +1,140 @@
+"""The corrections that a slice gets before it is reconstructed, in their order."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+from numpy.polynomial import Polynomial
+
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.coverage import Coverage, thin_axis
+from odl_caol.ct.preprocess.air import level_air
+from odl_caol.ct.preprocess.outliers import drop_empty_views, drop_outliers
+from odl_caol.ct.preprocess.stripes import remove_stripes
+from odl_caol.ct.preprocess.weights import check_weights, refitted
+
+# With less, a defect cannot be told from the object.
+FEWEST_VIEWS, FEWEST_CELLS, NARROWEST_SPAN = 12, 32, math.radians(60)
+WIDE_OBJECT = 0.75  # a view's ends over its median, for a disc 1.4 times as wide as the field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Corrections:
+    """Which defects `reconstruct` looks for. Each changes the data only if it finds its defect.
+
+    Attributes
+    ----------
+    weights
+        Take given weights or photons as relative if they are far from the data's noise.
+    rings
+        Estimate an offset for each cell.
+    outliers
+        Drop zingers, cells that fail in some views, and views that show nothing.
+    air
+        Subtract what the rays that miss the object read, and interpolate flat fields in time.
+    checks
+        Warn of negative values, of a wide object, and of an image that does not fit the data.
+
+    Examples
+    --------
+    >>> Corrections(rings=False).air
+    True
+    """
+
+    weights: bool = True
+    rings: bool = True
+    outliers: bool = True
+    air: bool = True
+    checks: bool = True
+
+    @classmethod
+    def of(cls, value: "bool | Corrections") -> "Corrections":
+        """Return True as all corrections, and False as none."""
+        if isinstance(value, Corrections):
+            return value
+        if not isinstance(value, bool):
+            raise TypeError(f"corrections must be True, False or a Corrections, got {value!r}")
+        return cls(weights=value, rings=value, outliers=value, air=value, checks=value)
+
+
+def is_large_enough(scan: Slab) -> bool:
+    """Return whether a slice has the views and cells that it takes to judge it."""
+    return (
+        scan.geometry.views >= FEWEST_VIEWS
+        and scan.geometry.cells >= FEWEST_CELLS
+        and scan.height > 0
+    )
+
+
+def _linearized(scan: Slab) -> Slab:
+    curve = Polynomial([0, *scan.beam_hardening])
+    slopes = curve.deriv()(scan.sinogram.clip(0))
+    if slopes[scan.weights > 0].min() <= 0:
+        raise ValueError(
+            f"beam_hardening = {list(scan.beam_hardening)} must rise over the line integrals, "
+            f"which reach {scan.sinogram.max():.3g}. It begins with p's factor: [1, 0.05]."
+        )
+    sinogram = np.where(scan.sinogram > 0, curve(scan.sinogram), slopes * scan.sinogram)
+    weights = scan.weights / np.maximum(slopes, 1e-6) ** 2
+    return scan.changed(
+        sinogram=sinogram.astype("f4"), weights=weights.astype("f4"), beam_hardening=()
+    )
+
+
+def _note_negative_values(scan: Slab) -> Slab:
+    smooth = scipy.ndimage.uniform_filter1d(scan.sinogram, 5)
+    share = np.mean((smooth < -0.05 * scan.height) & (smooth**2 * scan.weights > 5))
+    if share < 0.02 or not scan.nonnegative:
+        return scan
+    return scan.with_finding(
+        "negative",
+        f"{share:.0%} of the line integrals are clearly negative, but the image is kept at zero or "
+        "above. If the object has negative values, set image.nonnegative = false.",
+    )
+
+
+def _note_coverage(scan: Slab) -> Slab:
+    geometry, span = scan.geometry, Coverage.of(scan.geometry.angles, math.pi).shares.sum()
+    if span < NARROWEST_SPAN:
+        message = f"the views cover only {math.degrees(span):.3g} degrees, so the image is smeared"
+        scan = scan.with_finding("narrow", f"{message} along their direction")
+    ends = np.minimum(scan.sinogram[:, :3].mean(axis=1), scan.sinogram[:, -3:].mean(axis=1))
+    middle = np.median(scan.sinogram[:, :: max(1, geometry.cells // 64)], axis=1)
+    is_wide = (ends > WIDE_OBJECT * middle) & (ends**2 * scan.weights[:, 1] > 100)
+    if is_wide.mean() > 0.7 and thin_axis(geometry, scan.image_shape) is None:
+        message = "the object is far wider than the scanned field, so values may be off by a smooth"
+        scan = scan.with_finding("wide", f"{message} function, most of all near the field's rim")
+    return scan
+
+
+def can_have_rings(scan: Slab) -> bool:
+    """Return whether a slice has the views and cells that it takes to tell rings from an object."""
+    return (
+        is_large_enough(scan)
+        and Coverage.of(scan.geometry.angles, math.pi).shares.sum() > NARROWEST_SPAN
+    )
+
+
+def corrected(scan: Slab, wanted: Corrections) -> Slab:
+    """Return one slice, `Slab.in_order`, without its defects and with a finding for each."""
+    scan = scan.in_order()
+    if is_large_enough(scan):
+        if wanted.weights:
+            scan = check_weights(scan)
+        if wanted.outliers:
+            scan = drop_empty_views(scan)
+        if wanted.rings and can_have_rings(scan):
+            scan = remove_stripes(scan)
+        # Stripes pass for noise in an estimate from the sinogram.
+        if scan.offset_variances is not None and scan.noise_model != "given":
+            scan = refitted(scan)
+        if wanted.outliers:
+            scan = drop_outliers(scan)
+        if wanted.air and thin_axis(scan.geometry, scan.image_shape) is None:
+            scan = level_air(scan)
+        if wanted.checks:
+            scan = _note_negative_values(scan)
+    if wanted.checks and scan.geometry.cells >= FEWEST_CELLS:
+        scan = _note_coverage(scan)
+    return _linearized(scan) if scan.beam_hardening else scan

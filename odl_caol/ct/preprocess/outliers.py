@@ -1,0 +1,149 @@
+"""Rays that no object explains: zingers, cells that fail for a while, and views of nothing."""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol.ct.data.findings import listed
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.preprocess.defects import fill_in
+
+SIGNIFICANCE = 6.0  # standard deviations of the noise
+SMALLEST = 0.03  # of the largest line integral, times the square of a spike's width
+ABOVE_DETAIL = 5.0  # times the bends of the view around it
+WIDEST, FLANK = 3, 3  # cells of a spike, and on each side of it
+TRACE_SHARE = 0.5  # of the views, in which a wire or a pore must show
+
+
+def _spikes(scan: Slab, height: float) -> tuple[NDArray, NDArray]:
+    """Return how far rays stand out of their views, as a value and in units of the detail there."""
+    pad = WIDEST + FLANK
+    sinogram = np.pad(scan.sinogram, [(0, 0), (pad, pad)], mode="edge")
+    # Beyond its ends a view goes on along its slope, whatever its last cell reads.
+    for ends in (sinogram, sinogram[:, ::-1]):
+        slope = np.median(np.diff(ends[:, pad : pad + 4]), axis=1, keepdims=True)
+        start = np.median(ends[:, pad : pad + 3] - slope * np.arange(3), axis=1, keepdims=True)
+        ends[:, :pad] = start + slope * np.arange(-pad, 0)
+    weights = np.pad(scan.weights, [(0, 0), (pad, pad)], mode="reflect")
+    bends = np.abs(np.diff(sinogram, 2))[:, pad - 1 : 1 - pad]
+    sharp = (bends > SMALLEST * height) & (bends**2 * scan.weights > SIGNIFICANCE**2)
+    views, cells = np.nonzero(sharp)
+    sizes, ratios = np.zeros((2, *sharp.shape), np.float32)
+    for width in range(1, WIDEST + 1):
+        span = np.arange(-FLANK, width + FLANK)
+        values, trust = (
+            one[views[:, None], pad + cells[:, None] + span] for one in (sinogram, weights)
+        )
+        flanks = np.delete(np.arange(len(span)), slice(FLANK, -FLANK))
+        fit = np.vander(span, 3) @ np.linalg.pinv(np.vander(span[flanks], 3))
+        misfit = values - values[:, flanks] @ fit.T
+        inner, slopes = misfit[:, FLANK:-FLANK], np.abs(np.diff(values))
+        # A kink between steep flanks is an edge of the object.
+        slope = np.maximum(slopes[:, : FLANK - 1].max(axis=1), slopes[:, 1 - FLANK :].max(axis=1))
+        detail = np.abs(misfit[:, flanks]).max(axis=1) + 0.15 * slope
+        size = np.abs(inner).min(axis=1) * (np.ptp(np.sign(inner), axis=1) == 0)
+        # With few counts, noise has a long tail toward high values, and lowers their weights.
+        weight = np.minimum(np.median(trust[:, flanks], axis=1), trust[:, FLANK:-FLANK].max(axis=1))
+        ratio = (
+            size
+            / (2 * detail + 1e-3 * height)
+            * (size**2 * weight > SIGNIFICANCE**2)
+            * (size > SMALLEST * width**2 * height)
+        )
+        for step in range(width):
+            place = views, np.minimum(cells + step, sharp.shape[1] - 1)
+            better = ratio > ratios[place]
+            sizes[place] = np.where(better, inner[:, step], sizes[place])
+            ratios[place] = np.where(better, ratio, ratios[place])
+    return sizes, ratios
+
+
+def _cells_of(points: NDArray, scan: Slab, views: NDArray) -> NDArray:
+    """Return where points, as complex numbers, lie on the detector in some views."""
+    geometry = scan.geometry
+    turned = points[..., None] * np.exp(-1j * geometry.angles[views])
+    places = turned.real
+    if geometry.detector != "parallel":
+        ratio = turned.real / np.maximum(geometry.source_to_center + turned.imag, 1e-9)
+        places = geometry.source_to_detector * (
+            np.arctan(ratio) if geometry.detector == "arc" else ratio
+        )
+    return places / geometry.detector_pitch + (geometry.cells - 1) / 2 + geometry.detector_offset
+
+
+def _is_on_a_trace(
+    scan: Slab, view: int, cell: int, size: float, peaks: NDArray, views: NDArray
+) -> NDArray | None:
+    """Return the point on a ray that stands out in most other views too, as a wire does."""
+    geometry = scan.geometry
+    normal = np.exp(1j * (geometry.angles[view] - geometry.fan_angles[cell]))
+    along = np.arange(-geometry.field_radius, geometry.field_radius, geometry.resolution)
+    points = normal * (geometry.ray_distances[cell] + 1j * along)
+    cells = _cells_of(points, scan, views).round().astype(int).clip(0, geometry.cells - 1)
+    shares = (peaks[np.arange(len(views)), cells] > abs(size) / 5).mean(axis=1)
+    return points[shares.argmax()] if shares.max() > TRACE_SHARE else None
+
+
+def _without_traces(scan: Slab, suspects: NDArray, sizes: NDArray) -> NDArray:
+    """Clear the suspects that belong to something thin in the object."""
+    suspects, everywhere = suspects.copy(), np.arange(len(sizes))
+    views = everywhere[:: math.ceil(len(sizes) / 24)]
+    sample = scan.sinogram[views]
+    detail = scipy.ndimage.correlate1d(sample, [-0.5, 0, 0, 1, 0, 0, -0.5], mode="nearest")
+    detail *= detail**2 * scan.weights[views] > 6
+    peaks = {sign: scipy.ndimage.maximum_filter1d(sign * detail, 3) for sign in (1, -1)}
+    for view, cell in zip(*np.nonzero(suspects), strict=True):
+        size = float(sizes[view, cell])
+        # A peak in few views, or of one cell alone, makes no trace.
+        shown = peaks[1 if size > 0 else -1]
+        if suspects[view, cell] and (shown.max(axis=1) > abs(size) / 5).mean() > TRACE_SHARE:
+            if (point := _is_on_a_trace(scan, view, cell, size, shown, views)) is not None:
+                trace = _cells_of(np.asarray(point), scan, everywhere)
+                suspects &= np.abs(np.arange(sizes.shape[1]) - trace[:, None]) > WIDEST
+    return suspects
+
+
+def _without(scan: Slab, rays: NDArray, kind: str, message: str) -> Slab:
+    sinogram, weights = scan.sinogram.copy(), scan.weights * ~rays
+    fill_in(sinogram, weights > 0)
+    return scan.with_finding(kind, message, sinogram=sinogram, weights=weights)
+
+
+def drop_outliers(scan: Slab) -> Slab:
+    """Take the weight from rays that stand out of their view, and of the other views' traces."""
+    sizes, ratios = _spikes(scan, scan.height)
+    if not (suspects := ratios > ABOVE_DETAIL).any():
+        return scan
+    suspects = _without_traces(scan, suspects, sizes)
+    # A cell that is known to fail is believed less in the other views too.
+    failing = suspects.sum(axis=0) >= max(3, 0.02 * len(suspects))
+    suspects |= failing & (ratios > 1)
+    if not suspects.any():
+        return scan
+    cells = scan.cell_numbers(np.flatnonzero(failing))
+    where = f", often in the cells {listed(cells)}," if cells else ""
+    return _without(
+        scan, suspects, "outliers", f"{suspects.sum()} outlying rays{where} get no weight"
+    )
+
+
+def drop_empty_views(scan: Slab) -> Slab:
+    """Take the weight from views that show nothing, as flat fields among the projections do."""
+    width = max(1, scan.geometry.cells // 32)
+    cells = scan.geometry.cells // width * width
+    contrast = (
+        scan.sinogram[:, :cells].reshape(len(scan.sinogram), -1, width).mean(axis=2).std(axis=1)
+    )
+    measured = scan.weights.any(axis=1)
+    # A plate seen face on shows little too, but no less than in the views next to it.
+    around = scipy.ndimage.median_filter(contrast, 15, mode="mirror")
+    empty = measured & (contrast < 0.15 * np.minimum(around, np.median(contrast[measured])))
+    if not empty.any():
+        return scan
+    degrees = listed(f"{angle:.4g}" for angle in np.degrees(scan.geometry.angles[empty]))
+    message = (
+        f"the views at {degrees} degrees show no object and get no weight. Are they flat fields?"
+    )
+    return _without(scan, empty[:, None], "empty views", message)

@@ -1,0 +1,218 @@
+"""Cells whose readings are all too high or too low: stripes in a sinogram, rings in an image.
+
+A stripe bends every view at the same cell. So does an object that is centred on the axis, such as
+a pipe, but that bends the views at the mirrored cell too, and is left alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol.ct.data.findings import listed
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.preprocess.weights import noise_ratio
+
+MOST_VIEWS, STEP_VIEWS = 256, 64
+NARROW_STRIPE, WIDEST_STRIPE = 3, 24  # cells
+SIGNIFICANCE = 7.0  # standard errors
+# Of the largest line integral. Less does not show in the image.
+SMALLEST_STRIPE, SMALLEST_SCATTER = 5e-3, 2.5e-4
+OBJECT_LEAK = 0.4  # the share of the object's own bends that may survive a mean over the views
+# In a residual. On scans without stripes, no cell but a pipe's was seen to pass half of this.
+RESIDUAL_SIGNIFICANCE = 8.0
+SCATTER_EVIDENCE = 25.0  # a logarithm of a likelihood ratio
+
+
+@dataclass(frozen=True)
+class _Bends:
+    """What the views' second differences along the detector have in common, and its variance."""
+
+    values: NDArray
+    variances: NDArray
+    noise: NDArray  # the part of the variance that is the rays' noise
+
+
+def _common_bends(scan: Slab, height: float) -> _Bends:
+    step = -(-scan.geometry.views // MOST_VIEWS)
+    bends = np.sort(np.diff(scan.sinogram[::step], 2).T)
+    count = bends.shape[1]
+    low, high = bends[:, count // 10], bends[:, -1 - count // 10]
+    spread = ((high - low).astype(np.float64) / 2.56) ** 2  # a normal distribution's variance
+    weights = scan.weights[::step].mean(axis=0, dtype=np.float64)
+    few = np.s_[:: -(-scan.geometry.views // 32)]
+    weights /= np.clip(1.5 * noise_ratio(scan.sinogram[few], scan.weights[few]), 1e-12, 1)
+    claimed = np.minimum(6 / scipy.ndimage.maximum_filter1d(weights + 1e-30, 3)[1:-1], spread)
+    curvature = 8 * height / scan.geometry.cells**2  # of a disc that fills the field
+    noise = 1.25 * np.maximum(spread, claimed) / count + curvature**2
+    leak = OBJECT_LEAK**2 * (spread - 1.5 * claimed).clip(0)
+    values = bends[:, count // 4 : count - count // 4].mean(axis=1, dtype=np.float64)
+    return _Bends(values, noise + leak, noise)
+
+
+def _mirrored(values: NDArray, scan: Slab) -> NDArray:
+    """Return the values at the cells across the axis, and 0 where the detector has none."""
+    cells = np.arange(len(values))
+    return np.interp(cells[-1] + 2 * scan.geometry.detector_offset - cells, cells, values, 0, 0)
+
+
+def _scatter(bends: _Bends, scan: Slab, height: float) -> float:
+    """Return the standard deviation of offsets that all cells have, or 0 if they have none."""
+    spreads = np.append(0, height * np.geomspace(SMALLEST_SCATTER / 2, 1, 80))
+    variances = bends.variances + 6 * spreads[:, None] ** 2
+    # Student's distribution, so that single stripes and edges do not count.
+    costs = (np.log(variances) / 2 + 3.5 * np.log1p(bends.values**2 / variances / 6)).sum(axis=1)
+    spread = float(spreads[costs.argmin()])
+    if costs[0] - costs.min() < SCATTER_EVIDENCE or spread < SMALLEST_SCATTER * height:
+        return 0.0
+    signs = np.sign(scipy.ndimage.gaussian_filter1d(bends.values, 0.7))
+    signs *= np.abs(bends.values) > 2 * np.sqrt(bends.variances)
+    agreement = signs * _mirrored(signs, scan)
+    is_object = agreement.sum() > 0.6 * np.abs(agreement).sum() > 4
+    return 0.0 if is_object else spread
+
+
+def _symmetric_part(bends: _Bends, scatter: float, scan: Slab) -> NDArray:
+    """Return the size of the bends that stand out alike on both sides of the axis."""
+    excess = (np.abs(bends.values) - 3 * np.sqrt(bends.noise + 6 * scatter**2)).clip(0)
+    # Smoothed, since the two sides are sampled at other places.
+    ours = scipy.ndimage.gaussian_filter1d(bends.values, 1.0)
+    theirs = _mirrored(ours, scan)
+    shared, power = (
+        scipy.ndimage.gaussian_filter1d(one, 1.5)
+        for one in (2 * ours * theirs, ours**2 + theirs**2)
+    )
+    return scipy.ndimage.maximum_filter1d(excess * (shared > 0.6 * power), 3)
+
+
+def _most_likely(values: NDArray, variances: NDArray, priors: NDArray) -> NDArray:
+    """Return the offsets, of the prior variances, that best explain these second differences."""
+    # The covariance of the second differences, as its upper bands.
+    bands = np.zeros((3, len(values)))
+    bands[0, 2:] = priors[2:-2]
+    bands[1, 1:] = -2 * (priors[1:-2] + priors[2:-1])
+    bands[2] = priors[:-2] + 4 * priors[1:-1] + priors[2:] + variances
+    return priors * np.convolve(scipy.linalg.solveh_banded(bands, values), [1, -2, 1])
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """The steps from cell to cell that most views have, beyond their own slopes."""
+
+    values: NDArray
+    errors: NDArray
+    slopes: NDArray
+
+    @classmethod
+    def of(cls, scan: Slab, scatter: float) -> "_Steps":
+        rises = np.diff(scan.sinogram[:: -(-scan.geometry.views // STEP_VIEWS)])
+        padded = np.pad(rises, [(0, 0), (3, 3)], mode="reflect")
+        slopes = scipy.ndimage.median_filter(padded.ravel(), 7).reshape(padded.shape)[:, 3:-3]
+        low, middle, high = np.quantile(rises - slopes, [0.25, 0.5, 0.75], axis=0)
+        spread = (high - low) / 1.35
+        # The median leaves many steps at exactly zero, so a cell's own spread may be too.
+        noise = scipy.ndimage.median_filter(spread, 15) * 1.4 / np.sqrt(len(rises))
+        errors = np.sqrt(
+            (spread / 7) ** 2 + noise**2 + 2 * scatter**2 + (SMALLEST_SCATTER * scan.height) ** 2
+        )
+        return cls(middle.astype(np.float64), errors, np.median(slopes, axis=0))
+
+    def is_object(self, first: int, stop: int, scan: Slab) -> bool:
+        """Return whether a bump between two steps is a centred wire, or the wall of a pipe."""
+        last, axis = (
+            len(self.values) - 1,
+            scan.geometry.cells / 2 - 1 + scan.geometry.detector_offset,
+        )
+        if first - 0.5 < axis < stop + 0.5:
+            return abs(first + stop - 2 * axis) < 1.5
+        levels = np.append(0, self.values.cumsum())  # of each cell
+        size = (self.values[first] - self.values[stop]) / 2
+        # A wall casts a tail toward the axis.
+        if (self.slopes[max(first - 2, 0)] - self.slopes[min(stop + 2, last)]) / (size or 1) < 0.03:
+            return False
+        low, high = math.floor(2 * axis - stop + 1), math.ceil(2 * axis - first)
+        if low < 1 or high > last:
+            return True
+        across = levels[low : high + 1] - (levels[low - 1] + levels[high + 1]) / 2
+        return bool((across / size).max() > 0.3)
+
+
+def _single_stripes(scan: Slab, scatter: float) -> NDArray:
+    """Return the offsets of the cells, or bands of cells, between a step and its way back."""
+    steps, offsets = _Steps.of(scan, scatter), np.zeros(scan.geometry.cells)
+    rest, errors, smallest = steps.values.copy(), steps.errors, SMALLEST_STRIPE * scan.height
+    for width in range(1, WIDEST_STRIPE + 1):
+        # In a narrow band each cell may have an offset of its own.
+        own = np.arange(width + 1) if width <= NARROW_STRIPE else np.array([0, width])
+        for first in np.flatnonzero(
+            np.abs(rest[:-width]) > np.maximum(3 * errors[:-width], smallest * width**0.5)
+        ).tolist():
+            values, variances = rest[first + own], errors[first + own] ** 2
+            ends = np.abs(values[[0, -1]]) / np.sqrt(variances[[0, -1]])
+            slack = (0.25 if width <= NARROW_STRIPE else 0.15) * np.abs(values).max() + 2 * np.sqrt(
+                variances.sum()
+            )
+            is_significant = ends.min() > 3 and np.hypot(*ends) > SIGNIFICANCE + width / 4
+            closes = abs(values.sum()) < min(slack, 0.5 * np.abs(values).max())
+            if is_significant and closes and not steps.is_object(first, first + width, scan):
+                levels = np.cumsum(values - values.sum() * variances / variances.sum())[:-1]
+                offsets[first + 1 : first + 1 + width] += levels
+                rest[first + own] = 0
+    return offsets
+
+
+def remove_stripes(scan: Slab) -> Slab:
+    """Subtract the cells' offsets as far as the sinogram shows them, and note what may be left."""
+    height = scan.height
+    bends = _common_bends(scan, height)
+    scatter = _scatter(bends, scan, height)
+    singles = _single_stripes(scan, scatter)
+    if not scatter and not singles.any():
+        return scan
+    # Once stripes are certain, the object's leak need not be feared as much.
+    variances = (
+        bends.noise
+        + (bends.variances - bends.noise) / 4
+        + _symmetric_part(bends, scatter, scan) ** 2
+    )
+    priors = scatter**2 + (singles / 2) ** 2
+    offsets = singles + _most_likely(bends.values - np.diff(singles, 2), variances, priors)
+    cells = scan.cell_numbers(np.flatnonzero(singles))
+    parts = [f"the cells' offsets scatter by {scatter:.2g}"] * bool(scatter)
+    parts += [f"the cells {listed(cells)} are off by up to {np.abs(singles).max():.2g}"] * bool(
+        len(cells)
+    )
+    return scan.with_finding(
+        "rings",
+        f"{', and '.join(parts)}; these rings are corrected",
+        sinogram=scan.sinogram - offsets.astype(np.float32),
+        # At the object's outline a stripe may have been put one cell off.
+        offset_variances=scipy.ndimage.maximum_filter1d(priors, 3),
+    )
+
+
+def free_stray_cells(scan: Slab, residual: NDArray, weights: NDArray) -> Slab | None:
+    """Return the scan with an offset allowed in the cells whose residual is off in most views.
+
+    That finds the stripes which the object's outline hides in the sinogram. None if there are none.
+    """
+    step = -(-scan.geometry.views // STEP_VIEWS)
+    residual, roots = residual[::step], np.sqrt(weights[::step])
+    scores = np.median(residual * roots, axis=0) * math.sqrt(len(residual)) / 1.25
+    sizes = np.abs(scores - scipy.ndimage.median_filter(scores, 11, mode="mirror"))
+    sizes /= max(1.0, float(np.median(sizes)) / 0.67)
+    # The pixel grid leaves a residual at a pipe's wall too, but on both sides of the axis.
+    across = _mirrored(scipy.ndimage.maximum_filter1d(sizes, 7), scan)
+    stray = (sizes > RESIDUAL_SIGNIFICANCE) & (across > 0) & (across < 0.4 * sizes)
+    if not stray.any():
+        return None
+    # The image has taken up part of each stripe.
+    variances = scipy.ndimage.maximum_filter1d(stray * (5 * np.median(residual, axis=0)) ** 2, 5)
+    if scan.offset_variances is not None:
+        variances = np.maximum(variances, scan.offset_variances)
+    cells = listed(scan.cell_numbers(np.flatnonzero(stray)))
+    message = f"the cells {cells} do not fit the image; these rings are corrected"
+    return scan.with_finding("stray cells", message, offset_variances=variances)

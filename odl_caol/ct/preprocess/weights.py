@@ -1,0 +1,77 @@
+"""Whether the weights fit the noise that the data has."""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.preprocess.noise import (
+    DIFFERENCE_ORDER,
+    MEDIAN_OF_ABSOLUTE_NORMAL,
+    correlation_gain,
+    estimate_weights,
+)
+
+FAR_OFF = 2.0  # as a ratio of variances; within it, the image hardly changes
+LARGEST_GAIN = (
+    16.0  # a scintillator's blur hides that much of the noise from the finest differences
+)
+GROUPS, MOST_VIEWS = 6, 64
+
+
+def noise_ratio(sinogram: NDArray, weights: NDArray, order: int = DIFFERENCE_ORDER) -> float:
+    """Return the noise's variance over the one that the weights claim, by differences of an order.
+
+    What all views share, such as stripes, is left out. Detail of the object can only add to the
+    measure, so the rays are grouped by their value, and the quietest group counts.
+    """
+    bends = np.diff(sinogram, order) / math.sqrt(math.comb(2 * order, order))
+    bends -= np.median(bends, axis=0)
+    inner = np.s_[:, order // 2 : -order // 2]
+    usable = scipy.ndimage.minimum_filter1d(weights > 0, 3)[inner]
+    sizes = (np.abs(bends) * np.sqrt(weights[inner]))[usable]
+    levels = (sinogram[:, :-order] + sinogram[:, order:])[usable]
+    if len(sizes) < 10 * GROUPS:
+        return 1.0
+    groups = np.array_split(sizes[np.argsort(levels)], GROUPS)
+    return float(min(map(np.median, groups)) / MEDIAN_OF_ABSOLUTE_NORMAL) ** 2
+
+
+def refitted(scan: Slab) -> Slab:
+    """Return the scan with the part of its weights that came from the data estimated anew."""
+    relative = scan.weights if scan.noise_model == "relative" else None
+    weights = estimate_weights(scan.sinogram, scan.weights > 0, relative)
+    return scan.changed(weights=weights.astype(np.float32))
+
+
+def check_weights(scan: Slab) -> Slab:
+    """Take given weights as relative if they are far from the noise."""
+    step, height = -(-scan.geometry.views // MOST_VIEWS), scan.height
+    sinogram, weights = scan.sinogram[::step], scan.weights[::step]
+    if scan.noise_model != "given" or np.count_nonzero(weights) < 150 * GROUPS:
+        return scan
+    fine = noise_ratio(sinogram, weights)
+    ratio = fine * correlation_gain(sinogram, weights > 0, LARGEST_GAIN)
+    if 1 / FAR_OFF < ratio < FAR_OFF:
+        return scan
+    claimed, is_mask = (
+        float(np.median(weights[weights > 0])) ** -0.5,
+        np.ptp(weights[weights > 0]) == 0,
+    )
+    # Noise is as large in one order of differences as in another. An object's detail is not.
+    is_noise = (
+        fine > 0.1 * noise_ratio(sinogram, weights, 2) and claimed * ratio**0.5 > 1e-4 * height
+    )
+    # Simulations without noise mean their weights as they are, unless those drown the object.
+    if not is_noise and claimed < 0.1 * height:
+        return scan
+    if ratio > 1 and claimed * ratio**0.5 < 1e-3 * height:  # too little noise to tell from detail
+        return scan
+    size = f"{ratio**0.5:.3g} times" if is_noise else "far below"
+    message = (
+        f"the noise is {size} what the weights or photons imply, so they are taken as relative"
+    )
+    model = "fitted" if is_mask or not is_noise else "relative"
+    return refitted(scan.with_finding("weights", message, noise_model=model))

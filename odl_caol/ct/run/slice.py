@@ -1,0 +1,50 @@
+"""One slice, from its measurements to its checked picture."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.methods.method import SliceResult
+from odl_caol.ct.methods.problem import StepCallback
+from odl_caol.ct.preprocess.corrections import can_have_rings, corrected, is_large_enough
+from odl_caol.ct.preprocess.stripes import free_stray_cells
+from odl_caol.ct.run.diagnosis import FAR_TOO_LARGE, SUSPICIOUS, diagnose
+from odl_caol.ct.run.settings import Settings, method_of
+
+
+def solve_slice(
+    scan: Slab, settings: Settings, callback: StepCallback | None = None, is_sample: bool = True
+) -> SliceResult:
+    """Correct a slice, reconstruct it, and check the result against the data.
+
+    A mistake in the geometry is the same in all slices, so only a sample of them is searched for
+    a slight one.
+    """
+    if not scan.weights.any():
+        return SliceResult(np.zeros(scan.image_shape, np.float32), findings=scan.findings)
+    wanted, method, as_it_came = settings.wanted_corrections, method_of(settings), scan.in_order()
+    scan = corrected(as_it_came, wanted)
+    result = method.solve(scan, callback)
+    residual = result.residual if settings.fits_the_data else None
+    if (
+        wanted.rings
+        and residual is not None
+        and residual.misfit < FAR_TOO_LARGE
+        and can_have_rings(scan)
+    ):
+        if freed := free_stray_cells(scan, residual.values, residual.weights):
+            scan, result = freed, method.solve(freed, callback)
+            residual = result.residual
+    findings, misfit = scan.findings, None if residual is None else residual.misfit
+    limit = SUSPICIOUS if is_sample else FAR_TOO_LARGE
+    if (
+        wanted.checks
+        and is_large_enough(scan)
+        and (is_sample if misfit is None else misfit > limit)
+    ):
+        findings += diagnose(scan, misfit, as_it_came)
+    parameters = (
+        result.parameters if misfit is None else {**result.parameters, "misfit": round(misfit, 3)}
+    )
+    return replace(result, parameters=parameters, findings=findings, residual=None)
