@@ -158,6 +158,22 @@ class Air:
         return drift * (follows or self.ends_agree)
 
 
+def _contrasts(sinogram: NDArray, drift: NDArray, angles: NDArray) -> NDArray:
+    """Return by what factor each view's contrast follows the beam, as with a detector's dead time.
+
+    The sums of whole views change slowly with the angle, so what changes with the drift is that.
+    """
+    sums, turns = sinogram.sum(axis=1, dtype=np.float64), angles[:, None] * [1, 2]
+    terms = np.column_stack([drift, np.ones(len(sums)), np.cos(turns), np.sin(turns)])
+    solver = np.linalg.pinv(terms)
+    slope, error = (
+        solver[0] @ sums,
+        np.linalg.norm(solver[0]) * np.std(sums - terms @ (solver @ sums)),
+    )
+    change = slope * drift / np.median(sums)
+    return 1 + change * (abs(slope) > 10 * error and 0.01 < np.abs(change).max() < 0.5)
+
+
 def level_air(scan: Slab) -> Slab:
     """Subtract the air's level, its drift from view to view, and its rise across the detector."""
     if (air := Air.of(scan)) is None:
@@ -181,6 +197,8 @@ def level_air(scan: Slab) -> Slab:
     for cells, views in zip(air.margins, (sinogram, sinogram[:, ::-1]), strict=True):
         margin = views[:, : cells and cells + _odd_cells(count)]
         margin -= np.median(margin, axis=0)
+    if drift.any() and air.surrounds and scan.weights.any(axis=1).all():
+        sinogram /= _contrasts(sinogram, drift, scan.geometry.angles)[:, None]
     message = f"air {', and '.join(parts)}; this is subtracted"
     return scan.with_finding("air", message, sinogram=sinogram)
 

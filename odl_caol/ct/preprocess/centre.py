@@ -106,9 +106,13 @@ def _seam(sinogram: NDArray, places: NDArray, radius: float) -> Pairs:
 def _pairs(scan: Slab, most: int) -> tuple[Pairs, bool] | None:
     """Return the rays to match, and whether they come from all round; None if there are none."""
     geometry = scan.geometry
-    sinogram = scipy.ndimage.median_filter(scan.sinogram, (1, 3), mode="nearest").astype(np.float64)
+    sinogram, turn = scan.sinogram.astype(np.float64), Coverage.of(geometry.angles, TURN)
+    if turn.complete:  # then fine detail that all views share is stripes, or is symmetric anyway
+        shared = sinogram.mean(axis=0)
+        sinogram -= shared - scipy.ndimage.gaussian_filter1d(shared, 3 * SMOOTHING, mode="nearest")
+    beside = sinogram[:, :-2], sinogram[:, 2:]
+    sinogram[:, 1:-1] = sinogram[:, 1:-1].clip(np.minimum(*beside), np.maximum(*beside))  # a median
     sinogram = scipy.ndimage.gaussian_filter1d(sinogram, SMOOTHING, mode="nearest")
-    turn = Coverage.of(geometry.angles, TURN)
     step, span = float(np.median(turn.shares)), float(np.ptp(turn.places))
     if turn.complete or span + np.abs(geometry.fan_angles).max() > math.pi + 2 * step:
         return partial(_opposites, sinogram, geometry, most), turn.complete

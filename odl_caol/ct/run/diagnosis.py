@@ -76,7 +76,7 @@ def _better_centre(scan: Slab) -> str | None:
     if abs(found.offset - scan.geometry.detector_offset) < max(SMALLEST_SHIFT, 4 * found.error):
         return None
     offset = -found.offset if scan.was_reversed else found.offset
-    return f'the centre of rotation at {offset:.2f} cells: set detector_offset = "auto"'
+    return f"another centre of rotation: detector_offset = {offset:.2f}"
 
 
 def diagnose(scan: Slab, misfit: float | None, as_it_came: Slab) -> tuple[Finding, ...]:
