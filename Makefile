@@ -39,6 +39,8 @@ banks: .venv/base.done
 bench: .venv/bench.done
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/acceleration.py
+	$(BIN)/python benchmarks/streaming.py
+	$(BIN)/python benchmarks/rings.py
 
 docs: .venv/dev.done
 	$(BIN)/python scripts/build_reference.py
@@ -62,5 +64,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/bench.done: .venv/torch.done
-	$(PIP) 'svmbir==0.5.*'
+	$(PIP) 'svmbir==0.5.*' algotom
 	touch $@

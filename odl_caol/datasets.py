@@ -19,6 +19,8 @@ from odl_caol.io.readers.arrays import read_array
 from odl_caol.io.scans.opening import load_scan
 from odl_caol.operators.resampling import area_resample
 
+MEASURED = ("rods", "rock", "tooth", "wood", "imat")
+MATERIALS = ("asphalt", "scroll")
 XCAT_PIXEL_SIZE = 500 / 512
 # Slice 31 is the test slice; its neighbours resemble it too much to train on.
 XCAT_TRAINING_SLICES = (*range(17), *range(46, 64))
@@ -81,16 +83,29 @@ def xcist_phantom(folder: PathLike | None = None) -> Picture:
 def clinical_slices(
     region: str, indices: Iterable[int] | None = None, folder: PathLike | None = None
 ) -> list[Picture]:
-    """Return slices of the ``"abdomen"`` (20, to train on) or the ``"chest"`` (9, to test on)."""
-    names = files_under(f"clinical/{one_of('region', region, ('abdomen', 'chest'))}/", ".dcm")
+    """Return slices of the ``"abdomen"`` (20) or ``"neck"`` (63), or the test ``"chest"`` (9)."""
+    one_of("region", region, ("abdomen", "neck", "chest"))
+    names = files_under(f"clinical/{region}/", ".dcm")
     chosen = names if indices is None else [names[index] for index in indices]
     return [read_picture(fetch_data(name, folder)) for name in chosen]
 
 
+def material_slice(name: str, folder: PathLike | None = None) -> NDArray:
+    """Return the ``"asphalt"`` (to train on) or the ``"scroll"`` (to choose on), in grey levels."""
+    stem = {"asphalt": "asphalt_gray", "scroll": "scroll"}[one_of("name", name, MATERIALS)]
+    return read_array(fetch_data(f"materials/{stem}.tif", folder)).astype(np.float32)
+
+
 def measured_scan(name: str, folder: PathLike | None = None) -> Scan:
-    """Return the Helsinki discs ``"ta"`` or ``"tb"``, or MIRT's low-dose XCAT ``"dose10000"``."""
-    if one_of("scan", name, ("ta", "tb", "dose10000")) == "dose10000":
+    """Return a published scan.
+
+    ``name`` is ``"ta"`` or ``"tb"`` (the Helsinki discs), ``"dose10000"`` (MIRT's low-dose XCAT),
+    or one of `MEASURED`.
+    """
+    if one_of("scan", name, ("ta", "tb", "dose10000", *MEASURED)) == "dose10000":
         names = ["xcat/dose10000/sino_fan.mat", "xcat/dose10000/wi.mat"]
+    elif name in MEASURED:
+        names = files_under(f"measured/{name}/", "")
     else:
         names = [f"htc2022/htc2022_{name}_full.mat"]
     files = [fetch_data(one, folder) for one in names]
@@ -102,7 +117,7 @@ def sparse_measured_scan(name: str, folder: PathLike | None = None) -> tuple[Sca
 
     A disc keeps every 12th view, and its reference is its owners' FBP of all views.
     """
-    scan = measured_scan(name, folder)
+    scan = measured_scan(one_of("scan", name, ("ta", "tb", "dose10000")), folder)
     if name == "dose10000":
         return scan, xcat_test_slice(folder).pixels.T
     theirs = read_array(fetch_data(f"htc2022/htc2022_{name}_full_recon_fbp.mat", folder))

@@ -122,6 +122,8 @@ def dask_scheduler(name: str | None) -> Iterator[Any]:
                 n_workers=odl_caol.thread_count(),
                 threads_per_worker=1,
                 dashboard_address=None,
+                # Its web pages need no fixed port, which another cluster may hold.
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
                 silence_logs=logging.CRITICAL,
             )
     elif Path(name).is_file():

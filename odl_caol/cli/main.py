@@ -1,5 +1,6 @@
 """The commands. The library is imported inside them, so that ``--help`` answers at once."""
 
+import importlib
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -48,16 +49,20 @@ for command in (
     app.command()(reporting(command))
 
 
-class _WithoutPyTorch:
+def _import_odl_without_pytorch() -> None:
     """ODL imports PyTorch wherever it is installed. No command needs it, and it takes seconds."""
-
-    @staticmethod
-    def find_spec(name: str, *_: object) -> None:
-        if name == "torch":
-            raise ModuleNotFoundError(name, name=name)
+    sys.modules["torch"] = None  # type: ignore[assignment]
+    try:
+        importlib.import_module("odl")
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
+    finally:
+        del sys.modules["torch"]
 
 
 def main() -> None:
     """Run the command line as a program of its own."""
-    sys.meta_path.insert(0, _WithoutPyTorch)  # type: ignore[arg-type]
+    only_asks = len(sys.argv) < 2 or {"-h", "--help", "--version"} & set(sys.argv)
+    if not only_asks and "torch" not in sys.modules:
+        _import_odl_without_pytorch()
     app(prog_name="odl-caol")

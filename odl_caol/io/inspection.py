@@ -93,7 +93,7 @@ class Inspection:
         projection = np.asarray(values.take(VIEW, 0).take(SLICE, slice(None, None, step)))[:, 0]
         grid = scan.grid.refined(min(1, LARGEST_PICTURE / max(scan.image_shape)))
         image = filtered_back_projection(
-            corrected(scan, Corrections()), grid.shape, grid.pixel_size
+            corrected(scan, Corrections(), for_fbp=True), grid.shape, grid.pixel_size
         )
         return plot_look(
             projection,

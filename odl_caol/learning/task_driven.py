@@ -110,7 +110,7 @@ def _conjugate_gradients(
     for _ in range(steps):
         curved = product(direction)
         curvature = float(np.vdot(direction, curved))
-        if not curvature > 0:
+        if not (curvature > 0 and size > 0):
             break
         solution = solution + size / curvature * direction
         residual = residual - size / curvature * curved

@@ -31,7 +31,7 @@ def write_json(path: str | Path, content: Any) -> None:
 
 def reconstruction_settings(job: Any) -> dict[str, Any]:
     """Return a method's keyword arguments for ``reconstruct``, less those that are searched."""
-    settings = dict(job.params.method["settings"])
+    settings = {"corrections": False, **job.params.method["settings"]}
     if job.input.bank:
         settings["filters"] = odl_caol.load_filters(job.input.bank[0])
     if "dct" in job.params.method:

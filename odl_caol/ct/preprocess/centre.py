@@ -141,6 +141,17 @@ def _mismatch(offset: float, pairs: Pairs) -> float:
     return float(differences @ differences / power) if power > 0 and len(differences) > 5 else 1.0
 
 
+def _refined(pairs: Pairs, start: float, reach: float, cells: int) -> Estimate:
+    bounds = max(start - reach, 3 - cells / 2), min(start + reach, cells / 2 - 3)
+    found = scipy.optimize.minimize_scalar(
+        _mismatch, args=(pairs,), bounds=bounds, options={"xatol": 1e-3}
+    )
+    bend = sum(_mismatch(found.x + step, pairs) for step in (-0.5, 0.5)) - 2 * found.fun
+    independent = len(_differences(*pairs(found.x))[0]) / (4 * SMOOTHING) / 2
+    error = math.sqrt(found.fun / 2 / max(bend, 1e-12) / max(independent, 1))
+    return Estimate(float(found.x), error, float(found.fun))
+
+
 def _by_matching(scan: Slab) -> Estimate | None:
     cells = scan.geometry.cells
     factor = math.ceil(cells / COARSE_CELLS)
@@ -156,15 +167,16 @@ def _by_matching(scan: Slab) -> Estimate | None:
         for trial in trials
     ]
     best = trials[np.argmin(scores)] * factor - cells % factor / 2
-    bounds = max(best - 1.5 * factor, 3 - cells / 2), min(best + 1.5 * factor, cells / 2 - 3)
-    found = scipy.optimize.minimize_scalar(
-        _mismatch, args=(fine[0],), bounds=bounds, options={"xatol": 1e-3}
-    )
-    bend = sum(_mismatch(found.x + step, fine[0]) for step in (-0.5, 0.5)) - 2 * found.fun
-    independent = len(_differences(*fine[0](found.x))[0]) / (4 * SMOOTHING) / 2
-    error = math.sqrt(found.fun / 2 / max(bend, 1e-12) / max(independent, 1))
-    at_limit = np.argmin(scores) in (0, len(trials) - 1)
-    return Estimate(float(found.x), error, 1.0 if at_limit else float(found.fun))
+    found = _refined(fine[0], best, 1.5 * factor, cells)
+    if np.argmin(scores) in (0, len(trials) - 1):
+        return replace(found, mismatch=1.0)
+    if fine[1]:  # what changes from view to view holds no stripes, not even wide ones
+        moving = _pairs(scan.changed(sinogram=scan.sinogram - scan.sinogram.mean(0)), MOST_VIEWS)
+        other = _refined((moving or fine)[0], found.offset, 4.0, cells)
+        differs = abs(other.offset - found.offset) > 3 * other.error
+        if differs and other.mismatch < DOUBTFUL_MISMATCH and other.error < DOUBTFUL_ERROR / 2:
+            return other
+    return found
 
 
 def _by_moments(scan: Slab) -> Estimate | None:

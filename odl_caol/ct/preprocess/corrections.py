@@ -116,16 +116,16 @@ def can_have_rings(scan: Slab) -> bool:
     )
 
 
-def corrected(scan: Slab, wanted: Corrections) -> Slab:
+def corrected(scan: Slab, wanted: Corrections, for_fbp: bool = False) -> Slab:
     """Return one slice, `Slab.in_order`, without its defects and with a finding for each."""
     scan = scan.in_order()
     if is_large_enough(scan):
         if wanted.weights:
             scan = check_weights(scan)
-        if wanted.outliers:
+        if wanted.outliers and scan.nonnegative:  # otherwise a view's parts may cancel
             scan = drop_empty_views(scan)
         if wanted.rings and can_have_rings(scan):
-            scan = remove_stripes(scan)
+            scan = remove_stripes(scan, is_final=for_fbp)
         # Stripes pass for noise in an estimate from the sinogram.
         if scan.offset_variances is not None and scan.noise_model != "given":
             scan = refitted(scan)

@@ -24,6 +24,8 @@ SMALLEST_STRIPE, SMALLEST_SCATTER = 5e-3, 2.5e-4
 OBJECT_LEAK = 0.4  # the share of the object's own bends that may survive a mean over the views
 # In a residual. On scans without stripes, no cell but a pipe's was seen to pass half of this.
 RESIDUAL_SIGNIFICANCE = 8.0
+# Factors on variances: that of the object's leak, and that of the offsets once they are corrected.
+CAUTION, FINAL_CAUTION, SCATTER_LEFT = 16.0, 0.25, 1 / 12
 SCATTER_EVIDENCE = 25.0  # a logarithm of a likelihood ratio
 
 
@@ -118,7 +120,8 @@ class _Steps:
         errors = np.sqrt(
             (spread / 7) ** 2 + noise**2 + 2 * scatter**2 + (SMALLEST_SCATTER * scan.height) ** 2
         )
-        return cls(middle.astype(np.float64), errors, np.median(slopes, axis=0))
+        slope = np.median(slopes, axis=0)
+        return cls(middle.astype(np.float64), np.hypot(errors, slope / 8), slope)
 
     def is_object(self, first: int, stop: int, scan: Slab) -> bool:
         """Return whether a bump between two steps is a centred wire, or the wall of a pipe."""
@@ -128,6 +131,13 @@ class _Steps:
         )
         if first - 0.5 < axis < stop + 0.5:
             return abs(first + stop - 2 * axis) < 1.5
+        places = np.arange(last + 1)
+        ours = self.values[first : stop + 1]
+        if (
+            -ours @ np.interp(2 * axis - places[first : stop + 1], places, self.values)
+            > 0.7 * ours @ ours
+        ):
+            return True
         levels = np.append(0, self.values.cumsum())  # of each cell
         size = (self.values[first] - self.values[stop]) / 2
         # A wall casts a tail toward the axis.
@@ -164,22 +174,26 @@ def _single_stripes(scan: Slab, scatter: float) -> NDArray:
     return offsets
 
 
-def remove_stripes(scan: Slab) -> Slab:
-    """Subtract the cells' offsets as far as the sinogram shows them, and note what may be left."""
+def remove_stripes(scan: Slab, is_final: bool) -> Slab:
+    """Subtract the cells' offsets as far as the sinogram shows them, and note what may be left.
+
+    Unless that `is_final`, as for FBP, what the object may have caused is left to the
+    reconstruction, which can tell the two apart.
+    """
     height = scan.height
     bends = _common_bends(scan, height)
     scatter = _scatter(bends, scan, height)
     singles = _single_stripes(scan, scatter)
     if not scatter and not singles.any():
         return scan
-    # Once stripes are certain, the object's leak need not be feared as much.
-    variances = (
-        bends.noise
-        + (bends.variances - bends.noise) / 4
-        + _symmetric_part(bends, scatter, scan) ** 2
+    variances = bends.noise + (FINAL_CAUTION if is_final else CAUTION) * (
+        bends.variances - bends.noise
     )
-    priors = scatter**2 + (singles / 2) ** 2
-    offsets = singles + _most_likely(bends.values - np.diff(singles, 2), variances, priors)
+    variances += _symmetric_part(bends, scatter, scan) ** 2
+    priors = (singles / 2) ** 2
+    rest = bends.values - np.diff(singles, 2)
+    offsets = singles + _most_likely(rest, variances, priors + scatter**2)
+    priors += SCATTER_LEFT * scatter**2
     cells = scan.cell_numbers(np.flatnonzero(singles))
     parts = [f"the cells' offsets scatter by {scatter:.2g}"] * bool(scatter)
     parts += [f"the cells {listed(cells)} are off by up to {np.abs(singles).max():.2g}"] * bool(
@@ -207,6 +221,8 @@ def free_stray_cells(scan: Slab, residual: NDArray, weights: NDArray) -> Slab | 
     # The pixel grid leaves a residual at a pipe's wall too, but on both sides of the axis.
     across = _mirrored(scipy.ndimage.maximum_filter1d(sizes, 7), scan)
     stray = (sizes > RESIDUAL_SIGNIFICANCE) & (across > 0) & (across < 0.4 * sizes)
+    if stray.any():
+        stray[1:-1] &= _symmetric_part(_common_bends(scan, scan.height), 0.0, scan) == 0
     if not stray.any():
         return None
     # The image has taken up part of each stripe.

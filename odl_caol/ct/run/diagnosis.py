@@ -90,7 +90,8 @@ def diagnose(scan: Slab, misfit: float | None, as_it_came: Slab) -> tuple[Findin
     else:
         worst = misfit
     cause = None
-    if worst > SUSPICIOUS:
+    # A narrow range of views fits too many geometries, and has a finding of its own.
+    if worst > SUSPICIOUS and not any(one.kind == "narrow" for one in scan.findings):
         # Corrections that were made under a mistake are not held against its cure.
         plain = _survey_misfit(as_it_came)
         trials = {text: _survey_misfit(other) for text, other in _guesses(as_it_came)}

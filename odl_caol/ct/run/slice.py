@@ -24,7 +24,7 @@ def solve_slice(
     if not scan.weights.any():
         return SliceResult(np.zeros(scan.image_shape, np.float32), findings=scan.findings)
     wanted, method, as_it_came = settings.wanted_corrections, method_of(settings), scan.in_order()
-    scan = corrected(as_it_came, wanted)
+    scan = corrected(as_it_came, wanted, for_fbp=settings.method == "fbp")
     result = method.solve(scan, callback)
     residual = result.residual if settings.fits_the_data else None
     if (
