@@ -12,15 +12,15 @@ import odl_caol
 from odl_caol import Scan, datasets
 
 STORE = Path(__file__).parents[1] / "results" / "benchmarks"
-# The abdomen's pixels are unusually large; shrunk, it fits the field as other patients do.
-ABDOMEN_ZOOM = 0.8
+# The abdomen's pixels are unusually large and the neck's small; so they are as other patients'.
+ZOOMS = {"abdomen": 0.8, "neck": 1.3}
 
 
 @cache
 def load_case(name: str) -> tuple[Scan, np.ndarray]:
     """Return the scan and reference of ``ta``, ``tb``, ``dose10000`` or ``IMAGE/VIEWS/PHOTONS``.
 
-    IMAGE is ``xcat``, ``xcist``, or ``abdomen`` or ``chest`` with ``-INDEX``.
+    IMAGE is ``xcat``, ``xcist``, or ``abdomen``, ``neck`` or ``chest`` with ``-INDEX``.
     """
     if name in ("ta", "tb", "dose10000"):
         return datasets.sparse_measured_scan(name)
@@ -30,7 +30,7 @@ def load_case(name: str) -> tuple[Scan, np.ndarray]:
         picture = datasets.clinical_slices(region, [int(index)])[0]
     else:
         picture = datasets.xcat_test_slice() if region == "xcat" else datasets.xcist_phantom()
-    pixel_size = picture.pixel_size * (ABDOMEN_ZOOM if region == "abdomen" else 1)
+    pixel_size = picture.pixel_size * ZOOMS.get(region, 1)
     geometry = odl_caol.scanner_geometry(views=int(views))
     return odl_caol.simulate_scan(
         picture.pixels, pixel_size, geometry, float(photons)

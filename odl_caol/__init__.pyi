@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from ._files import writable_file as writable_file
 from .ct.data.findings import ScanWarning as ScanWarning
+from .ct.geometry.cone import ConeGeometry as ConeGeometry
 from .ct.geometry.grids import circle_mask as circle_mask
 from .ct.geometry.grids import image_space as image_space
 from .ct.geometry.grids import to_element as to_element
@@ -66,6 +67,7 @@ from .io.scans.opening import open_scan as open_scan
 from .io.scans.opening import scan_inputs as scan_inputs
 from .io.scans.saving import save_counts as save_counts
 from .io.scans.saving import save_scan as save_scan
+from .io.volumes import load_volumes as load_volumes
 from .io.writers.output import image_output as image_output
 from .io.writers.output import save_reconstruction as save_reconstruction
 from .kernels.runtime import thread_count as thread_count
@@ -86,6 +88,7 @@ from .operators.autoencoder import Autoencoder as Autoencoder
 from .operators.convolution import ConvolutionOperator as ConvolutionOperator
 from .operators.convolution import FilterConvolutionOperator as FilterConvolutionOperator
 from .operators.pooling import AveragePooling as AveragePooling
+from .reconstruction import held_out_misfit as held_out_misfit
 from .reconstruction import reconstruct as reconstruct
 from .recovery import Recovery as Recovery
 from .recovery import recover as recover

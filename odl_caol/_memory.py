@@ -55,6 +55,11 @@ def _limits() -> Iterator[tuple[float, str]]:
         yield limit - process.memory_info().vms, " within the process's ulimit"
 
 
+def available_memory() -> float:
+    """Return the bytes that the machine, a container or SLURM leaves."""
+    return min(_limits())[0]
+
+
 def fits_in_memory(job: str, size: float, advice: str = "") -> None:
     """Refuse a job that needs more bytes than the machine, a container or SLURM leaves."""
     if size < 1e6:

@@ -2,8 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import fields
-from pathlib import Path
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,31 +13,57 @@ from odl_caol.ct.methods.problem import StepCallback
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.ct.run import version1
+from odl_caol.ct.run.held_out import HeldOutViews
 from odl_caol.ct.run.record import job_of
 from odl_caol.ct.run.result import Reconstruction
+from odl_caol.ct.run.rows import is_volume, typical_row
 from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
 from odl_caol.ct.run.slabs import Scheduler
 from odl_caol.ct.run.stream import Run
+from odl_caol.filters.bank import FilterBank
 from odl_caol.io.guard import check_output
 from odl_caol.io.writers.output import check_image_output, write_volume
 from odl_caol.io.writers.volume import Volume
 
 
-def _settings(method: str, options: dict[str, Any], here: bool) -> Settings:
+def _settings(scan: Scan | LazyScan, method: str, options: dict[str, Any]) -> Settings:
+    if not isinstance(scan, Scan | LazyScan):
+        raise TypeError(f"scan must be a Scan, as load_scan returns, got {type(scan).__name__}")
     known = [field.name for field in fields(Settings)]
     for name in options.keys() - known:
         raise TypeError(f"reconstruct has no option {name!r}. {suggestion(name, known)}")
-    settings = Settings(method=method, **options)
-    return settings.resolved() if here else settings.with_preset()
+    return Settings(method=method, **options)
 
 
-def _with_sink(run: Run, checkpoint: Path | None) -> tuple[Run, Sink]:
-    if checkpoint is None:
-        return run, MemorySink(run.shape)
-    if checkpoint.exists() and version1.is_version_1(checkpoint):
-        return version1.resumed(run, checkpoint)
-    return run, FileSink(checkpoint, job_of(run.scan, run.record), run.shape, run.record)
+def _held_out(
+    scan: Scan | LazyScan, settings: Settings, view_step: int
+) -> tuple[HeldOutViews, Settings]:
+    """Return a typical slice to leave views out of, and the settings for one slice."""
+    if (
+        isinstance(bank := settings.with_preset().filters, FilterBank)
+        and len(bank.filter_shape) == 3
+    ):
+        settings = replace(settings, filters=None)
+    if settings.initial is not None:
+        raise ValueError(
+            "views cannot be left out of a run with an initial image, which has seen them"
+        )
+    row = typical_row(scan).every_nth_view(whole("the view step", view_step))
+    return HeldOutViews(row, settings), settings.resolved()
+
+
+def held_out_misfit(
+    scan: Scan | LazyScan, method: str = "caol", *, view_step: int = 1, **settings: Any
+) -> float:
+    """Return how far a method's image is from views that it was not given. No truth is needed.
+
+    Every sixth view is left out, twice over. The result is the root mean square of those rays'
+    errors, in units of their noise and the pixel grid's error: lower is better, and 1 is about the
+    least. Of a stack or a cone beam, one typical row is used. The parameters are `reconstruct`'s.
+    """
+    views, chosen = _held_out(scan, _settings(scan, method, settings), view_step)
+    return views.best_strength(chosen)[1] if chosen.strength == "auto" else views.misfit(chosen)
 
 
 def reconstruct(
@@ -90,22 +115,34 @@ def reconstruct(
     >>> errors[0] < errors[1] / 2
     True
     """
-    if not isinstance(scan, Scan | LazyScan):
-        raise TypeError(f"scan must be a Scan, as load_scan returns, got {type(scan).__name__}")
+    given = _settings(scan, method, settings)
     if scheduler is not None and callback is not None:
         raise ValueError("a callback cannot follow steps on other workers: use progress instead")
-    chosen = _settings(method, settings, here=scheduler is None)
-    if isinstance(scan, LazyScan) and not chosen.wanted_corrections.air:
+    if isinstance(scan, LazyScan) and not given.wanted_corrections.air:
         scan = scan.with_one_flat()
-    run = Run(scan, chosen, whole("the view step", view_step), scheduler)
     named = [out] if isinstance(out, str | os.PathLike) else out or []
-    outputs = [check_image_output(path, scan.inputs, scan.slice_count) for path in named]
+    outputs = [check_image_output(path, scan.inputs, scan.volume_slices) for path in named]
     if checkpoint is None and outputs and scan.is_stack:
         checkpoint = f"{outputs[0]}.checkpoint"
     kept = None if checkpoint is None else check_output(checkpoint, scan.inputs)
-    run, sink = _with_sink(run, kept)
+    is_old = kept is not None and kept.exists() and version1.is_version_1(kept)
+    chosen = given.with_preset(is_volume(scan), plain=is_old)
+    chosen = chosen.resolved() if scheduler is None else chosen
+    run, choice = Run(scan, chosen, whole("the view step", view_step), scheduler), {}
+    if given.strength == "auto":
+        _ = replace(run, settings=replace(chosen, strength=1.0)).header  # refuses a job too large
+        views, flat = _held_out(scan, given, view_step)
+        strength, choice["held_out_misfit"] = views.best_strength(flat)
+        run = replace(run, settings=replace(chosen, strength=strength))
+    sink: Sink
+    if kept is None:
+        sink = MemorySink(run.shape)
+    elif is_old:
+        run, sink = version1.resumed(run, kept)
+    else:
+        sink = FileSink(kept, job_of(run.scan, run.record), run.shape, run.record)
     history = run.fill(sink, progress, callback)
-    record, pixel_size = run.final_record(sink), run.header.pixel_size
+    record, pixel_size = run.final_record(sink) | choice, run.header.pixel_size
     for path in outputs:
         write_volume(path, Volume(sink.volume(), scan.is_stack, pixel_size, record))
     image = sink.array() if outputs or kept is None else np.asarray(sink.volume())

@@ -2,12 +2,15 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from training_objects import NECK_SLICES, WATER, training_pairs
 
 import odl_caol
 from odl_caol import FilterBank, datasets
+from odl_caol.learning.mixed_descent import with_copies
 
 ROOT = Path(__file__).parents[1]
 SHIPPED = ROOT / "odl_caol" / "filters" / "shipped"
@@ -30,6 +33,14 @@ TASK_STAGES = [
         {"iterations": 234, "learning_rate": 0.012},
     ),
 ]
+# The filters' size and the counts for `two_layers`; the refinement; scans, steps and rate a stage.
+ADAPTIVE = {
+    "balanced": (((7, 7), 6, 10), 1.0, [(70, 420, 0.012), (240, 2160, 0.007)]),
+    "best": (((9, 9), 12, 18), 1.5, [(70, 420, 0.012), (300, 3000, 0.006)]),
+    "volume": (((3, 5, 5), 5, 7), 1.0, [(49, 392, 0.012), (140, 1260, 0.007)]),
+}
+NECK = "neck of TCGA-THCA, The Cancer Imaging Archive, CC BY 3.0"
+ASPHALT = "asphalt of Quantitative Big Imaging 2021, Apache-2.0"
 XCAT = "XCAT (Segars et al. 2008), from PWLS-ULTRA, Apache-2.0"
 ABDOMEN = "TCGA-OV, The Cancer Imaging Archive, CC BY 3.0"
 
@@ -119,12 +130,63 @@ def task() -> FilterBank:
     return credited(bank, f"training slices of {XCAT}; XCIST (GE), BSD-3; abdomen of {ABDOMEN}")
 
 
+def caol_start(shape: tuple[int, ...]) -> FilterBank:
+    """Return 5 x 5 or 3 x 3 x 3 CAOL filters, but for the constant one, set in the shape."""
+    xcat = datasets.xcat_training_slices(4 if len(shape) == 2 else 35).pixels
+    if len(shape) == 2:
+        images = [one.pixels for one in datasets.clinical_slices("neck", NECK_SLICES[:24:6])]
+        images, small = [*images, *xcat], (5, 5)
+    else:
+        images, small = [odl_caol.match_grid(xcat[:17], (17, 210, 210))], (3, 3, 3)
+    options = {"alpha": 2e-4, "accelerate": True, "max_iterations": 60, "fixed": "constant"}
+    bank = odl_caol.learn_filters(
+        [(one / WATER).astype("f4") for one in images], small, **options
+    ).filters
+    margins = [(0, 0), *(((size - own) // 2,) * 2 for size, own in zip(shape, small, strict=True))]
+    return FilterBank(np.pad(bank.kernels[1:], margins), training=bank.training)
+
+
+def two_layers(shape: tuple[int, ...], count: int, terms: int) -> FilterBank:
+    """Return a start of ``4 count`` CAOL filters from low to high frequencies, and ``4 terms``."""
+    start, axes = caol_start(shape), tuple(range(1, len(shape) + 1))
+    roughness = sum((np.diff(start.kernels, axis=axis) ** 2).sum(axis=axes) for axis in axes)
+    filters = start.kernels[np.argsort(roughness)[np.linspace(0, 19, count).round().astype(int)]]
+    # Each filter begins with a term of its own; the others are weaker, and have higher thresholds.
+    mixing = np.exp(np.random.default_rng(0).normal(-4.5, 0.5, (terms, count, 4)))
+    mixing[range(terms), np.arange(terms) % count, 0] = 1
+    weights = np.tile([np.log(400 / count), 0.95, 0.1, -0.4, 0.15, 0, 0, 0], (terms, 1))
+    thresholds = np.tile([np.log(0.01), -0.25, 0.1, -0.2, -0.1, 0, 0, -0.3], (terms, 1))
+    weights[count:, 0] -= 2
+    thresholds[count:, 0] += 1.5
+    laws = np.vstack([weights, thresholds, [0, -0.3, 0, 0, 0, 0.3, 0, 0]])
+    laws = np.pad(laws, [(0, 0), (0, len(shape) - 2)])  # a volume has the slices' thickness too
+    return replace(with_copies(filters, mixing, laws), training=start.training)
+
+
+def adaptive(name: str) -> FilterBank:
+    shape, refinement, stages = ADAPTIVE[name]
+    bank = replace(two_layers(*shape), refinement=refinement)
+    for stage, (scans, iterations, rate) in enumerate(stages):
+        result = odl_caol.train_on_scans(
+            training_pairs(scans, seed=stage, volumes=name == "volume"),
+            bank,
+            iterations,
+            learning_rate=rate,
+            checkpoint=ROOT / "results" / f"{name}_bank_{stage}.checkpoint",
+            callback=lambda done, loss: print(f"{done} loss {loss:.4f}", flush=True),
+        )
+        bank = result.filters
+    others = "" if name == "volume" else f"; abdomen of {ABDOMEN}; {ASPHALT}"
+    return credited(bank, f"generated objects; training slices of {XCAT}; {NECK}{others}")
+
+
 BUILDERS = {
     "phantom": phantom,
     "small": lambda: phantom(5, 2e-4),
     "clinical": clinical,
     "natural": natural,
     "task": task,
+    **{name: partial(adaptive, name) for name in ADAPTIVE},
 }
 
 if __name__ == "__main__":

@@ -30,10 +30,10 @@ TAPS_AS_DEAR_AS_PROJECTING = 1200
 def _filter_shape(size: str | None) -> tuple[int, ...] | None:
     if size is None:
         return None
-    if not re.fullmatch(r"\d+([x,]\d+)?", size.lower()):
-        raise ValueError(f"--size must be a number, or rows and columns as in 5x7, got {size!r}")
+    if not re.fullmatch(r"\d+([x,]\d+){0,2}", size.lower()):
+        raise ValueError(f"--size must be as in 7, 5x7 or, across slices too, 3x3x3; got {size!r}")
     sizes = tuple(int(part) for part in re.split("[x,]", size.lower()))
-    return sizes if len(sizes) == 2 else sizes * 2
+    return sizes if len(sizes) > 1 else sizes * 2
 
 
 def _train_for_scan(
@@ -76,7 +76,10 @@ def _train_for_scan(
 def learn(
     images: Annotated[list[Path], Argument(help="Image files, stacks, or folders of images.")],
     output: Annotated[Path, Option("--output", "-o", help="The filter file (.npz).")],
-    size: Annotated[str | None, Option(help="A filter's size, as 7 (default) or 5x7.")] = None,
+    size: Annotated[
+        str | None,
+        Option(help="A filter's size: 7 (default), 5x7, or 3x3x3 to learn from volumes."),
+    ] = None,
     num_filters: Annotated[
         int | None, Option(help="Default: as many as a filter has taps.")
     ] = None,
@@ -116,13 +119,19 @@ def learn(
     for flag, value in (unused if task else {"--view-step": view_step != 1}).items():
         if value:
             raise ValueError(f"{flag} does not apply {'with' if task else 'without'} --task")
+    if task and shape and len(shape) == 3:
+        raise ValueError("--task trains 2-D filters. Learn 3-D ones without it.")
     scan = target.middle_slice().every_nth_view(view_step) if target else None
     if not task or isinstance(start, str) or shape or num_filters or alpha:
         total, done = 200 if task or iterations is None else iterations, itertools.count(1)
         with ExitStack() as stack:
-            lazy = len(images) == 1 and not remove_mean
+            is_3d = len(shape or getattr(start, "filter_shape", ())) == 3
+            lazy = len(images) == 1 and not remove_mean and not is_3d
             data: Any = stack.enter_context(odl_caol.open_stack(images[0], key)) if lazy else None
-            if data is None:
+            if is_3d:
+                data = [one.pixels / one.white for one in odl_caol.load_volumes(images, key)]
+                data = [(one - remove_mean * one.mean()).astype("f4") for one in data]
+            elif data is None:
                 data = odl_caol.load_images(images, key=key, remove_mean=remove_mean)
             stack.enter_context(resumable(checkpoint))
             workers = stack.enter_context(dask_scheduler(scheduler))

@@ -22,12 +22,19 @@ PAPER_IMAGE_WIDTH = 840 * 500 / 1024  # mm
 DEFAULT_STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 ScanFile = Annotated[Path, Argument(help="The scan file (.toml).", metavar="SCAN")]
-Method = Annotated[str, Option(help="caol, ep or fbp.")]
-Filters = Annotated[str | None, Option(help="phantom, small, clinical, natural, task, or a file.")]
-Preset = Annotated[str, Option(help="fast, balanced or best.")]
+Method = Annotated[
+    str,
+    Option(help="caol (learned filters), ep (edge-preserving) or fbp (filtered back projection)."),
+]
+Filters = Annotated[
+    str | None, Option(help="A file from 'learn', or a shipped bank's name. Default: the preset's.")
+]
+Preset = Annotated[
+    str, Option(help="fast, balanced or best, by time and quality; or paper, the published method.")
+]
 ViewStep = Annotated[int, Option(help="Use every so many views.")]
 Slices = Annotated[
-    str | None, Option(help="The detector rows to take, from 0: one as 100, or a range as 100:110.")
+    str | None, Option(help="The slices to make, from 0: one as 100, or a range as 100:110.")
 ]
 Binning = Annotated[int, Option("--bin", help="Join so many cells, and rows, into one.", min=1)]
 CorrectionsFlag = Annotated[
@@ -51,15 +58,28 @@ def _open(scan_file: Path, slices: str | None, binning: int) -> "odl_caol.LazySc
     return odl_caol.open_scan(scan_file, slices=wanted, binning=binning)
 
 
+def _strength(text: str) -> float | str:
+    try:
+        return "auto" if text.strip().lower() == "auto" else float(text)
+    except ValueError:
+        raise ValueError(f"--strength must be a number or auto, got {text!r}") from None
+
+
 def simulate(
-    image: Annotated[Path, Argument(help="A picture in 1/mm or HU, or a DICOM slice.")],
+    image: Annotated[Path, Argument(help="A picture or a volume in 1/mm or HU, or DICOM.")],
     output: Annotated[Path, Option("--output", "-o", help="The scan file (.toml).")],
-    scanner: Annotated[str, Option(help="ge-lightspeed, flat or parallel.")] = "ge-lightspeed",
+    scanner: Annotated[
+        str, Option(help="ge-lightspeed, flat, parallel, or cone for a volume.")
+    ] = "ge-lightspeed",
     views: Annotated[int, Option(help="The number of views.")] = 123,
     photons: Annotated[float, Option(help="Counts in air.")] = 1e5,
     electronic_noise: Annotated[float, Option(help="Standard deviation, in counts.")] = 5.0,
     pixel_size: Annotated[
         float | None, Option(help="mm. Default: the file's, or 410 mm in all.")
+    ] = None,
+    slice_thickness: Annotated[
+        float | None,
+        Option(help="mm, for a volume. Default: the DICOM series', or the pixel size."),
     ] = None,
     size: Annotated[int | None, Option(help="Columns of the image to reconstruct.")] = None,
     units: Units = "auto",
@@ -67,31 +87,37 @@ def simulate(
     seed: Annotated[int, Option(help="Seeds the noise.", min=0)] = 0,
 ) -> None:
     """Simulate a noisy scan of an image."""
+    from odl_caol.ct.geometry.cone import cone_for
+    from odl_caol.ct.simulation.scans import image_options
     from odl_caol.io.scans.saving import array_file
 
     check_output(output, [image], (".toml",))
     check_output(array_file(output, "counts"), [image])
-    geometry, picture = odl_caol.scanner_geometry(scanner, views), odl_caol.read_picture(image, key)
+    if image.is_dir() and image.suffix != ".zarr":
+        picture = max(odl_caol.load_volumes(image, key), key=lambda one: len(one.pixels))
+    else:
+        picture = odl_caol.read_picture(image, key)
     pixels = picture.attenuation(units)
     if pixel_size is None:
-        pixel_size = picture.pixel_size or PAPER_IMAGE_WIDTH / max(pixels.shape)
+        pixel_size = picture.pixel_size or PAPER_IMAGE_WIDTH / max(pixels.shape[-2:])
+    if pixels.ndim == 2 and (scanner == "cone" or slice_thickness is not None):
+        raise ValueError(f"{image} is one slice, but a cone and --slice-thickness need a volume")
+    if slice_thickness is None and pixels.ndim == 3:
+        slice_thickness = picture.slice_spacing or pixel_size
+    geometry = (
+        cone_for(pixels.shape, pixel_size, slice_thickness or pixel_size, views)
+        if scanner == "cone"
+        else odl_caol.scanner_geometry(scanner, views)
+    )
+    noise: dict[str, Any] = {"photons": photons, "electronic_noise": electronic_noise}
     counts = odl_caol.simulate_counts(
-        pixels, pixel_size, geometry, photons, electronic_noise, seed, size
+        pixels, pixel_size, geometry, photons, electronic_noise, seed, size, slice_thickness
     )
-    shape, coarse = odl_caol.reconstruction_grid(pixels.shape, pixel_size, geometry, size)
-    odl_caol.save_counts(
-        output,
-        counts,
-        geometry,
-        photons=photons,
-        electronic_noise=electronic_noise,
-        image_shape=shape,
-        pixel_size=coarse,
-    )
+    options = image_options(pixels.shape, pixel_size, geometry, size, slice_thickness)
+    odl_caol.save_counts(output, counts, geometry, **noise | options)
+    (rows, columns), coarse = options["image_shape"], options["pixel_size"]
     typer.echo(f"read {image}: pixels of {pixel_size:.4g} mm, up to {pixels.max():.4g} /mm")
-    typer.echo(
-        f"wrote {output}: {views} views, for {shape[0]} x {shape[1]} pixels of {coarse:.4g} mm"
-    )
+    typer.echo(f"wrote {output}: {views} views, for {rows} x {columns} pixels of {coarse:.4g} mm")
 
 
 def reconstruct(
@@ -107,13 +133,21 @@ def reconstruct(
     method: Method = "caol",
     filters: Filters = None,
     preset: Preset = "balanced",
-    strength: Annotated[float, Option(help="Above 1 is smoother, below 1 sharper.")] = 1.0,
+    strength: Annotated[
+        str, Option(help="Above 1 is smoother, below 1 sharper; auto tries several on the scan.")
+    ] = "1",
+    held_out: Annotated[
+        bool,
+        Option("--held-out", help="Also print how well views that are left out are predicted."),
+    ] = False,
     slices: Slices = None,
     binning: Binning = 1,
     view_step: ViewStep = 1,
     backend: Backend = "auto",
     iterations: Annotated[int | None, Option(help="Steps on all views, not the preset's.")] = None,
-    momentum: Annotated[bool, Option(help="Without it, the paper's iteration as printed.")] = True,
+    momentum: Annotated[
+        bool, Option(help="Without it, the paper's slow iteration as printed.")
+    ] = True,
     corrections: CorrectionsFlag = True,
     scheduler: Scheduler = None,
 ) -> None:
@@ -121,6 +155,10 @@ def reconstruct(
     scan = _open(scan_file, slices, binning)
     for output in filter(Path.is_file, outputs if filters else []):
         check_output(output, [Path(str(filters))])
+    options: dict[str, Any] = {"preset": preset, "view_step": view_step, "backend": backend}
+    options |= {"iterations": iterations, "momentum": momentum, "corrections": corrections}
+    options["filters"] = odl_caol.load_filters(filters) if filters else None
+    options["strength"] = _strength(strength)
     announce = cache(lambda: typer.echo(f"read {scan.describe(view_step)}"))
     with (
         resumable(checkpoint_of(outputs[0])),
@@ -134,31 +172,26 @@ def reconstruct(
             show(share)
 
         result = odl_caol.reconstruct(
-            scan,
-            method,
-            out=outputs,
-            filters=odl_caol.load_filters(filters) if filters else None,
-            preset=preset,
-            strength=strength,
-            view_step=view_step,
-            backend=backend,
-            iterations=iterations,
-            momentum=momentum,
-            corrections=corrections,
-            scheduler=workers,
-            progress=progress,
+            scan, method, out=outputs, scheduler=workers, progress=progress, **options
         )
     announce()
     for output in outputs:
-        series = output.suffix.lower() == ".dcm" and scan.slice_count > 1
+        series = output.suffix.lower() == ".dcm" and scan.volume_slices > 1
         first = output.with_stem(f"{output.stem}_0000")
         typer.echo(
-            f"wrote {first} and {scan.slice_count - 1} more" if series else f"wrote {output}"
+            f"wrote {first} and {scan.volume_slices - 1} more" if series else f"wrote {output}"
         )
     typer.echo(
         f"{' x '.join(map(str, result.image.shape))} pixels of {result.pixel_size:.4g} mm; "
         f"detector offset {result.settings['geometry']['detector_offset']:g} cells"
     )
+    misfit = result.settings.get("held_out_misfit")
+    if held_out or misfit:
+        misfit = misfit or odl_caol.held_out_misfit(scan, method, **options)
+        typer.echo(
+            f"at strength {result.settings['strength']:g}, views that are left out are missed by "
+            f"{misfit:.3f} times their noise"
+        )
 
 
 def strengths(

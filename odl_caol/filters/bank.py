@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, one_of, positive
+from odl_caol._checks import finite, non_negative, one_of, positive
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.kernels.padding import BOUNDARIES
 from odl_caol.kernels.potentials import POTENTIALS
@@ -23,7 +23,14 @@ class FilterBank:
     kernels
         Array ``(K, *shape)``: the paper's filters ``d_k``, with R taps each. It is copied.
     weights, thresholds
-        A positive factor a filter on the regularizer's weight and threshold. Default: ones.
+        A positive factor a term on the regularizer's weight and threshold. Default: ones. Each
+        filter is one term, unless there is a ``mixing``.
+    mixing
+        A second layer ``(J, K)`` without negative entries. Term j then penalises the size
+        ``sqrt(sum_k mixing[j, k] |d_k * x|^2)``, so that filters which see one edge act together.
+    laws
+        For CT, how the J weights, the J thresholds and the model error follow a scan: a row for
+        each, whose product with the scan's features is the logarithm of a factor.
     penalty, refinement
         The potential, and the factor by which the CT grid is refined, that task-driven training
         chose the filters for. None for any other bank.
@@ -41,6 +48,8 @@ class FilterBank:
     _: KW_ONLY
     weights: Any = None
     thresholds: Any = None
+    mixing: Any = None
+    laws: Any = None
     penalty: str | None = None
     refinement: float | None = None
     training: Mapping[str, Any] = field(default_factory=dict)
@@ -50,11 +59,21 @@ class FilterBank:
         shape = arrays["kernels"].shape
         if len(shape) < 2 or 0 in shape:
             raise ValueError(f"kernels must have the shape (K, *filter shape), got {shape}")
+        terms = shape[0]
+        if self.mixing is not None:
+            mixing = arrays["mixing"] = non_negative("mixing", self.mixing).astype(np.float64)
+            if mixing.ndim != 2 or mixing.shape[1] != terms or not mixing.size:
+                raise ValueError(f"mixing must have the shape (J, {terms}), got {mixing.shape}")
+            terms = len(mixing)
+        if self.laws is not None:
+            laws = arrays["laws"] = finite("laws", self.laws, real=True).astype(np.float64)
+            if laws.ndim != 2 or len(laws) != 2 * terms + 1:
+                raise ValueError(f"laws must have {2 * terms + 1} rows, got the shape {laws.shape}")
         for name in ("weights", "thresholds"):
             given = getattr(self, name)
-            values = np.ones(shape[0]) if given is None else finite(name, given, real=True)
-            if values.shape != shape[:1] or values.min() <= 0:
-                raise ValueError(f"{name} must be {shape[0]} positive numbers, got {values}")
+            values = np.ones(terms) if given is None else finite(name, given, real=True)
+            if values.shape != (terms,) or values.min() <= 0:
+                raise ValueError(f"{name} must be {terms} positive numbers, got {values}")
             arrays[name] = values.astype(np.float64)
         for name, array in arrays.items():
             array.flags.writeable = False
@@ -84,6 +103,12 @@ class FilterBank:
     def matrix(self) -> NDArray:
         """The paper's R x K matrix D, a filter a column."""
         return self.kernels.reshape(len(self), -1).T
+
+    @property
+    def arrays(self) -> dict[str, NDArray]:
+        """All arrays that the bank has, by name."""
+        names = ("kernels", "weights", "thresholds", "mixing", "laws")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def is_tight_frame(self) -> bool:
         """Return whether ``D D^H = I / R`` holds to single precision."""

@@ -7,7 +7,7 @@ from odl_caol._checks import one_of
 from odl_caol._files import PathLike, read_archive, reading, software, write_archive
 from odl_caol.filters.bank import FilterBank
 
-FORMAT, VERSION = "odl_caol filters", 1
+FORMAT, VERSION = "odl_caol filters", 2
 SHIPPED = Path(__file__).parent / "shipped"
 
 
@@ -18,8 +18,9 @@ def save_filters(path: PathLike, bank: FilterBank) -> None:
         "refinement": bank.refinement,
         "training": {"software": software(), **bank.training},
     }
-    arrays = {"kernels": bank.kernels, "weights": bank.weights, "thresholds": bank.thresholds}
-    write_archive(path, FORMAT, VERSION, header, arrays)
+    # Earlier releases can still read a bank that has nothing new.
+    version = 1 if bank.mixing is None and bank.laws is None else VERSION
+    write_archive(path, FORMAT, version, header, bank.arrays)
 
 
 def read_filter_file(path: PathLike) -> FilterBank:
@@ -30,6 +31,8 @@ def read_filter_file(path: PathLike) -> FilterBank:
             arrays["kernels"],
             weights=arrays["weights"],
             thresholds=arrays["thresholds"],
+            mixing=arrays.get("mixing"),
+            laws=arrays.get("laws"),
             penalty=header["penalty"],
             refinement=header["refinement"],
             training=header["training"],

@@ -39,25 +39,34 @@ class EdgePreservingRegularizer(Functional):
     The potential is ``phi(t) = delta^2 (|t / delta| - log(1 + |t / delta|))``, a pixel has 8
     neighbours in 2-D, and the sum carries the space's mean weight. It is convex.
     ``curvature_bound`` is a diagonal majorizer.
+
+    With ``across_slices``, the last axis counts the slices of a volume. A voxel then has its 8
+    neighbours in the slice, and one in each next slice, whose pair gets that factor.
     """
 
-    def __init__(self, space: Space, delta: float, kappa: Any = None) -> None:
+    def __init__(
+        self, space: Space, delta: float, kappa: Any = None, *, across_slices: float | None = None
+    ) -> None:
         super().__init__(space)
         self.delta = positive("delta", delta)
         kappa = np.ones(space.shape) if kappa is None else to_numpy(array_of(kappa))
         if kappa.shape != space.shape:
             raise ValueError(f"kappa must have the image's shape {space.shape}, got {kappa.shape}")
-        root, model = np.sqrt(non_negative("kappa", kappa)), space.zero().data
+        root, model = np.sqrt(non_negative("kappa", kappa)), space.zero().data[:0]
+        root = root.astype(to_numpy(model).real.dtype)
         self._mean_weight = float(np.mean(weights_of(space)))
         self._unweight = self._mean_weight / weights_of(space)
         self._pairs = []
-        bound = np.zeros(space.shape)
+        bound = np.zeros_like(root, order="C")
         for offset in itertools.product((-1, 0, 1), repeat=space.ndim):
-            if offset > (0,) * space.ndim:
+            factor = 1.0
+            if across_slices is not None and offset[-1]:
+                factor = 0.0 if any(offset[:-1]) else positive("across_slices", across_slices)
+            if offset > (0,) * space.ndim and factor:
                 here, there = (tuple(_SIDES[sign * step] for step in offset) for sign in (1, -1))
-                weights = root[here] * root[there] / math.hypot(*offset)
+                weights = root[here] * root[there] * (factor / math.hypot(*offset))
                 # In the flat image, neighbours lie a fixed shift apart.
-                spread = np.zeros(space.shape)
+                spread = np.zeros_like(bound)
                 spread[there] = weights
                 shift = int(np.dot(offset, spread.strides)) // spread.itemsize
                 if weights.size:

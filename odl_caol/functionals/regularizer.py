@@ -7,28 +7,28 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+from array_api_compat import array_namespace
 from numpy.typing import NDArray
 from odl.functionals import Functional
 
 from odl_caol._checks import one_of
 from odl_caol._spaces import Element, FunctionOperator, Space, element_of, times, weights_of
 from odl_caol.filters.bank import is_tight
-from odl_caol.kernels.arrays import like, to_numpy
+from odl_caol.kernels.arrays import is_complex, like, to_numpy
 from odl_caol.kernels.padding import fold, padded_shape, tap_windows
 from odl_caol.kernels.potentials import POTENTIALS
-from odl_caol.kernels.sweeps import convolve, convolve_adjoint, sweep
+from odl_caol.kernels.sweeps import SMALLEST_THRESHOLD, convolve, convolve_adjoint, sweep
 from odl_caol.operators.autoencoder import code_map_for
 from odl_caol.operators.convolution import bank_for
 
 FILTERS_AT_ONCE = 10  # in the Hessian, which stores their codes
-SMALLEST_THRESHOLD = 1e-15  # where psi is zero, the potential is flat
 
 
 class ConvolutionalRegularizer(Functional):
     """``min_z sum_k ||d_k * x - z_k||^2 / 2 + alpha ||z_k||_0``, with the codes minimised out.
 
     That is ``sum_k sum_n phi((d_k * x)_n)`` for ``phi(t) = min(t^2 / 2, alpha psi_n)``. Sums carry
-    the space's weights. No codes are stored.
+    the space's weights. No codes are stored. If the bank has a ``mixing``, phi acts on its terms.
 
     Parameters
     ----------
@@ -75,7 +75,10 @@ class ConvolutionalRegularizer(Functional):
         self._code_map = code_map_for(penalty, space, self.bank, alpha, psi, weights)
         self._mean_weight = float(np.mean(weights_of(space)))
         self._unweight = self._mean_weight / weights_of(space)
-        self._scaled_rows = np.sqrt(self._code_map.weights)[:, None] * self.bank.matrix.T
+        gains, mixing = np.asarray(self._code_map.weights), self.bank.mixing
+        # Each potential is concave in the squared codes, so its slope at zero bounds the curvature.
+        gains = gains if mixing is None else gains @ mixing
+        self._scaled_rows = np.sqrt(gains)[:, None] * self.bank.matrix.T
         self._frame_bound = self._taps * np.linalg.norm(self._scaled_rows, 2) ** 2
         # To single precision only where the space has no more than that.
         tolerance = 1e-5 if space.zero().data.real.itemsize == 4 else 1e-13
@@ -130,7 +133,7 @@ class ConvolutionalRegularizer(Functional):
 
     def _gradient(self, x: Element) -> Element:
         # A tight frame's C* C is diagonal, which leaves only the few large codes to send back.
-        shortcut = self._is_tight and self._code_map.rule == "l0"
+        shortcut = self._is_tight and self._code_map.rule == "l0" and self.bank.mixing is None
         code_map = replace(self._code_map, rule="threshold") if shortcut else self._code_map
         image = sweep(x.data, self.bank.kernels, self.boundary, ("image",), code_map).image
         image = times(image, self._unweight)
@@ -138,7 +141,35 @@ class ConvolutionalRegularizer(Functional):
             image = x.data * like(self.curvature_bound, x.data) - image
         return element_of(self.domain, image)
 
+    def _mixed_hessian(self, x: Element, direction: Element) -> Element:
+        code_map, kernels, xp = self._code_map, self.bank.kernels, array_namespace(x.data)
+        codes, changes = (
+            convolve(one.data, kernels, self.boundary).reshape(len(kernels), -1)
+            for one in (x, direction)
+        )
+        limits, gains = like(code_map.per_filter(len(kernels))[..., None], codes)
+        if code_map.pixel_scales is not None:
+            limits = limits * code_map.pixel_scales.reshape(-1)
+        if code_map.pixel_weights is not None:
+            gains = gains * code_map.pixel_weights.reshape(-1)
+        mixing, potential = like(self.bank.mixing, codes), POTENTIALS[code_map.rule]
+        squares, limits = mixing @ abs(codes) ** 2, limits + SMALLEST_THRESHOLD
+        shares = potential.weight(xp.sqrt(squares), limits)
+        bends = (potential.curvature(xp.sqrt(squares), limits) - shares) / (
+            squares + (squares == 0)
+        )
+        along = mixing @ (
+            xp.real(xp.conj(codes) * changes) if is_complex(codes) else codes * changes
+        )
+        curved = changes * (mixing.T @ (gains * shares)) + codes * (
+            mixing.T @ (gains * bends * along)
+        )
+        product = convolve_adjoint(curved.reshape(-1, *x.shape), kernels, self.boundary)
+        return element_of(self.domain, times(product, self._unweight))
+
     def _hessian(self, x: Element, direction: Element) -> Element:
+        if self.bank.mixing is not None:
+            return self._mixed_hessian(x, direction)
         code_map, product = self._code_map, 0
         thresholds, weights = code_map.per_filter(len(self.bank)).tolist()
         scales, gains = (

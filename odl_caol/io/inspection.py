@@ -92,9 +92,7 @@ class Inspection:
         step = -(-len(values) // LARGEST_PICTURE)
         projection = np.asarray(values.take(VIEW, 0).take(SLICE, slice(None, None, step)))[:, 0]
         grid = scan.grid.refined(min(1, LARGEST_PICTURE / max(scan.image_shape)))
-        image = filtered_back_projection(
-            corrected(scan, Corrections(), for_fbp=True), grid.shape, grid.pixel_size
-        )
+        image = filtered_back_projection(corrected(scan, Corrections(), for_fbp=True), grid)
         return plot_look(
             projection,
             scan.sinogram,
@@ -120,6 +118,6 @@ def inspect_scan(path: PathLike, folder: PathLike = ".") -> Inspection:
     text = draft.text(Path(folder))
     try:
         scan = scan_of(path, Path(), draft.relative_to(Path()))
-    except ValueError as error:
+    except (ValueError, FileNotFoundError) as error:
         return Inspection(draft.contents, text, None, str(error))
     return Inspection(draft.contents, text, scan)

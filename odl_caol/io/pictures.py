@@ -28,13 +28,15 @@ CONTAINERS = (".npy", ".npz", "HDF5", "Zarr", "MATLAB", "MATLAB v7.3")
 class Picture:
     """An image file's content: ``(rows, columns)``, or ``(slices, rows, columns)``.
 
-    ``pixel_size`` is in mm, if the file gives it. ``white`` is the full scale of an integer PNG,
-    JPEG or TIFF, and otherwise 1. CT values from DICOM are converted to 1/mm.
+    ``pixel_size`` is in mm, if the file gives it; so is ``slice_spacing``, for a DICOM series.
+    ``white`` is the full scale of an integer PNG, JPEG or TIFF, and otherwise 1. CT values from
+    DICOM are converted to 1/mm.
     """
 
     pixels: NDArray
     pixel_size: float | None = None
     white: float = 1.0
+    slice_spacing: float | None = None
 
     def attenuation(self, units: str = "auto") -> NDArray:
         """Return the values in 1/mm. ``"auto"`` takes a peak above 20 for Hounsfield units.

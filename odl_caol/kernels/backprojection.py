@@ -1,12 +1,13 @@
-"""The pixel-driven back projection of FBP."""
+"""The pixel-driven back projections of FBP and FDK."""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol.kernels.columns import sample
 from odl_caol.kernels.runtime import compiled, split_range, thread_count, thread_map
-from odl_caol.kernels.simd import item
+from odl_caol.kernels.simd import VECTOR_BYTES, item, load, multiply_add, splat, store
 
 
 def smear_views(
@@ -64,3 +65,67 @@ def _smear(
                 cell = np.int32(places[i])
                 left, right = item(samples, cell), item(samples, cell + 1)
                 pixels[i] += gains[i] * (left + (places[i] - np.float32(cell)) * (right - left))
+
+
+def smear_columns(
+    views: NDArray,
+    start: float,
+    spacing: float,
+    angles: NDArray,
+    inverse_radius: float,
+    axes: tuple[NDArray, NDArray, int],
+    cone: tuple[float, float, float] | None,
+) -> NDArray:
+    """Do as `smear_views` for ``views[view, cell, row]``, and return a volume ``[y, x, slice]``.
+
+    ``axes`` are x, y and the number of slices. In a stack, slice k takes row k. With a ``cone``
+    (a, b, c), it takes the row at ``a + (b + c k) m``, where m is its magnification over the axis.
+    """
+    (x, y, slices), lanes = axes, VECTOR_BYTES // 4
+    padded = np.zeros(len(views) * (views.shape[1] + 3) * views.shape[2] + 2 * lanes, np.float32)
+    padded[: -2 * lanes].reshape(len(views), -1, views.shape[2])[:, 1:-2] = views
+    volume = np.zeros((len(y), len(x), -(-slices // lanes) * lanes), np.float32)
+    layout = views.shape[1] + 3, views.shape[2], start - spacing, spacing
+
+    def run(row: int) -> None:
+        band = slice(row, row + 4)
+        _smear_columns(
+            padded, layout, angles, inverse_radius, x, y[band], cone or (0.0,) * 3, volume[band]
+        )
+
+    thread_map(run, range(0, len(y), 4))
+    return volume[..., :slices]
+
+
+@compiled
+def _smear_columns(
+    views: NDArray,
+    layout: tuple[int, int, float, float],
+    angles: NDArray,
+    inverse_radius: float,
+    x: NDArray,
+    y: NDArray,
+    cone: tuple[float, float, float],
+    volume: NDArray,
+) -> None:
+    (cells, rows, start, spacing), lanes = layout, VECTOR_BYTES // 4
+    ramp, depth = load(np.arange(lanes).astype(np.float32), 0), volume.shape[2]
+    for view in range(len(angles)):
+        cos, sin = math.cos(angles[view]), math.sin(angles[view])
+        for j in range(len(y)):
+            for i in range(len(x)):
+                gain = 1 / max(1 + (y[j] * cos - x[i] * sin) * inverse_radius, 1e-3)
+                place = min(
+                    max(((x[i] * cos + y[j] * sin) * gain - start) * (1 / spacing), 0), cells - 2
+                )
+                right = (place - int(place)) * gain * gain
+                shares = splat(views, gain * gain - right), splat(views, right)
+                at, voxel = (view * cells + int(place)) * rows, (j * len(x) + i) * depth
+                for k in range(0, depth, lanes):
+                    if cone[2]:
+                        row, step = cone[0] + (cone[1] + cone[2] * k) * gain, cone[2] * gain
+                        value = sample(views, (at, at + rows), shares, row, step, rows - 1, ramp)
+                    else:
+                        value = load(views, at + k) * shares[0]
+                        value = multiply_add(load(views, at + rows + k), shares[1], value)
+                    store(volume, voxel + k, load(volume, voxel + k) + value)

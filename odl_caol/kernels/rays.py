@@ -22,7 +22,7 @@ ONE = 1 << FRACTION_BITS
 
 
 @dataclass(frozen=True)
-class _Bundle:
+class Bundle:
     """The rays that walk along one axis, with positions in cells of a padded row."""
 
     index: NDArray  # which ray
@@ -55,12 +55,12 @@ class RayTracer:
         x, y = ((points[..., a].ravel() - corner[a]) / spacing[a] - 0.5 for a in (0, 1))
         dx, dy = (directions[..., a].ravel() / spacing[a] for a in (0, 1))
         along_x = np.abs(dx) >= np.abs(dy)
-        self._bundles = (
+        self.bundles = (
             self._bundle(along_x, (x, y, dx, dy), *shape),
             self._bundle(~along_x, (y, x, dy, dx), *shape[::-1]),
         )
 
-    def _bundle(self, chosen: NDArray, rays: tuple[NDArray, ...], rows: int, width: int) -> _Bundle:
+    def _bundle(self, chosen: NDArray, rays: tuple[NDArray, ...], rows: int, width: int) -> Bundle:
         along, across, speed, drift = (values[chosen] for values in rays)
         step = drift / speed
         start = across - along * step + MARGIN
@@ -70,7 +70,7 @@ class RayTracer:
         stop = np.clip(np.floor(np.maximum(enter, leave)) + 1, 0, rows)
         hits = first < stop
         length = 1 / (np.abs(speed) * self.rays_per_cell)
-        return _Bundle(
+        return Bundle(
             np.flatnonzero(chosen)[hits],
             np.stack([start[hits], step[hits], length[hits]], axis=1),
             np.stack([first[hits], stop[hits]], axis=1).astype(np.int64),
@@ -84,7 +84,7 @@ class RayTracer:
         parts = thread_count()
 
         def trace(part: int) -> None:
-            for bundle, pixels in zip(self._bundles, oriented, strict=True):
+            for bundle, pixels in zip(self.bundles, oriented, strict=True):
                 count = len(bundle.index)
                 share = slice(count * part // parts, count * (part + 1) // parts)
                 kernel(pixels, bundle.index[share], bundle.lines[share], bundle.rows[share], sums)
@@ -101,7 +101,7 @@ class RayTracer:
         parts = thread_count()
 
         def trace(part: int) -> None:
-            for bundle, image in zip(self._bundles, images, strict=True):
+            for bundle, image in zip(self.bundles, images, strict=True):
                 first, stop = len(image) * part // parts, len(image) * (part + 1) // parts
                 _back_project(per_ray, bundle.index, bundle.lines, bundle.rows, first, stop, image)
 
@@ -115,7 +115,7 @@ class RayTracer:
         lines, rows = np.zeros((count, 3)), np.zeros((count, 2), np.int64)
         strides = np.zeros((count, 2), np.int64)
         width = self.shape[1] + 2 * MARGIN
-        for bundle, stride in zip(self._bundles, [(width, 1), (1, width)], strict=True):
+        for bundle, stride in zip(self.bundles, [(width, 1), (1, width)], strict=True):
             lines[bundle.index], rows[bundle.index] = bundle.lines, bundle.rows
             strides[bundle.index] = stride
         weights = np.array(values, np.float64).ravel()

@@ -22,12 +22,17 @@ Result = TypeVar("Result")
 _state = threading.local()
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **options: object) -> Callable[..., Any]:
     """Compile ``function`` at its first call, and cache it wherever a folder is writable."""
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True, **options)
     except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, nogil=True, error_model="numpy", **options)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a part of an inner loop into its callers."""
+    return compiled(function, forceinline=True)
 
 
 def thread_count() -> int:

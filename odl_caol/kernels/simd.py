@@ -169,6 +169,40 @@ def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     )
 
 
+@intrinsic
+def pick(typing: Any, vector: Any, places: Any) -> Any:
+    """Return the lanes of ``vector`` at whole ``places``, modulo its length: one permutation."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        indices = ir.VectorType(_INT32, vector.lanes)
+        wanted = builder.and_(
+            builder.fptosi(args[1], indices), ir.Constant(indices, vector.lanes - 1)
+        )
+        result = ir.Constant(args[0].type, ir.Undefined)
+        for lane in map(_INT32, range(vector.lanes)):
+            value = builder.extract_element(args[0], builder.extract_element(wanted, lane))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return vector(vector, places), generate
+
+
+@intrinsic
+def gather(typing: Any, array: Any, index: Any, places: Any) -> Any:
+    """Return the entries of ``array`` at whole ``places`` after the flat ``index``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = _address(context, builder, signature, args, args[2].type.element)
+        wanted = builder.fptosi(args[2], ir.VectorType(_INT32, places.lanes))
+        result = ir.Constant(args[2].type, ir.Undefined)
+        for lane in map(_INT32, range(places.lanes)):
+            value = builder.load(builder.gep(first, [builder.extract_element(wanted, lane)]))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return places(array, index, places), generate
+
+
 def _unary(name: str) -> Any:
     @intrinsic
     def apply(typing: Any, vector: Any) -> Any:
@@ -178,6 +212,7 @@ def _unary(name: str) -> Any:
 
 
 absolute, square_root, logarithm = _unary("fabs"), _unary("sqrt"), _unary("log")
+floor = _unary("floor")
 
 
 def _define_arithmetic(symbol: Callable[..., Any], instruction: str) -> None:

@@ -6,14 +6,14 @@ as matrix products, a band of rows at a time, and stay on their device.
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol.kernels import tiles
+from odl_caol.kernels import mixed_tiles, tiles
 from odl_caol.kernels.arrays import Array, double_sum, is_complex, is_tensor, like, to_numpy
 from odl_caol.kernels.padding import fold, pad, padded_shape, tap_windows
 from odl_caol.kernels.potentials import POTENTIALS
@@ -25,6 +25,7 @@ PIXELS_PER_TASK = 24_000
 PIXELS_PER_CORRELATION_TASK = 48_000  # such a task has a long set-up
 TASKS_PER_THREAD = 8
 PATCH_ENTRIES_PER_BAND = 1 << 21
+SMALLEST_THRESHOLD = 1e-15  # where psi is zero, the potential is flat
 RULES = {
     "identity": tiles.IDENTITY,
     "threshold": tiles.HARD_THRESHOLD,
@@ -40,7 +41,8 @@ class CodeMap:
 
     With the threshold ``thresholds[k] * pixel_scales[n]``, the rule ``"threshold"`` keeps the
     large codes, and a potential's name takes its derivative. The result and the cost are
-    multiplied by ``weights[k] * pixel_weights[n]``.
+    multiplied by ``weights[k] * pixel_weights[n]``. With a ``mixing``, k counts its rows, and the
+    rule acts on the root of each row's sum of squared codes.
     """
 
     rule: str = "identity"
@@ -48,10 +50,11 @@ class CodeMap:
     weights: float | NDArray = 1.0
     pixel_scales: Array = None
     pixel_weights: Array = None
+    mixing: NDArray | None = None
 
     def per_filter(self, count: int) -> NDArray:
         """Return a row of thresholds and a row of weights."""
-        rows = np.empty((2, count))
+        rows = np.empty((2, count if self.mixing is None else len(self.mixing)))
         rows[0], rows[1] = self.thresholds, self.weights
         return rows
 
@@ -77,6 +80,19 @@ def sweep(
     """Compute the fields of `Sweep` named in ``want``, from ``codes`` if they are given."""
     code_map = code_map or CodeMap()
     portable = is_tensor(image) or is_complex(image)
+    per_pixel = code_map.pixel_scales is not None or code_map.pixel_weights is not None
+    if code_map.mixing is not None:
+        is_plain = code_map.rule == "log" and np.min(code_map.thresholds) > SMALLEST_THRESHOLD
+        portable |= per_pixel or not is_plain or not set(want) <= {"cost", "image"}
+    if not portable and not per_pixel and set(want) <= {"cost", "image"} and codes is None:
+        if image.ndim == 3 and image.shape[2] % 16 and 2 * image.shape[2] < image.shape[1]:
+            # Vectors run along the last axis, and a few slices would leave many lanes idle.
+            result = sweep(
+                np.moveaxis(image, 2, 0), np.moveaxis(kernels, 3, 1), boundary, want, code_map
+            )
+            return replace(
+                result, image=np.moveaxis(result.image, 0, 2) if "image" in want else None
+            )
     result = (_sweep_bands if portable else _sweep_tiles)(
         image, kernels, boundary, want, code_map, codes
     )
@@ -142,6 +158,14 @@ def _sweep_tiles(
         stored = np.empty((count, image.size if "codes" in want else 0), dtype)
     per_row = -(-image.shape[-1] // lanes)
 
+    if code_map.mixing is not None:
+        thresholds, gains = per_filter[..., None]
+        layers = (
+            _in_groups((code_map.mixing / thresholds**2).T, dtype),
+            _in_groups(gains * code_map.mixing, dtype),
+        )
+        cost_factors = (gains * thresholds**2 / 2).ravel()[: None if "cost" in want else 0]
+
     def place(vector: int) -> int:
         return row_starts[vector // per_row] + vector % per_row * lanes
 
@@ -150,8 +174,13 @@ def _sweep_tiles(
         correlation = np.zeros(matrix.shape if "correlation" in want else (0, 0))
         reach = place(stop - 1) + offsets[0] + lanes - place(first)
         window = np.zeros(reach, dtype) if "image" in want else nothing
+        pixels = padded, row_starts, image.shape[-1], first, stop, offsets
+        if code_map.mixing is not None:
+            matrices = analysis, *layers, synthesis
+            cost = mixed_tiles.sweep_mixed(*pixels, matrices, cost_factors, window, place(first))
+            return cost, correlation, window, place(first)
         cost = tiles.sweep_vectors(
-            *(padded, row_starts, image.shape[-1], first, stop, offsets, analysis, synthesis),
+            *(*pixels, analysis, synthesis),
             *(RULES[code_map.rule], per_filter, scales, weights, "cost" in want),
             *(stored, codes is not None, correlation, window, place(first)),
         )
@@ -188,6 +217,7 @@ def _sweep_bands(
     count, filter_shape = len(kernels), kernels.shape[1:]
     matrix = xp.astype(like(kernels.reshape(count, -1), image), image.dtype)
     thresholds, weights = like(code_map.per_filter(count)[..., None], image)
+    mixing = None if code_map.mixing is None else like(code_map.mixing, image)
     padded = pad(image, filter_shape, boundary)
     scattered = xp.zeros_like(padded) if "image" in want else None
     result = Sweep(image=scattered)
@@ -210,12 +240,12 @@ def _sweep_bands(
                 gain = gain * like(code_map.pixel_weights[top:bottom], image).reshape(-1)
             if code_map.rule != "identity":
                 potential = POTENTIALS["l0" if code_map.rule == "threshold" else code_map.rule]
-                size = xp.abs(band)
+                size = xp.abs(band) if mixing is None else xp.sqrt(mixing @ xp.abs(band) ** 2)
                 if "cost" in want:
                     result.cost += double_sum(gain * potential.value(size, limit))
-                slope = band * potential.weight(size, limit)
-                band = band - slope if code_map.rule == "threshold" else slope
-            band = band * gain
+                share = potential.weight(size, limit)
+                gain = gain * (1 - share if code_map.rule == "threshold" else share)
+            band = band * (gain if mixing is None else mixing.T @ gain)
         if "codes" in want:
             kept.append(band.reshape(count, *shape))
         if "correlation" in want:

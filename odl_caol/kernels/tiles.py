@@ -39,14 +39,14 @@ IDENTITY, HARD_THRESHOLD, L0, LOG, HYPERBOLA = range(5)
 
 
 @compiled
-def _aligned_zeros(size: int, like: NDArray) -> NDArray:
+def aligned_zeros(size: int, like: NDArray) -> NDArray:
     spare = np.zeros(size + VECTOR_BYTES, like.dtype)
     skip = (VECTOR_BYTES - np.int64(spare.ctypes.data) % VECTOR_BYTES) // like.itemsize
     return spare[skip : skip + size]
 
 
 @compiled
-def _combine(
+def combine(
     source: NDArray,
     bases: NDArray,
     count: int,
@@ -57,7 +57,7 @@ def _combine(
 ) -> None:
     """Set ``out[i, v] = sum_j matrix[j, i] * source[bases[v] + offsets[j]]`` for each vector v."""
     lanes = VECTOR_BYTES // source.itemsize
-    row, outputs = TILE * lanes, matrix.shape[1]
+    row, outputs = len(bases) * lanes, matrix.shape[1]
     zero = splat(source, 0)
     terms, places = np.arange(len(offsets)) * outputs, offsets.copy()
     used = len(offsets)
@@ -346,11 +346,11 @@ def sweep_vectors(
     lanes = VECTOR_BYTES // padded.itemsize
     per_row, row = -(-row_length // lanes), TILE * lanes
     taps, filters = analysis.shape
-    codes = _aligned_zeros(filters * row, padded)
-    patches = _aligned_zeros(synthesis.shape[1] * row if scattered.size else 0, padded)
-    sums = _aligned_zeros((taps + 1) * filters * lanes if correlation.size else 0, padded)
+    codes = aligned_zeros(filters * row, padded)
+    patches = aligned_zeros(synthesis.shape[1] * row if scattered.size else 0, padded)
+    sums = aligned_zeros((taps + 1) * filters * lanes if correlation.size else 0, padded)
     runs, tap_places = _tap_runs(offsets, lanes)
-    patch_sums = _aligned_zeros(filters * len(runs) * lanes if correlation.size else 0, padded)
+    patch_sums = aligned_zeros(filters * len(runs) * lanes if correlation.size else 0, padded)
     marks, pixel_of = np.zeros(filters * row // 64, np.int64), np.zeros(row, np.int64)
     scales, weights = np.ones(row, padded.dtype), np.ones(row, padded.dtype)
     bases, pixels, widths = np.zeros((3, TILE), np.int64)
@@ -397,7 +397,7 @@ def sweep_vectors(
         if read_codes:
             _move_codes(codes, stored, pixels, widths, count, not read_codes)
         else:
-            _combine(padded, bases, count, offsets, analysis, read_codes, codes)
+            combine(padded, bases, count, offsets, analysis, read_codes, codes)
             cost += _map_codes(codes, count, rule, per_filter, scales, weights, want_cost)
             if stored.size:
                 _move_codes(codes, stored, pixels, widths, count, not read_codes)
@@ -413,7 +413,7 @@ def sweep_vectors(
                     _correlate_few(padded, pixel_of, runs, codes, member, marks, patch_sums)
         if scattered.size:
             sparse = rule == HARD_THRESHOLD
-            _combine(codes, code_bases, count, code_offsets, synthesis, sparse, patches)
+            combine(codes, code_bases, count, code_offsets, synthesis, sparse, patches)
             for r in range(taps):
                 for v in range(count):
                     at = bases[v] + offsets[r] - scattered_start

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol.filters.bank import FilterBank
+from odl_caol.filters.second_layer import without_low_pass
 
 MEAN_DECAY, SQUARE_DECAY = 0.8, 0.98
 # Logarithms of weights and thresholds move this much faster than taps of unit-norm filters.
@@ -15,35 +16,29 @@ WHITENING_FLOOR = 1e-3
 _STATE = ("values", "mean", "square", "covariance", "typical_norm")
 
 
-def _tap_orders(shape: tuple[int, ...], symmetric: bool) -> NDArray:
+def tap_orders(shape: tuple[int, ...], symmetric: bool) -> NDArray:
     """Return, for each copy of a filter, the taps in that copy's order."""
     taps = np.arange(np.prod(shape)).reshape(shape)
     if not symmetric:
         return taps.reshape(1, -1)
-    if len(shape) != 2 or shape[0] != shape[1]:
-        raise ValueError(f"symmetric needs square 2-D filters, got the shape {shape}")
+    if len(shape) < 2 or shape[-2] != shape[-1]:
+        raise ValueError(f"symmetric needs square filters, got the shape {shape}")
     # The other four symmetries add a half turn, which changes little but a filter's sign.
-    return np.array(
-        [np.rot90(one, turns).ravel() for one in (taps, taps[::-1]) for turns in (0, 1)]
-    )
+    mirrors = taps, taps[..., ::-1, :]
+    return np.array([np.rot90(one, turns, (-2, -1)).ravel() for one in mirrors for turns in (0, 1)])
 
 
 class BankDescent:
     """A bank as one row a filter: taps of zero mean and unit norm, then two logarithms."""
 
     def __init__(self, start: FilterBank, symmetric: bool) -> None:
-        rows = start.matrix.T.astype(np.float64)
-        varying = rows - rows.mean(axis=1, keepdims=True)
-        # A low-pass filter would penalise the image's level, not its roughness.
-        kept = np.linalg.norm(varying, axis=1) > 0.5 * np.linalg.norm(rows, axis=1)
-        if not kept.any():
-            raise ValueError("the starting bank holds only low-pass filters")
-        self._start, self._orders = start, _tap_orders(start.filter_shape, symmetric)
-        self._norms = np.linalg.norm(varying[kept], axis=1, keepdims=True)
+        kept, varying = without_low_pass(start)
+        self._start, self._orders = start, tap_orders(start.filter_shape, symmetric)
+        self._norms = np.linalg.norm(varying, axis=1, keepdims=True)
         factors = [start.weights[kept] / len(self._orders), start.thresholds[kept]]
-        self.values = np.hstack([varying[kept] / self._norms, np.log(factors).T / LOG_RATE])
+        self.values = np.hstack([varying / self._norms, np.log(factors).T / LOG_RATE])
         self.mean, self.square = np.zeros((2, *self.values.shape))
-        self.covariance, self.typical_norm = np.zeros((rows.shape[1],) * 2), np.zeros(())
+        self.covariance, self.typical_norm = np.zeros((varying.shape[1],) * 2), np.zeros(())
 
     def state(self) -> dict[str, NDArray]:
         """Return all that `step` changes."""

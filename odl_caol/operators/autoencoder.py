@@ -16,13 +16,13 @@ from odl_caol.operators.convolution import bank_for
 def _factors(name: str, values: Any, space: Space, bank: FilterBank) -> tuple[Any, Any]:
     """Split a scalar, or a value a filter or a pixel, into a filter and a pixel factor."""
     array = non_negative(name, to_numpy(array_of(values)))
-    if array.shape in ((), (len(bank),)):
+    if array.shape in ((), bank.weights.shape):
         return array.astype(np.float64), 1.0
     if array.shape == space.shape:
         return 1.0, array
     raise ValueError(
-        f"{name} must be a number, {len(bank)} numbers (one a filter) or an array of shape "
-        f"{space.shape} (one a pixel), got the shape {array.shape}"
+        f"{name} must be a number, {len(bank.weights)} numbers (one a filter) or an array of "
+        f"shape {space.shape} (one a pixel), got the shape {array.shape}"
     )
 
 
@@ -45,6 +45,7 @@ def code_map_for(
         filter_weights * bank.weights,
         like(np.sqrt(pixel_alpha), model) if np.ndim(pixel_alpha) else None,
         like(pixel_weights, model) if np.ndim(pixel_weights) else None,
+        bank.mixing,
     )
 
 

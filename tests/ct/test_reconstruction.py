@@ -301,7 +301,9 @@ def test_best_converges_and_more_iterations_do_no_harm():
         ({"method": "ep", "filters": "phantom"}, "filters does not apply to the method 'ep'"),
         ({"strenght": 2}, "Did you mean 'strength'"),
         ({"view_step": 0}, "view step"),
-        ({"filters": np.ones((1, 3, 3, 3))}, "real 2-D filters"),
+        ({"filters": np.ones((1, 3))}, "real 2-D or 3-D"),
+        ({"filters": "volume"}, "3-D filters need a cone beam"),
+        ({"strength": "atuo"}, "Did you mean 'auto'"),
         ({"filters": "mine.npz"}, "read a file with load_filters"),
     ],
 )

@@ -27,7 +27,7 @@ def warn_of(findings: Iterable[Finding]) -> None:
         warnings.warn(finding.message, ScanWarning, stacklevel=level)
 
 
-def summary(by_slice: Mapping[int, Iterable[Finding]]) -> tuple[Finding, ...]:
+def summary(by_slice: Mapping[int, Iterable[Finding]], name: str = "slice") -> tuple[Finding, ...]:
     """Return one finding of each kind: that of the first slice to have it."""
     cases: dict[str, list[tuple[int, Finding]]] = {}
     for index, findings in by_slice.items():
@@ -36,7 +36,7 @@ def summary(by_slice: Mapping[int, Iterable[Finding]]) -> tuple[Finding, ...]:
     merged = []
     for (index, finding), *others in cases.values():
         likewise = f" (likewise {len(others)} more)" if others else ""
-        merged.append(replace(finding, message=f"slice {index}{likewise}: {finding.message}"))
+        merged.append(replace(finding, message=f"{name} {index}{likewise}: {finding.message}"))
     return tuple(merged)
 
 

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from odl_caol._checks import positive, whole
 from odl_caol.ct.data.findings import Finding
-from odl_caol.ct.geometry.grids import Grid
+from odl_caol.ct.geometry.cone import ConeGeometry
+from odl_caol.ct.geometry.grids import Grid, Layers
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
 
 SAME_ANGLE = 1e-5  # radians; above the rounding of angles stored in single precision
@@ -52,6 +53,9 @@ class Slab:
     axis_tilt: float = 0.0
     nonnegative: bool = True
     beam_hardening: tuple[float, ...] = ()
+    # The slices of a volume that is solved as one, and the row that sets its parameters.
+    layers: Layers | None = None
+    typical_row: "Slab | None" = field(default=None, repr=False)
     # Whether the weights were given, scaled to the data's noise, or fitted to it.
     noise_model: Literal["given", "relative", "fitted"] = field(default="given", repr=False)
     # For each cell, the variance of an unknown offset that all its rays share.
@@ -73,13 +77,23 @@ class Slab:
 
     @property
     def slice_count(self) -> int:
-        """The number of slices."""
+        """The number of the sinogram's slices, which are the detector's rows."""
         return len(self.sinogram) if self.is_stack else 1
+
+    @property
+    def row_name(self) -> str:
+        """What a message calls a row of the detector."""
+        return "row" if isinstance(self.geometry, ConeGeometry) else "slice"
+
+    @property
+    def volume_slices(self) -> int:
+        """The number of the image's slices."""
+        return self.layers.count if self.layers else self.slice_count
 
     @property
     def grid(self) -> Grid:
         """The image's grid."""
-        return Grid(self.image_shape, self.pixel_size)
+        return Grid(self.image_shape, self.pixel_size, self.layers)
 
     @property
     def height(self) -> float:
@@ -92,30 +106,46 @@ class Slab:
         return sorted((self.geometry.cells - 1 - cells if self.was_reversed else cells).tolist())
 
     @property
-    def slice_spacing(self) -> float | None:
-        """The mm between slices at the rotation axis, if the rows' pitch is known."""
+    def row_spacing(self) -> float | None:
+        """The mm between the rows' rays at the rotation axis, if the rows' pitch is known."""
         geometry = self.geometry
-        return self.row_pitch and self.row_pitch * geometry.resolution / geometry.detector_pitch
+        pitch = geometry.row_pitch if isinstance(geometry, ConeGeometry) else self.row_pitch
+        return pitch and pitch * geometry.resolution / geometry.detector_pitch
+
+    @property
+    def slice_spacing(self) -> float | None:
+        """The mm between the image's slices, if that is known."""
+        return self.layers.thickness if self.layers else self.row_spacing
+
+    @property
+    def rows_per_slice(self) -> float:
+        """How many rows see one slice of the image."""
+        return (self.slice_spacing or 1) / (self.row_spacing or self.slice_spacing or 1)
 
     def slices(self) -> list[Self]:
-        """Return a scan for each slice."""
+        """Return a 2-D scan for each row. In a cone, that holds only near the mid-plane."""
         if not self.is_stack:
             return [self]
+        flat = self.changed(layers=None, typical_row=None)
+        if isinstance(self.geometry, ConeGeometry):
+            flat = flat.changed(geometry=self.geometry.mid_plane)
         pairs = enumerate(zip(self.sinogram, self.weights, strict=True))
         return [
-            self.centred_on(index, index + 1, self.slice_count).changed(
+            flat.centred_on(index, index + 1, self.slice_count).changed(
                 sinogram=sinogram, weights=weights
             )
             for index, (sinogram, weights) in pairs
         ]
 
-    def centred_on(self, first: float, stop: float, count: int) -> Self:
-        """Return the slab with the centre of the slices ``first:stop``, of ``count`` in all."""
-        if not self.axis_tilt:
-            return self
-        shift = self.axis_tilt * (first + stop - count) / 2
-        offset = self.geometry.detector_offset + shift
-        return self.changed(geometry=replace(self.geometry, detector_offset=offset))
+    def centred_on(self, first: int, stop: int, count: int) -> Self:
+        """Return the slab with the geometry of the rows ``first:stop``, of ``count`` in all."""
+        geometry = self.geometry
+        if isinstance(geometry, ConeGeometry):
+            geometry = geometry.with_rows(first, stop)
+        if self.axis_tilt:
+            shift = self.axis_tilt * (first + stop - count) / 2
+            geometry = replace(geometry, detector_offset=geometry.detector_offset + shift)
+        return self.changed(geometry=geometry)
 
     def with_offset(self, detector_offset: float) -> Self:
         """Return the scan with another centre of rotation, the same for all slices."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import odl
@@ -45,6 +45,7 @@ class ScanGeometry:
     finds the centre of rotation in its data.
     """
 
+    _detectors: ClassVar[tuple[str, ...]] = DETECTORS
     detector: str
     _: KW_ONLY
     angles: NDArray
@@ -56,7 +57,7 @@ class ScanGeometry:
     detector_reversed: bool = False
 
     def __post_init__(self) -> None:
-        one_of("detector", self.detector, DETECTORS)
+        one_of("detector", self.detector, self._detectors)
         angles = finite("angles", self.angles, real=True).astype(np.float64)
         if angles.ndim != 1 or angles.size == 0:
             raise ValueError(f"angles must be a list of numbers, got the shape {angles.shape}")
@@ -139,11 +140,11 @@ class ScanGeometry:
         if self.centre_is_unknown:
             raise ValueError('detector_offset = "auto" needs data: take the geometry of a Scan')
 
-    def with_angles(self, angles: NDArray) -> "ScanGeometry":
+    def with_angles(self, angles: NDArray) -> Self:
         """Return the same scanner at other angles."""
         return replace(self, angles=angles)
 
-    def unreversed(self) -> "ScanGeometry":
+    def unreversed(self) -> Self:
         """Return the same scanner with its cells counted along ``(cos b, sin b)``."""
         if not self.detector_reversed:
             return self

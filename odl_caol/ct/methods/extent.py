@@ -3,13 +3,17 @@
 import math
 
 import numpy as np
+import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.coverage import is_half_fan, thin_axis
+from odl_caol.ct.geometry.grids import Layers
 from odl_caol.ct.geometry.scanner import ScanGeometry
 
 SHADOW_LEVEL = 0.03  # of the largest line integral; measured air reads up to about 1%
+ROWS_IN_A_MEAN = 4
 
 
 def shadow(scan: Slab) -> NDArray:
@@ -67,3 +71,35 @@ def covering_shape(scan: Slab, attenuation: float) -> tuple[int, int]:
     if beyond := overhang(scan, attenuation):
         needed = np.maximum(needed, min(geometry.field_radius + beyond, _widest(geometry)))
     return _shape_of(needed, scan)
+
+
+def envelope(scan: Slab) -> Slab:
+    """Return a slice as it is, and a volume as one slice with the longest of each column's rays."""
+    if not scan.is_stack:
+        return scan
+    # Means over a few rows, since the largest of many noisy rays would pass for an object.
+    starts = np.arange(0, len(scan.sinogram), ROWS_IN_A_MEAN)
+    means = (
+        np.add.reduceat(scan.sinogram, starts)
+        / np.diff(starts, append=len(scan.sinogram))[:, None, None]
+    )
+    return scan.changed(
+        sinogram=np.abs(means).max(axis=0), weights=scan.weights.mean(axis=0), layers=None
+    )
+
+
+def covering_layers(scan: Slab, radius: float) -> Layers | None:
+    """Return a volume's slices, and those more that a cone's rays cross within a radius."""
+    geometry, layers = scan.geometry, scan.layers
+    if layers is None or not isinstance(geometry, ConeGeometry):
+        return layers
+    width = min(9, geometry.cells)
+    levels = np.array(
+        [np.abs(scipy.ndimage.uniform_filter1d(row, width)).max() for row in scan.sinogram]
+    )
+    noise = np.array([np.sum(row > 0) / max(row.sum(), 1e-30) for row in scan.weights]) ** 0.5
+    rows = np.flatnonzero(levels > np.maximum(SHADOW_LEVEL * levels.max(), 5 * noise / width**0.5))
+    if not len(rows):
+        return layers
+    low, high = ((layers.top - z) / layers.thickness for z in geometry.reach(rows, radius))
+    return layers.part(min(0, round(high)), max(layers.count, round(low)))

@@ -1,4 +1,4 @@
-"""Long steps on ordered subsets, for ``preset="fast"``.
+"""Long steps on ordered subsets, for all presets but ``paper``.
 
 The m views of a subset overlap only at the lowest frequencies, but a diagonal majorizer must allow
 for that, so each step resolves detail m times slower than it could. Here the smooth part of each
@@ -17,12 +17,11 @@ from numpy.typing import NDArray
 
 from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.grids import to_picture
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
 from odl_caol.ct.methods.problem import Regularizer, SliceProblem, StepCallback, subset_count
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.smooth import SmoothFunctional, smooth_sum
-from odl_caol.kernels.arrays import like, to_numpy
+from odl_caol.kernels.arrays import Array, like, to_numpy
 from odl_caol.operators.resampling import interpolation_matrix, overlap_matrix
 from odl_caol.solvers.bpegm import History, bpegm
 
@@ -59,12 +58,16 @@ def discounted(fit: WeightedLeastSquares, knots: int, share: float) -> SmoothFun
     places = np.linspace(0, knots - 1, fit.data.shape[1])
     hats = like(interpolation_matrix(places, knots).toarray(), fit.data.data)
     weights, adjoint = fit.weights.data, fit.operator.adjoint
-    totals = weights @ hats
+
+    def along_cells(rays: Array, matrix: Array) -> Array:
+        return rays @ matrix if rays.ndim == 2 else matrix.T @ rays
+
+    totals = along_cells(weights, hats)
     shares = share / (totals + (totals == 0))
 
     def residuals(x: Element) -> tuple[Element, Element]:
         plain = fit.operator(x) - fit.data
-        means = (shares * (fit.weigh(plain).data @ hats)) @ hats.T
+        means = along_cells(shares * along_cells(fit.weigh(plain).data, hats), hats.T)
         return plain, fit.weigh(element_of(plain.space, plain.data - means))
 
     return SmoothFunctional(
@@ -157,4 +160,4 @@ class QuickProblem(SliceProblem):
             x, lambda: smooth_sum(next(fits), regularizer), curvature + regularizer.curvature_bound
         )
         bpegm(block, steps, restart=False, cost=False, callback=callback, history=history)
-        return to_picture(x), history
+        return self.picture(x), history

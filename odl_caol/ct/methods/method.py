@@ -1,22 +1,23 @@
 """A method: what turns one slice into its picture."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import finite
-from odl_caol._memory import fits_in_memory
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.fbp import filtered_back_projection
-from odl_caol.ct.methods.model import Residual, SliceModel, check_memory
-from odl_caol.ct.methods.priors import Parameters, Prior
+from odl_caol.ct.methods.features import SHARP_ENOUGH, adapted, features_of, sharpness
+from odl_caol.ct.methods.model import Residual, SliceModel, bytes_needed
+from odl_caol.ct.methods.parameters import MODEL_ERROR
+from odl_caol.ct.methods.priors import AdaptivePrior, Parameters, Prior
 from odl_caol.ct.methods.problem import SolverOptions, StepCallback
 from odl_caol.ct.methods.schedules import OrderedSubsets, Schedule
 from odl_caol.solvers.bpegm import History
 
-FBP_BYTES_PER_PIXEL, FBP_BYTES_PER_RAY = 16, 100
+FBP_BYTES_PER_PIXEL, FBP_BYTES_PER_RAY, FBP_BYTES_PER_VOLUME_RAY = 16, 100, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,22 +37,20 @@ class FilteredBackProjection:
 
     cutoff: float | None
 
-    def check_memory(self, scan: Slab, besides: float) -> None:
-        """Refuse a slice that does not fit beside so many other bytes."""
-        geometry, (rows, columns) = scan.geometry, scan.image_shape
-        size = (
-            FBP_BYTES_PER_PIXEL * rows * columns
-            + FBP_BYTES_PER_RAY * geometry.views * geometry.cells
+    def bytes_needed(self, scan: Slab, rows: int) -> float:
+        """Return the memory for a scan's image, from so many rows."""
+        each = FBP_BYTES_PER_RAY + FBP_BYTES_PER_VOLUME_RAY * (rows - 1)
+        return (
+            FBP_BYTES_PER_PIXEL * scan.grid.size + each * scan.geometry.views * scan.geometry.cells
         )
-        fits_in_memory(f"an image of size {rows} x {columns}", size + besides, "Try --bin 2.")
 
     def total_steps(self, scan: Slab) -> int:
         """Return how often `solve` calls back, at most."""
         return 0
 
     def solve(self, scan: Slab, callback: StepCallback | None = None) -> SliceResult:
-        """Reconstruct a slice that is `Slab.in_order`."""
-        picture = filtered_back_projection(scan, scan.image_shape, scan.pixel_size, self.cutoff)
+        """Reconstruct a slice or a volume that is `Slab.in_order`."""
+        picture = filtered_back_projection(scan, scan.grid, self.cutoff)
         return SliceResult(picture, {"cutoff": self.cutoff})
 
 
@@ -62,21 +61,22 @@ class IterativeMethod:
     prior: Prior
     schedule: Schedule
     refinement: float
-    model_error: float
+    model_error: float | None
     backend: str
     device: str | None
     options: SolverOptions
     iterations: int | None
     initial: ArrayLike | None
     keeps_residual: bool = False
+    refines_only_sharp: bool = False
 
     @property
     def _finish(self) -> Schedule:
         return self.schedule if self.iterations is None else OrderedSubsets(0, self.iterations)
 
-    def check_memory(self, scan: Slab, besides: float) -> None:
-        """Refuse a slice that does not fit beside so many other bytes."""
-        check_memory(scan.geometry, scan.grid.refined(self.refinement), besides)
+    def bytes_needed(self, scan: Slab, rows: int) -> float:
+        """Return the memory for a scan's image, from so many rows."""
+        return bytes_needed(scan.geometry, scan.grid.refined(self.refinement), rows)
 
     def total_steps(self, scan: Slab) -> int:
         """Return how often `solve` calls back, at most."""
@@ -85,7 +85,20 @@ class IterativeMethod:
     def model(self, scan: Slab) -> SliceModel:
         """Return the model of a slice that is `Slab.in_order`."""
         kind = self.schedule.problem_type
-        return SliceModel(scan, self.refinement, self.model_error, self.backend, self.device, kind)
+        error = MODEL_ERROR if self.model_error is None else self.model_error
+        return SliceModel(scan, self.refinement, error, self.backend, self.device, kind)
+
+    def surveyed(self, model: SliceModel, start: NDArray) -> tuple[SliceModel, NDArray, NDArray]:
+        """Return the model and its start on the grid that suits the object, and their features."""
+        if (row := model.scan.typical_row) is not None:  # the same for all slabs of a volume
+            flat = replace(self, refinement=1.0, backend="native", device=None)
+            sharp = sharpness(flat.start(flat.model(row), None)[0], model.attenuation)
+            return model, start, features_of(model.scan, model.attenuation, sharp, model.refinement)
+        coarse = model.fine_grid.resample(start, model.coarse_grid)
+        sharp = sharpness(coarse, model.attenuation)
+        if self.refines_only_sharp and sharp < SHARP_ENOUGH:
+            model, start = model.changed(refinement=1.0), coarse
+        return model, start, features_of(model.scan, model.attenuation, sharp, model.refinement)
 
     def start(self, model: SliceModel, callback: StepCallback | None) -> tuple[NDArray, History]:
         """Return the starting picture on the internal grid."""
@@ -94,16 +107,30 @@ class IterativeMethod:
         initial, grid = finite("initial", self.initial, real=True), model.scan.grid
         if initial.shape != grid.shape:
             raise ValueError(f"initial needs the shape {grid.shape}, got {initial.shape}")
-        return grid.interpolate(initial, model.fine.grid), History()
+        return grid.interpolate(initial, model.fine_grid), History()
 
     def solve(self, scan: Slab, callback: StepCallback | None = None) -> SliceResult:
-        """Reconstruct a slice that is `Slab.in_order`."""
+        """Reconstruct a slice or a volume that is `Slab.in_order`."""
         model = self.model(scan)
         if model.attenuation == 0:  # no positive image fits the data better than none
-            return SliceResult(np.zeros(scan.image_shape, np.float32))
-        parameters = {**self.prior.parameters(model.scales), "model_error": self.model_error}
-        start = self.start(model, callback)
-        picture, history = self._finish.finish(model, self.prior, start, self.options, callback)
+            return SliceResult(
+                np.zeros((scan.volume_slices, *scan.image_shape)[not scan.layers :], "f4")
+            )
+        (start, history), prior, parameters = self.start(model, callback), self.prior, Parameters()
+        if isinstance(prior, AdaptivePrior):
+            model, start, features = self.surveyed(model, start)
+            bank, error = adapted(prior.bank, scan, features)
+            model = model.changed(model_error=error) if self.model_error is None else model
+            prior = replace(prior, bank=bank)
+            parameters = {"features": features.round(3).tolist(), "refinement": model.refinement}
+        parameters = {
+            **prior.parameters(model.scales),
+            "model_error": model.model_error,
+            **parameters,
+        }
+        picture, history = self._finish.finish(
+            model, prior, (start, history), self.options, callback
+        )
         residual = model.residual(picture) if self.keeps_residual else None
         picture = model.fine.grid.resample(picture, scan.grid)
         return SliceResult(picture, parameters, history, residual=residual)

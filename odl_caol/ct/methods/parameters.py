@@ -45,15 +45,17 @@ class DataScales:
     sampling: float  # views per pixel of the object's width, held within [0.25, 2]
 
     @classmethod
-    def of(cls, scan: Slab, weights: NDArray, attenuation: float) -> "DataScales":
-        """Measure a slice whose rays have these weights."""
+    def of(
+        cls, scan: Slab, weights: NDArray, attenuation: float, rows: float = 1.0
+    ) -> "DataScales":
+        """Measure a row whose rays have these weights, where so many rows see one slice."""
         geometry, pixel = scan.geometry, scan.pixel_size
         inside = shadow(scan)
         inside = inside if inside.any() else weights > 0
         # Each ray counts with its path through the object.
         paths = np.abs(scan.sinogram[inside]).astype(np.float64) + 1e-6 * attenuation * pixel
         kappa = float(np.average(np.sqrt(weights[inside]), weights=paths))
-        rays_per_pixel = geometry.views * pixel / geometry.resolution
+        rays_per_pixel = rows * geometry.views * pixel / geometry.resolution
         width = inside.sum(axis=1).max() * geometry.resolution / pixel
         shares = Coverage.of(geometry.angles, 2 * np.pi).shares
         views = shares.sum() ** 2 / (shares**2).sum()  # fewer than all if they bunch up

@@ -1,17 +1,18 @@
 """Regularizers, each with the rule that takes its parameters from the data."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, Protocol
 
 from numpy.typing import ArrayLike
 
 from odl_caol._checks import non_negative
-from odl_caol.ct.geometry.grids import to_xy
 from odl_caol.ct.methods.parameters import (
     EDGE_RULE,
     L0_RULE,
     SMOOTH_RULE,
     DataScales,
+    PowerLaw,
     Rule,
     bank_factors,
 )
@@ -20,7 +21,10 @@ from odl_caol.filters.bank import FilterBank
 from odl_caol.functionals.edge_preserving import EdgePreservingRegularizer
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
 
-Family = Literal["ep", "l0", "smooth"]
+Family = Literal["ep", "l0", "smooth", "adaptive"]
+# Within a slice, an edge along an axis costs 1 + 2 / sqrt(2) a pixel; so does one between cubes.
+# The weight is then shared among the three axes.
+ACROSS_SLICES, THINNEST_SLICE = 1 + math.sqrt(2), 0.5
 Parameters = dict[str, float | list[float] | None]
 
 
@@ -57,9 +61,13 @@ class EdgePrior:
 
     def regularizer(self, problem: SliceProblem, scales: DataScales) -> Regularizer:
         beta, delta = self._beta_and_delta(scales)
-        return EdgePreservingRegularizer(
-            problem.space, delta, beta * problem.per_area * problem.kappa
-        )
+        across, grid = None, problem.grid
+        if grid.layers is not None:
+            aspect = max(grid.layers.thickness / grid.pixel_size, THINNEST_SLICE)
+            across = ACROSS_SLICES / aspect
+            beta *= 2 / (2 + across / ACROSS_SLICES)
+        weights = beta * problem.per_area * problem.kappa
+        return EdgePreservingRegularizer(problem.space, delta, weights, across_slices=across)
 
     def scaled(self, scales: DataScales, weight: float, threshold: float) -> "EdgePrior":
         """Return the prior with its parameters multiplied by these factors."""
@@ -96,10 +104,13 @@ class SmoothPrior:
         return {"gamma": self._gamma(scales), "alpha": non_negative("alpha", alpha).tolist()}
 
     def regularizer(self, problem: SliceProblem, scales: DataScales) -> Regularizer:
+        kernels, is_volume = self.bank.kernels, problem.grid.layers is not None
+        kernels = kernels[:, None] if is_volume and kernels.ndim == 3 else kernels
         return ConvolutionalRegularizer(
             problem.space,
-            replace(self.bank, kernels=to_xy(self.bank.kernels)),
+            replace(self.bank, kernels=problem.grid.to_odl(kernels)),
             self.parameters(scales)["alpha"],
+            "symmetric" if is_volume else "circular",  # a slab's last slice is not near its first
             psi=self._psi(problem),
             penalty=self.penalty,
             weights=self._gamma(scales) * problem.per_area,
@@ -120,3 +131,13 @@ class SparsePrior(SmoothPrior):
 
     def _psi(self, problem: SliceProblem) -> ArrayLike | None:
         return problem.psi
+
+
+class AdaptivePrior(SmoothPrior):
+    """A bank whose ``laws`` hold its rule, for an object of attenuation 1."""
+
+    family = "adaptive"
+    rule = Rule(PowerLaw(1, 0, 0), PowerLaw(1, 0, 0))
+
+    def start(self, scales: DataScales, refinement: float) -> EdgePrior:
+        return EdgePrior()  # the features must not depend on the strength

@@ -11,9 +11,9 @@ import odl
 from numpy.typing import NDArray
 from odl.functionals import Functional
 
-from odl_caol._spaces import Element, weights_of
+from odl_caol._spaces import Element, element_of, weights_of
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.grids import Grid, image_space, to_element, to_picture
+from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.methods.offsets import OffsetLeastSquares
 from odl_caol.ct.projectors.choice import ray_transform
@@ -42,11 +42,12 @@ class Stage:
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """The fields of `Settings` that apply to steps of BPEG-M."""
+    """What applies to steps of BPEG-M. All but ``restart`` are fields of `Settings`."""
 
     momentum: bool = True
     tolerance: float = 0.0
     record_cost: bool = False
+    restart: bool = True
 
 
 DEFAULT_OPTIONS = SolverOptions()
@@ -64,19 +65,29 @@ class SliceProblem:
         self, scan: Slab, weights: NDArray, grid: Grid, backend: str, device: str | None = None
     ) -> None:
         self.scan, self.weights, self.grid, self.backend = scan, weights, grid, backend
-        self.space = image_space(grid.shape, grid.pixel_size, device=device)
+        self.space = grid.space(device)
         # Multiplies a regularizer's weight, since ODL's sums carry the pixel's area.
         self.per_area = 1 / weights_of(self.space)
         self._subsets: dict[int, list[WeightedLeastSquares]] = {}
 
+    def _transform(self, geometry: ScanGeometry) -> odl.Operator:
+        return ray_transform(self.space, geometry, self.backend)
+
+    def _to_range(self, rays: NDArray) -> NDArray:
+        """Return the scan's rays or cells with the axes of the transform's range."""
+        return rays
+
+    def _from_range(self, rays: NDArray) -> NDArray:
+        return rays
+
     def _data_fit(self, first: int, step: int) -> WeightedLeastSquares:
-        geometry = self.scan.geometry
-        angles = geometry.angles[first::step]
-        operator = ray_transform(self.space, geometry.with_angles(angles), self.backend)
-        weights = self.weights[first::step] * (geometry.views / len(angles))
-        fit = plain_least_squares(operator, self.scan.sinogram[first::step], weights)
-        variances = self.scan.offset_variances
-        return fit if variances is None else OffsetLeastSquares(fit, variances)
+        geometry, variances = self.scan.geometry, self.scan.offset_variances
+        operator = self._transform(geometry.with_angles(geometry.angles[first::step]))
+        data, weights = (
+            self._to_range(one)[first::step] for one in (self.scan.sinogram, self.weights)
+        )
+        fit = plain_least_squares(operator, data, weights * (geometry.views / len(data)))
+        return fit if variances is None else OffsetLeastSquares(fit, self._to_range(variances))
 
     def subsets(self, count: int) -> list[WeightedLeastSquares]:
         """Return estimates of the data term, in an order that keeps successive ones far apart."""
@@ -93,9 +104,9 @@ class SliceProblem:
     def residual(self, picture: NDArray) -> NDArray:
         """Return what the picture, and the cells' offsets that go with it, leave of the data."""
         fit = self.data_fit
-        weighted = fit.weigh(fit.data - fit.operator(to_element(self.space, picture)))
+        weighted = fit.weigh(fit.data - fit.operator(self.element(picture)))
         weights = to_numpy(fit.weights.data)
-        return to_numpy(weighted.data) / np.where(weights > 0, weights, 1)
+        return self._from_range(to_numpy(weighted.data) / np.where(weights > 0, weights, 1))
 
     @cached_property
     def curvature(self) -> NDArray:
@@ -117,7 +128,14 @@ class SliceProblem:
 
     def element(self, picture: NDArray) -> Element:
         """Return the nearest feasible image."""
-        return to_element(self.space, picture.clip(0) if self.scan.nonnegative else picture)
+        values = np.array(self.grid.to_odl(picture), order="C")
+        return element_of(
+            self.space, values.clip(0, out=values) if self.scan.nonnegative else values
+        )
+
+    def picture(self, x: Element) -> NDArray:
+        """Return an image as a picture."""
+        return self.grid.from_odl(to_numpy(x.data))
 
     def block(
         self,
@@ -143,11 +161,16 @@ class SliceProblem:
         *,
         options: SolverOptions = DEFAULT_OPTIONS,
         callback: StepCallback | None = None,
+        extra: Functional | None = None,
     ) -> tuple[NDArray, History]:
-        """Return the picture after all stages, and the last stage's history."""
+        """Return the picture after all stages, and the last stage's history.
+
+        ``extra`` is a further smooth term of the cost, of negligible curvature.
+        """
         x, history = self.element(start), History()
+        prior = regularizer if extra is None else smooth_sum(regularizer, extra)
         for stage in (stage for stage in stages if stage.steps):
-            terms = [smooth_sum(data_fit, regularizer) for data_fit in self.subsets(stage.subsets)]
+            terms = [smooth_sum(data_fit, prior) for data_fit in self.subsets(stage.subsets)]
             exact = stage.subsets == 1
             smooth = terms[0] if exact else itertools.cycle(terms).__next__
             block = self.block(
@@ -157,8 +180,8 @@ class SliceProblem:
                 block,
                 stage.steps,
                 tolerance=options.tolerance if exact else 0.0,
-                restart=exact,  # a subset's noise would set it off all the time
+                restart=exact and options.restart,  # a subset's noise would set it off all the time
                 cost=options.record_cost and exact,
                 callback=callback,
             )
-        return to_picture(x), history
+        return self.picture(x), history

@@ -10,6 +10,7 @@ from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import circle_mask
 from odl_caol.ct.methods.extent import overhang
 from odl_caol.ct.methods.fbp import filtered_back_projection
+from odl_caol.ct.methods.features import coherent_error
 from odl_caol.ct.methods.long_steps import QuickProblem, step_factor
 from odl_caol.ct.methods.model import SliceModel
 from odl_caol.ct.methods.parameters import REFERENCE_INFORMATION
@@ -76,7 +77,7 @@ class OrderedSubsets:
         self, model: SliceModel, prior: Prior, callback: StepCallback | None
     ) -> tuple[NDArray, History]:
         coarse, scales = model.coarse, model.scales
-        picture = filtered_back_projection(model.scan, coarse.grid.shape, coarse.grid.pixel_size)
+        picture = filtered_back_projection(model.scan, coarse.grid)
         regularizer = prior.start(scales, model.refinement).regularizer(coarse, scales)
         stage = Stage(self.with_start, subset_count(model.scan.geometry, START_VIEWS_PER_SUBSET))
         picture, history = coarse.solve(picture, regularizer, [stage], callback=callback)
@@ -117,9 +118,9 @@ class LongSteps:
         # So few steps cannot remove much noise, so a low dose starts smoother.
         dose = min(1.0, scales.information / REFERENCE_INFORMATION) ** (1 / 3)
         cutoff, grid = FAST_CUTOFF * dose * scan.geometry.resolution / scan.pixel_size, problem.grid
-        picture = filtered_back_projection(scan, grid.shape, grid.pixel_size, min(cutoff, 1))
+        picture = filtered_back_projection(scan, grid, min(cutoff, 1))
         # Beyond the object's reach FBP leaves a haze, which long steps are slow to clear.
-        reach = scan.geometry.field_radius + overhang(scan, model.attenuation)
+        reach = scan.geometry.field_radius + overhang(model.envelope, model.attenuation)
         picture *= circle_mask(grid.shape, reach / grid.pixel_size)
         softer = prior.start(scales, 1.0).scaled(scales, SOFTER_BETA, SOFTER_DELTA)
         regularizer = softer.regularizer(problem, scales)
@@ -139,4 +140,42 @@ class LongSteps:
         regularizer = prior.regularizer(problem, model.scales)
         return problem.solve_quickly(
             picture, regularizer, self.steps(model.scan), history, callback
+        )
+
+
+@dataclass(frozen=True)
+class LongThenExact:
+    """Long steps at the image's pixel size and on the internal grid, then steps on all views."""
+
+    problem_type: ClassVar[type[SliceProblem]] = QuickProblem
+    long: int
+    on_all: int
+    opening: ClassVar[LongSteps] = LongSteps(0, 24)
+
+    def start_steps(self, scan: Slab) -> int:
+        return self.opening.start_steps(scan)
+
+    def steps(self, scan: Slab) -> int:
+        return self.long + self.on_all
+
+    def start(
+        self, model: SliceModel, prior: Prior, callback: StepCallback | None
+    ) -> tuple[NDArray, History]:
+        coarse = model.changed(refinement=1.0, model_error=coherent_error(model.scan))
+        picture = self.opening.start(coarse, prior, callback)[0]
+        return coarse.fine_grid.interpolate(picture, model.fine_grid), History()
+
+    def finish(
+        self,
+        model: SliceModel,
+        prior: Prior,
+        start: tuple[NDArray, History],
+        options: SolverOptions,
+        callback: StepCallback | None,
+    ) -> tuple[NDArray, History]:
+        problem = cast(QuickProblem, model.fine)
+        regularizer = prior.regularizer(problem, model.scales)
+        picture = problem.solve_quickly(start[0], regularizer, self.long, History(), callback)[0]
+        return problem.solve(
+            picture, regularizer, [Stage(self.on_all)], options=options, callback=callback
         )

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.cone import ConeGeometry
+from odl_caol.ct.geometry.grids import Layers
 
 
 def binned(slab: Slab, factor: int) -> Slab:
@@ -27,6 +29,15 @@ def binned(slab: Slab, factor: int) -> Slab:
             values = np.add.reduceat(values, np.arange(0, len(values), factor))
         return values
 
+    if isinstance(geometry, ConeGeometry):
+        rows = math.ceil(geometry.rows / factor)
+        offset = geometry.with_rows(0, rows * factor).row_offset / factor
+        geometry = replace(
+            geometry, rows=rows, row_pitch=geometry.row_pitch * factor, row_offset=offset
+        )
+    layers = slab.layers and Layers(
+        math.ceil(slab.layers.count / factor), slab.layers.thickness * factor, slab.layers.centre
+    )
     usable = slab.weights > 0
     shares = usable + 1e-9  # a bin without a usable ray keeps the mean of the filled-in ones
     variances = sums(np.divide(1, slab.weights, out=np.zeros(usable.shape), where=usable))
@@ -42,5 +53,6 @@ def binned(slab: Slab, factor: int) -> Slab:
         image_shape=tuple(math.ceil(size / factor) for size in slab.image_shape),
         pixel_size=slab.pixel_size * factor,
         offset_variances=None,
+        layers=layers,
         row_pitch=slab.row_pitch and slab.row_pitch * factor,
     )

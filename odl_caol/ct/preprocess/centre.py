@@ -56,7 +56,10 @@ def _opposites(
         * geometry.detector_pitch
         / geometry.source_to_detector
     )
-    fan = {"parallel": 0 * seen, "arc": ratio, "flat": np.arctan(ratio)}[geometry.detector]
+    fan = {
+        "parallel": 0 * seen,
+        "arc": ratio,
+    }.get(geometry.detector, np.arctan(ratio))
     angles = np.append(geometry.angles, geometry.angles[0] + TURN)
     gaps = np.diff(angles)
     has_views = gaps <= 2.5 * np.quantile(gaps, 0.9)

@@ -61,7 +61,7 @@ def mend(
     fill_in(sinogram, good)
     weights = np.where(good, weights, 0)
     if not good.any():
-        return weights, [Finding("blank", f"{NO_USABLE_RAY}, so its image is left blank")]
+        return weights, []
     if given is None or relative:
         weights[...] = estimate_weights(sinogram, good, None if given is None else weights)
     if not (lost := int((~good & ~masked).sum())):

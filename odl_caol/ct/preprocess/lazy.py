@@ -14,6 +14,7 @@ from odl_caol._memory import fits_in_memory
 from odl_caol.ct.data.findings import summary, warn_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.data.source import SLICE, Source
+from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess import counts
 from odl_caol.ct.preprocess.binning import binned
@@ -73,8 +74,13 @@ class LazyScan:
 
     @property
     def slice_count(self) -> int:
-        """The number of slices."""
+        """The number of the sinogram's slices, which are the detector's rows."""
         return math.ceil(len(self.rows) / self.binning)
+
+    @property
+    def volume_slices(self) -> int:
+        """The number of the image's slices."""
+        return self.outline.layers.count if self.outline.layers else self.slice_count
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,15 +123,35 @@ class LazyScan:
         return self._centred.pixel_size
 
     def select(self, slices: slice | int | None = None, binning: int = 1) -> "LazyScan":
-        """Return some of the detector's rows, with ``binning`` rows and cells joined into one."""
-        wanted, count = slice(None) if slices is None else slices, len(self.rows)
+        """Return some of the detector's rows, with ``binning`` rows and cells joined into one.
+
+        Of a cone beam, ``slices`` are those of the volume, and the rows that see them are read.
+        """
+        wanted, layers = slice(None) if slices is None else slices, self._header.layers
+        count, factor = (
+            layers.count if layers else len(self.rows),
+            self.binning * whole("binning", binning),
+        )
         if not isinstance(wanted, slice):
             index = whole("slices", wanted, -count)
             wanted = slice(index, index + 1 or None)
-        rows = self.rows[wanted]
-        if not rows or rows.step < 0 or max(wanted.stop or 0, -(wanted.start or 0)) > count:
+        places = range(count)[wanted]
+        if not places or places.step < 0 or max(wanted.stop or 0, -(wanted.start or 0)) > count:
             text = f"{'' if wanted.start is None else wanted.start}:{wanted.stop or ''}"
             raise ValueError(f"the slices {text} are no rising range within the scan's 0:{count}")
+        if layers is not None:
+            if places.step > 1:
+                raise ValueError(
+                    f"a cone beam's slices are neighbours, so no step of {places.step}"
+                )
+            # A last row that joins fewer would lie at another height than the geometry has it.
+            whole_bins = self._of_rows(slice(len(self.rows) // factor * factor or None))
+            header = whole_bins._header.changed(layers=layers.part(places.start, places.stop))
+            return replace(whole_bins, _header=header, binning=factor)
+        return replace(self._of_rows(wanted), binning=factor)
+
+    def _of_rows(self, wanted: slice) -> "LazyScan":
+        count = len(self.rows)
         places = range(count)[wanted]
         header = self._header.centred_on(places[0], places[-1] + 1, count)
         pitch, tilt = (
@@ -136,8 +162,7 @@ class LazyScan:
             self,
             source=self.source.take(SLICE, wanted),
             _header=header.changed(row_pitch=pitch, axis_tilt=tilt),
-            rows=rows,
-            binning=self.binning * whole("binning", binning),
+            rows=self.rows[wanted],
         )
 
     def with_offset(self, detector_offset: float) -> "LazyScan":
@@ -155,6 +180,11 @@ class LazyScan:
         ]
         slices = f"{self.slice_count} slice{'s' * (self.slice_count > 1)}"
         rows = f" (rows {self.rows.start}:{self.rows[-1] + 1})" if self.is_stack else ""
+        if self.outline.layers:
+            slices, rows = (
+                f"{self.slice_count} rows of a cone beam",
+                f", for {self.volume_slices} slices",
+            )
         return (
             f"{len(degrees)} views from {degrees[0]:.5g} to {degrees[-1]:.5g} degrees, "
             f"{self.shape[-1]} cells, {slices}{rows}"
@@ -201,28 +231,41 @@ class LazyScan:
             yield StoredSlab(own, source.take(SLICE, slice(first, stop)), factor)
 
     def middle_slice(self) -> Scan:
-        """Read the middle slice alone."""
-        first = self.slice_count // 2 * self.binning
-        part = self.select(slice(first, min(first + self.binning, len(self.rows))))
-        return part.load().slices()[0]
+        """Read the middle slice alone; of a cone beam, the row nearest to the mid-plane."""
+        geometry, index = self.outline.geometry, self.slice_count // 2
+        if isinstance(geometry, ConeGeometry):
+            index = int(np.abs(geometry.heights).argmin())
+        part = self._of_rows(slice(index * self.binning, (index + 1) * self.binning))
+        return part._loaded(range(1)).slices()[0]
 
     def load(self) -> Scan:
-        """Read all slices."""
+        """Read all slices; of a cone beam, all rows that see them."""
+        outline, rows = self.outline, range(self.slice_count)
+        if isinstance(outline.geometry, ConeGeometry) and outline.layers:
+            layers, radius = (
+                outline.layers,
+                outline.pixel_size * math.hypot(*outline.image_shape) / 2,
+            )
+            rows = outline.geometry.rows_seeing(layers.bottom, layers.top, radius) or rows
+        return self._loaded(rows)
+
+    def _loaded(self, rows: range) -> Scan:
+        shape = (len(rows), *self.shape[-2:])[not self.is_stack :]
         stored = sum(one.size * one.dtype.itemsize for one in self.source.arrays())
-        size = self.bytes_to_read + stored + 8 * math.prod(self.shape)
+        size = self.bytes_to_read + stored * len(rows) / self.slice_count + 8 * math.prod(shape)
         advice = f"{LESS_MEMORY} With open_scan and reconstruct(out=), any size streams."
-        fits_in_memory(f"loading a scan of shape {self.shape}", size, advice)
-        header, findings = self.header, {}
-        sinogram, weights = (np.empty(self.shape, np.float32) for _ in range(2))
+        fits_in_memory(f"loading a scan of shape {shape}", size, advice)
+        header, findings = self.header.centred_on(rows.start, rows.stop, self.slice_count), {}
+        sinogram, weights = (np.empty(shape, np.float32) for _ in range(2))
         with named(self.name):
-            (slab,) = self.slabs([range(self.slice_count)])
+            (slab,) = self.slabs([rows])
             for index, one in enumerate(slab.slices()):
                 place = index if self.is_stack else ...
                 sinogram[place], weights[place] = one.sinogram, one.weights
-                findings[self.rows[index * self.binning]] = one.findings
+                findings[self.rows[rows[index] * self.binning]] = one.findings
                 header = header.changed(noise_model=one.noise_model)
             if not weights.any():
                 raise ValueError(f"the data has {NO_USABLE_RAY}")
-        found = (*header.findings, *(summary(findings) if self.is_stack else findings[0]))
-        warn_of(found)
+        own = summary(findings, header.row_name) if self.is_stack else findings[0]
+        warn_of(found := (*header.findings, *own))
         return as_scan(header.changed(sinogram=sinogram, weights=weights, findings=found))

@@ -12,6 +12,7 @@ from odl_caol.ct.data.arrays import MemoryArray
 from odl_caol.ct.data.findings import warn_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.data.source import Field, Source
+from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess.centre import centred, sample_of
 from odl_caol.ct.preprocess.counts import Readings, read, single
@@ -19,7 +20,16 @@ from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
 from odl_caol.ct.preprocess.mistakes import check_line_integrals
 from odl_caol.ct.preprocess.settling import header_of, mended, settled
 
-_SHARED = ("row_pitch", "axis_tilt", "nonnegative", "beam_hardening", "inputs")
+_SHARED = (
+    "row_pitch",
+    "axis_tilt",
+    "nonnegative",
+    "beam_hardening",
+    "inputs",
+    "layers",
+    "image_slices",
+    "slice_thickness",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +44,7 @@ class Scan(Slab):
     sinogram
         ``(views, cells)``, or ``(slices, views, cells)`` for a stack. It is copied.
     geometry
-        The scanner.
+        The scanner: a `ScanGeometry`, or a `ConeGeometry`, whose rows take the place of slices.
     weights
         Inverse variances. By default they are estimated from the sinogram.
     relative_weights
@@ -42,8 +52,12 @@ class Scan(Slab):
     image_shape, pixel_size
         The image, as a size or ``(rows, columns)``, and mm. By default it covers the scanned field
         at the detector's resolution.
+    image_slices, slice_thickness
+        For a `ConeGeometry`, the volume's slices, and mm. By default its voxels are cubes, and it
+        is as high as the detector sees at the axis. Both end up in ``layers``.
     row_pitch
-        The mm between the detector rows of a stack, which give its slices their spacing.
+        The mm between the detector rows of a stack. With it, neighbouring slices are regularized
+        together.
     axis_tilt
         The cells by which ``detector_offset`` grows from one slice to the next. The geometry has
         that of the stack's middle. ``detector_offset="auto"`` finds both.
@@ -67,6 +81,8 @@ class Scan(Slab):
     relative_weights: bool = False
     image_shape: Any = None
     pixel_size: Any = None
+    image_slices: int | None = field(default=None, repr=False)
+    slice_thickness: float | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         sinogram = single("the sinogram", self.sinogram)
@@ -79,7 +95,9 @@ class Scan(Slab):
         slab = _prepared(
             readings, masks, self.geometry, self.image_shape, self.pixel_size, **fields
         )
-        vars(self).update(vars(slab), relative_weights=False)
+        vars(self).update(
+            vars(slab), relative_weights=False, image_slices=None, slice_thickness=None
+        )
         warn_of(slab.findings)
 
     @classmethod
@@ -159,6 +177,11 @@ def _check_shape(name: str, values: NDArray, geometry: ScanGeometry) -> None:
         raise ValueError(
             f"{name} has the shape {values.shape}, but the geometry has {expected[0]} angles and "
             f"{expected[1]} cells"
+        )
+    if isinstance(geometry, ConeGeometry) and values.shape[:-2] != (geometry.rows,):
+        raise ValueError(
+            f"{name} has the shape {values.shape}, but a cone beam needs (rows, views, cells) = "
+            f"{(geometry.rows, *expected)}"
         )
 
 

@@ -22,7 +22,11 @@ from odl_caol.ct.projectors.virtual import fine_detector, plain_detector
 from odl_caol.kernels.arrays import Array, like, to_numpy
 
 # ASTRA's tables of objects, and the warning filters, belong to the whole process.
-_LOCK = threading.Lock()
+LOCK = threading.Lock()
+UNWRITTEN = (
+    "{} left its output unwritten; the GPU may be out of memory or its driver too old. Run "
+    "'odl-caol doctor', or use the backend 'native'."
+)
 
 
 class AstraBackend(Backend):
@@ -52,7 +56,7 @@ class AstraBackend(Backend):
         self._model = space.zero().data[:0]
         if on_device and self._matrix is not None:
             self._matrix = like(self._matrix.toarray(), self._model)
-        with _LOCK, warnings.catch_warnings():
+        with LOCK, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The 'astra_cpu' backend may be too slow")
             self._astra = inner.get_impl()
         if getattr(self._astra, "projector_id", None) is not None:
@@ -65,16 +69,13 @@ class AstraBackend(Backend):
         # ASTRA's direct GPU calls can fail without raising. They leave a NumPy array as it was.
         target = target_space.element()
         target.data[...] = math.nan
-        with _LOCK, warnings.catch_warnings():
+        with LOCK, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "You requested an out-of-place transform")
             call(source, target)
         xp = array_namespace(target.data)
         unwritten = bool(xp.any(xp.isnan(target.data))) and bool(xp.all(xp.isfinite(source.data)))
         if unwritten or (self.impl == "astra_cuda" and self._is_wrongly_zero(source, target)):
-            raise RuntimeError(
-                f"{self.impl} left its output unwritten; the GPU may be out of memory or its "
-                "driver too old. Run 'odl-caol doctor', or use the backend 'native'."
-            )
+            raise RuntimeError(UNWRITTEN.format(self.impl))
         return target.data
 
     def _is_wrongly_zero(self, source: Element, target: Element) -> bool:

@@ -97,14 +97,16 @@ def ray_transform(
     *,
     rays_per_cell: int | None = None,
 ) -> tomo.RayTransform:
-    """Return the 2-D ray transform as an ODL ``RayTransform``.
+    """Return the ray transform as an ODL ``RayTransform``.
 
     Parameters
     ----------
     space
         A uniform ODL space in any precision and weighting, on NumPy or PyTorch.
     geometry
-        An ODL parallel or fan-beam geometry, flat or arc, or a `ScanGeometry`.
+        A `ScanGeometry`; an ODL parallel or fan-beam geometry, flat or arc; or, for a 3-D space,
+        ODL's ``ConeBeamGeometry`` (circular or helical, flat or curved) or
+        ``Parallel3dAxisGeometry``.
     backend
         ``"auto"`` is ``"astra_cuda"`` where a GPU answers, else ``"native"``. The adjoints of
         ``"native"`` and ``"astra_cpu"`` are exact. That of ``"astra_cuda"``, which has not yet
@@ -120,13 +122,22 @@ def ray_transform(
     320
     """
     geometry = geometry.to_odl() if isinstance(geometry, ScanGeometry) else geometry
-    if not isinstance(geometry, tomo.Geometry) or geometry.ndim != 2:
+    is_flat = isinstance(geometry, tomo.Geometry) and geometry.ndim == 2
+    if not is_flat and not isinstance(
+        geometry, tomo.ConeBeamGeometry | tomo.Parallel3dAxisGeometry
+    ):
         raise ValueError(
-            f"geometry must be a 2-D ODL geometry, got {type(geometry).__name__}. For 3-D, pass "
-            "ODL's own RayTransform to odl_caol.recover."
+            "geometry must be a 2-D ODL geometry, a ConeBeamGeometry or a Parallel3dAxisGeometry, "
+            f"got {type(geometry).__name__}"
         )
-    if not isinstance(space, odl.DiscretizedSpace) or space.ndim != 2 or not space.is_uniform:
-        raise ValueError(f"space must be a uniform 2-D ODL space, got {space!r}")
+    if (
+        not isinstance(space, odl.DiscretizedSpace)
+        or space.ndim != geometry.ndim
+        or not space.is_uniform
+    ):
+        raise ValueError(f"space must be a uniform {geometry.ndim}-D ODL space, got {space!r}")
+    if backend == "astra_cpu" and not is_flat:
+        raise ValueError("the backend 'astra_cpu' has no 3-D projector: use 'native'")
     if space.dtype_identifier not in ("float32", "float64", "complex64", "complex128"):
         raise ValueError(f"space must have single or double precision, got {space.dtype}")
     backend = resolve_backend(backend, space.device)

@@ -1,7 +1,7 @@
 """The ray transform as an ODL operator, on a back end that has been chosen."""
 
 import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from odl.applications import tomo
 from odl_caol._checks import non_negative
 from odl_caol._spaces import Element, Space, array_of, element_of, weights_of
 from odl_caol.ct.projectors.astra import AstraBackend
+from odl_caol.ct.projectors.astra_volume import AstraVolumeBackend
 from odl_caol.ct.projectors.backend import Backend
 from odl_caol.ct.projectors.native import NativeBackend
+from odl_caol.ct.projectors.native_volume import NativeVolumeBackend
 from odl_caol.kernels.arrays import to_numpy
 
 
@@ -23,19 +25,20 @@ def _sinogram_space(space: Space, partition: odl.RectPartition) -> Space:
     entries = space.tspace_type(
         partition.shape, weighting=weighting, dtype=space.dtype_identifier, device=space.device
     )
-    return odl.DiscretizedSpace(partition, entries, axis_labels=["$\\varphi$", "$s$"])
+    labels = ["$s$"] if partition.ndim == 2 else ["$u$", "$v$"]
+    return odl.DiscretizedSpace(partition, entries, axis_labels=["$\\varphi$", *labels])
 
 
-def _no_shift(_: ArrayLike) -> NDArray:
-    return np.zeros((1, 2))
+def _no_shift(dimensions: int, _: ArrayLike) -> NDArray:
+    return np.zeros((1, dimensions))
 
 
 def _picklable(geometry: tomo.Geometry) -> tomo.Geometry:
-    """Return a copy without the lambdas that ODL's fan beam has as its default shifts."""
+    """Return a copy without the lambdas that are the default shifts of a fan or a cone."""
     geometry = copy.copy(geometry)
     for name, value in vars(geometry).items():
-        if getattr(value, "__qualname__", "").startswith("FanBeamGeometry.__init__."):
-            setattr(geometry, name, _no_shift)
+        if getattr(value, "__qualname__", "").endswith("BeamGeometry.__init__.<locals>.<lambda>"):
+            setattr(geometry, name, partial(_no_shift, geometry.ndim))
     return geometry
 
 
@@ -52,6 +55,10 @@ class RayTransform(tomo.RayTransform):
 
     def _new_backend(self, geometry: tomo.Geometry, space: Space, sinograms: Space) -> Backend:
         name, rays_per_cell = self._options
+        if geometry.ndim == 3 and name == "native":
+            return NativeVolumeBackend(geometry, space, sinograms, rays_per_cell)
+        if geometry.ndim == 3:
+            return AstraVolumeBackend(geometry, space, sinograms)
         if name == "native":
             return NativeBackend(geometry, space, sinograms, rays_per_cell)
         return AstraBackend(geometry, space, sinograms, name)

@@ -101,16 +101,16 @@ def diagnose(scan: Slab, misfit: float | None, as_it_came: Slab) -> tuple[Findin
         cause = cause or _better_centre(scan)
     if cause is None and worst < FAR_TOO_LARGE:
         return ()
+    return (unexplained(worst, cause),)
+
+
+def unexplained(misfit: float, cause: str | None = None) -> Finding:
+    """Return the finding for an image that leaves that misfit."""
+    size = f"the image leaves {misfit:.1f} times the noise unexplained"
     advice = (
         "Check the angles, the distances and data.axes; or the object moved, or the beam hardened."
     )
-    size = (
-        f"the image leaves {worst:.1f} times the noise unexplained"
-        if worst > SUSPICIOUS
-        else "the image may be blurred"
-    )
-    return (
-        Finding(
-            "misfit", f"{size}. " + (f"The data fits better with {cause}" if cause else advice)
-        ),
+    advice = f"The data fits better with {cause}" if cause else advice
+    return Finding(
+        "misfit", f"{size if misfit > SUSPICIOUS else 'the image may be blurred'}. {advice}"
     )

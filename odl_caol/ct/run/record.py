@@ -21,7 +21,7 @@ def describe(scan: Slab, settings: Settings) -> Record:
     """Return the settings and the geometry."""
     record = {field.name: getattr(settings, field.name) for field in fields(settings)}
     if isinstance(bank := settings.filters, FilterBank):
-        digest = fingerprint(bank.kernels, bank.weights, bank.thresholds)
+        digest = fingerprint(*bank.arrays.values())
         record["filters"] = {"shape": bank.kernels.shape, "digest": digest, **bank.training}
     if settings.initial is not None:
         record["initial"] = {"digest": fingerprint(np.asarray(settings.initial))}

@@ -1,20 +1,20 @@
 """What a reconstruction is asked to do."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Literal
 
 from numpy.typing import ArrayLike
 
 from odl_caol._checks import one_of, optional_module, positive, whole
 from odl_caol._spaces import Device, device_name
 from odl_caol.ct.methods.method import FilteredBackProjection, IterativeMethod, Method
-from odl_caol.ct.methods.parameters import MODEL_ERROR
-from odl_caol.ct.methods.priors import EdgePrior, Prior, SmoothPrior, SparsePrior
+from odl_caol.ct.methods.priors import AdaptivePrior, EdgePrior, Prior, SmoothPrior, SparsePrior
 from odl_caol.ct.methods.problem import SolverOptions
 from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.ct.projectors.choice import BACKENDS, resolve_backend
 from odl_caol.ct.run.presets import PRESETS
 from odl_caol.filters.bank import FilterBank, as_bank
+from odl_caol.filters.second_layer import with_second_layer
 from odl_caol.filters.storage import shipped_bank
 from odl_caol.kernels.potentials import POTENTIALS
 
@@ -35,19 +35,24 @@ class Settings:
     Attributes
     ----------
     method
-        ``"caol"`` for the paper's (P3), ``"ep"`` for edge-preserving PWLS, or ``"fbp"``.
+        ``"caol"`` for learned filters, ``"ep"`` for edge-preserving PWLS, or ``"fbp"``, which is
+        FDK for a cone beam.
     preset
-        ``"fast"`` takes a few passes over ordered subsets, ``"balanced"`` is (P3) with momentum,
-        and ``"best"`` runs task-trained filters with a smooth penalty on a finer grid.
+        ``"balanced"`` runs trained filters under a smooth penalty, ``"fast"`` takes a fifth of its
+        steps, and ``"best"`` has more filters and steps, and a finer grid for sharp objects.
+        ``"paper"`` is the paper's (P3), with momentum.
     strength
-        Multiplies the regularizer's weight: larger is smoother.
+        Multiplies the regularizer's weight: larger is smoother. With ``"auto"``, `reconstruct`
+        takes the strength that best predicts views that it leaves out.
     filters
-        A `FilterBank`, an array ``(K, rows, columns)`` or a shipped bank's name.
+        A `FilterBank`, an array ``(K, rows, columns)`` or ``(K, slices, rows, columns)``, or a
+        shipped bank's name. Filters from `learn_filters` get the preset's second layer.
     backend
         See `ray_transform`.
     gamma, alpha
         (P3)'s weight, and its alpha' (one number, or one a filter), for images in 1/mm. Codes are
-        thresholded at ``sqrt(2 alpha psi)``; under a smooth penalty, at ``sqrt(2 alpha)``.
+        thresholded at ``sqrt(2 alpha psi)``; under a smooth penalty, at ``sqrt(2 alpha)``. Either,
+        or a ``penalty``, selects a single layer of filters: (P3), but for ``"best"``.
     beta, delta
         EP's weight, and its edge height in 1/mm.
     penalty
@@ -75,7 +80,7 @@ class Settings:
 
     method: str = "caol"
     preset: str = "balanced"
-    strength: float = 1.0
+    strength: float | Literal["auto"] = 1.0
     filters: FilterBank | ArrayLike | str | None = None
     backend: str = "auto"
     gamma: float | None = None
@@ -99,7 +104,13 @@ class Settings:
         one_of("preset", self.preset, PRESETS)
         Corrections.of(self.corrections)
         one_of("backend", self.backend, BACKENDS)
-        for name in ("strength", "gamma", "beta", "delta", "refinement", "cutoff"):
+        if isinstance(self.strength, str):
+            one_of("strength", self.strength, ["auto"])
+            if self.method == "fbp":
+                raise ValueError("the method 'fbp' has no strength to choose")
+        else:
+            positive("strength", self.strength)
+        for name in ("gamma", "beta", "delta", "refinement", "cutoff"):
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
         positive("tolerance", self.tolerance, or_zero=True)
@@ -116,20 +127,40 @@ class Settings:
         if self.device is not None:
             optional_module("torch", extra="torch")
 
-    def with_preset(self) -> "Settings":
-        """Return the settings with all filled in that depends on neither data nor machine."""
-        preset, changes = PRESETS[self.preset], dict[str, Any]()
-        refinement = preset.refinement
-        if self.method == "caol":
-            filters = preset.bank if self.filters is None else self.filters
-            bank = shipped_bank(filters) if isinstance(filters, str) else as_bank(filters)
-            if len(bank.filter_shape) != 2 or bank.kernels.dtype.kind == "c":
-                raise ValueError(f"CT needs real 2-D filters, got {bank} of {bank.kernels.dtype}")
-            changes.update(filters=bank, penalty=self.penalty or bank.penalty or preset.penalty)
-            refinement = bank.refinement or refinement
-        if self.method != "fbp":
-            changes["refinement"] = self.refinement or refinement
-        return replace(self, **changes)
+    def _bank(self, volume: bool, plain: bool) -> FilterBank:
+        preset = PRESETS[self.preset]
+        by_hand = any(one is not None for one in (self.gamma, self.alpha, self.penalty))
+        names = None if plain or by_hand or not self.momentum else preset.banks
+        filters = self.filters
+        if filters is None:
+            filters = names[volume] if names else preset.plain_bank
+        bank = shipped_bank(filters) if isinstance(filters, str) else as_bank(filters)
+        axes = len(bank.filter_shape)
+        if axes not in (2, 3) or bank.kernels.dtype.kind == "c":
+            raise ValueError(
+                f"CT needs real 2-D or 3-D filters, got {bank} of {bank.kernels.dtype}"
+            )
+        if names and bank.penalty is None and bank.mixing is None:
+            return with_second_layer(bank, shipped_bank(names[axes == 3]))
+        return bank
+
+    def with_preset(self, volume: bool = False, plain: bool = False) -> "Settings":
+        """Return the settings with all filled in that depends on neither data nor machine.
+
+        ``volume`` says that the slices are neighbours; ``plain`` takes the single-layer model.
+        """
+        if self.method == "fbp":
+            return self
+        preset = PRESETS[self.preset]
+        if self.method == "ep":
+            return replace(self, refinement=self.refinement or preset.refinement)
+        bank = self._bank(volume, plain)
+        # Under laws the scan has a say in the grid.
+        refinement = None if bank.laws is not None else bank.refinement or preset.refinement
+        penalty = self.penalty or bank.penalty or preset.penalty
+        return replace(
+            self, filters=bank, penalty=penalty, refinement=self.refinement or refinement
+        )
 
     def resolved(self) -> "Settings":
         """Return the settings with all filled in that does not depend on the data."""
@@ -146,7 +177,7 @@ class Settings:
     def fits_the_data(self) -> bool:
         """Whether the image should leave only noise: no setting smooths it or stops it early."""
         by_hand = (self.gamma, self.alpha, self.beta, self.delta, self.iterations, self.model_error)
-        return self.strength <= 4 and self.momentum and all(one is None for one in by_hand)
+        return float(self.strength) <= 4 and self.momentum and all(one is None for one in by_hand)
 
     @property
     def wanted_corrections(self) -> Corrections:
@@ -157,23 +188,26 @@ class Settings:
 
 def iterative_method(settings: Settings) -> IterativeMethod:
     """Return the method ``"ep"`` or ``"caol"``, for settings that have their preset filled in."""
-    prior: Prior = EdgePrior(settings.strength, settings.beta, settings.delta)
+    prior: Prior = EdgePrior(float(settings.strength), settings.beta, settings.delta)
+    refinement = settings.refinement
     if isinstance(settings.filters, FilterBank):
         kind = SparsePrior if settings.penalty == "l0" else SmoothPrior
+        kind = kind if settings.filters.laws is None else AdaptivePrior
+        refinement = refinement or settings.filters.refinement
         prior = kind(
             settings.filters,
             str(settings.penalty),
-            settings.strength,
+            float(settings.strength),
             settings.gamma,
             settings.alpha,
         )
     model_error, iterations = settings.model_error, settings.iterations
-    if model_error is None:
-        model_error = 0.0 if settings.has_absolute_weight else MODEL_ERROR
+    if model_error is None and settings.has_absolute_weight:
+        model_error = 0.0
     return IterativeMethod(
         prior,
         PRESETS[settings.preset].schedules[prior.family],
-        settings.refinement or 1.0,
+        refinement or 1.0,
         model_error,
         settings.backend,
         None if settings.device is None else str(settings.device),
@@ -181,6 +215,7 @@ def iterative_method(settings: Settings) -> IterativeMethod:
         PRINTED_STEPS if iterations is None and not settings.momentum else iterations,
         settings.initial,
         settings.wanted_corrections.checks or settings.wanted_corrections.rings,
+        refines_only_sharp=settings.refinement is None,
     )
 
 

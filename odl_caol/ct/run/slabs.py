@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from odl_caol._checks import optional_module
 from odl_caol.ct.data.slab import Slab
@@ -41,14 +41,22 @@ class SlabJob:
             yield index, result, settings.backend
 
 
-def _threads(scheduler: Scheduler) -> int:
+class Job(Protocol):
+    """Work on some slices, which can be sent to a worker."""
+
+    def results(self, callback: StepCallback | None = None) -> Iterator[Finished]:
+        """Yield the slices one by one."""
+
+
+def worker_threads(scheduler: Scheduler) -> int:
+    """Return how many jobs a scheduler runs at once."""
     return max(sum(scheduler.nthreads().values()), 1) if hasattr(scheduler, "nthreads") else 4
 
 
 def slab_ranges(wanted: list[int], largest: int, scheduler: Scheduler) -> list[range]:
     """Cut rising indices into runs of at most so many, and enough of them for all workers."""
     if scheduler is not None:
-        jobs = JOBS_IN_FLIGHT_PER_THREAD * _threads(scheduler)
+        jobs = JOBS_IN_FLIGHT_PER_THREAD * worker_threads(scheduler)
         largest = min(largest, math.ceil(len(wanted) / jobs))
     ranges: list[range] = []
     for index in wanted:
@@ -62,16 +70,18 @@ def slab_ranges(wanted: list[int], largest: int, scheduler: Scheduler) -> list[r
 class _Task:
     """Hides a job from Dask, which would take its data classes apart and build them anew."""
 
-    def __init__(self, job: SlabJob) -> None:
+    def __init__(self, job: Job) -> None:
         self.job = job
 
     def __call__(self) -> list[Finished]:
         return list(self.job.results())
 
 
-def across_workers(jobs: Iterable[SlabJob], scheduler: Scheduler) -> Iterator[Finished]:
+def across_workers(jobs: Iterable[Job], scheduler: Scheduler) -> Iterator[Finished]:
     """Yield the results a batch at a time, so that few are in memory and a checkpoint keeps up."""
     dask, jobs = optional_module("dask", extra="dask"), iter(jobs)
-    while batch := list(itertools.islice(jobs, JOBS_IN_FLIGHT_PER_THREAD * _threads(scheduler))):
+    while batch := list(
+        itertools.islice(jobs, JOBS_IN_FLIGHT_PER_THREAD * worker_threads(scheduler))
+    ):
         tasks = [dask.delayed(_Task(job), name=None, pure=False)() for job in batch]
         yield from itertools.chain.from_iterable(dask.compute(*tasks, scheduler=scheduler))

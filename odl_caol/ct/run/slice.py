@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.method import SliceResult
+from odl_caol.ct.methods.priors import Parameters
 from odl_caol.ct.methods.problem import StepCallback
 from odl_caol.ct.preprocess.corrections import can_have_rings, corrected, is_large_enough
 from odl_caol.ct.preprocess.stripes import free_stray_cells
@@ -36,15 +38,24 @@ def solve_slice(
         if freed := free_stray_cells(scan, residual.values, residual.weights):
             scan, result = freed, method.solve(freed, callback)
             residual = result.residual
-    findings, misfit = scan.findings, None if residual is None else residual.misfit
-    limit = SUSPICIOUS if is_sample else FAR_TOO_LARGE
-    if (
-        wanted.checks
-        and is_large_enough(scan)
-        and (is_sample if misfit is None else misfit > limit)
-    ):
-        findings += diagnose(scan, misfit, as_it_came)
-    parameters = (
+    misfit = None if residual is None else residual.misfit
+    findings = scan.findings + last_check(scan, as_it_came, misfit, settings, is_sample)
+    return replace(result, parameters=with_misfit(result, misfit), findings=findings, residual=None)
+
+
+def with_misfit(result: SliceResult, misfit: float | None) -> Parameters:
+    """Return a result's parameters for the record."""
+    return (
         result.parameters if misfit is None else {**result.parameters, "misfit": round(misfit, 3)}
     )
-    return replace(result, parameters=parameters, findings=findings, residual=None)
+
+
+def last_check(
+    scan: Slab, as_it_came: Slab, misfit: float | None, settings: Settings, is_sample: bool
+) -> tuple[Finding, ...]:
+    """Return a finding if a corrected slice, whose image leaves that misfit, looks wrong."""
+    limit = SUSPICIOUS if is_sample else FAR_TOO_LARGE
+    is_due = is_sample if misfit is None else misfit > limit
+    if settings.wanted_corrections.checks and is_due and is_large_enough(scan):
+        return diagnose(scan, misfit, as_it_came)
+    return ()

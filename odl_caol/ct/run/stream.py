@@ -9,19 +9,35 @@ from functools import cached_property
 from pathlib import Path
 
 from odl_caol._files import software
+from odl_caol._memory import available_memory, fits_in_memory
 from odl_caol._spaces import Element
 from odl_caol.ct.data.findings import Finding, summary, warn_of
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.grids import Layers
+from odl_caol.ct.methods.model import describe_job
 from odl_caol.ct.methods.problem import StepCallback
 from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
 from odl_caol.ct.preprocess.lazy import LazyScan
+from odl_caol.ct.run.partition import Part, Partition
 from odl_caol.ct.run.record import Record, describe
+from odl_caol.ct.run.rows import THICKEST_SLICE, fan_like_rows, is_volume, row_slabs, typical_row
 from odl_caol.ct.run.settings import Settings, method_of
 from odl_caol.ct.run.sinks import FileSink, Sink, SliceRecord
-from odl_caol.ct.run.slabs import Finished, Scheduler, SlabJob, across_workers, slab_ranges
+from odl_caol.ct.run.slabs import (
+    Finished,
+    Job,
+    Scheduler,
+    SlabJob,
+    across_workers,
+    slab_ranges,
+    worker_threads,
+)
+from odl_caol.ct.run.volume import VolumeJob
+from odl_caol.filters.bank import FilterBank
 from odl_caol.solvers.bpegm import History
 
 SAMPLE_STEP = 32
+FEWEST_FOR_LANES = 4  # slices, from which FBP is faster on several at once
 
 
 def _scratch_files(sink: Sink, files: ExitStack) -> Iterator[Path]:
@@ -52,25 +68,60 @@ class Run:
         return scan if self.view_step == 1 else scan.every_nth_view(self.view_step)
 
     @cached_property
+    def outline(self) -> Slab:
+        """What is known of the scan before any data is read."""
+        return self._thinned(self.scan.outline if isinstance(self.scan, LazyScan) else self.scan)
+
+    @cached_property
+    def parts(self) -> list[Part] | None:
+        """The slabs that are each solved as one, or None if each slice is solved alone."""
+        scan, settings, outline = self.scan, self.settings, self.outline
+        is_3d = isinstance(settings.filters, FilterBank) and len(settings.filters.filter_shape) == 3
+        joined = is_volume(scan) and (
+            is_3d or settings.method == "ep" or outline.layers is not None
+        )
+        if is_3d and not joined:
+            raise ValueError(
+                "3-D filters need a cone beam, or at least 3 slices with a geometry.row_pitch of "
+                f"at most {THICKEST_SLICE} pixels"
+            )
+        if joined and settings.initial is not None:
+            raise ValueError("initial does not apply to a volume whose slices are solved together")
+        method, besides = (
+            method_of(settings),
+            scan.bytes_to_read if isinstance(scan, LazyScan) else 0,
+        )
+        if settings.method == "fbp" and scan.slice_count >= FEWEST_FOR_LANES and not joined:
+            lanes = method.bytes_needed(outline.changed(layers=Layers(16, 1.0)), 16)
+            joined = lanes < available_memory() / 4 and not self._settled.axis_tilt
+        if joined:
+            workers = 1 if self.scheduler is None else worker_threads(self.scheduler)
+            return Partition(outline, scan.slice_count, method).parts(besides, workers)
+        if self.scheduler is None:
+            job = describe_job(outline.geometry, outline.grid)
+            fits_in_memory(job, method.bytes_needed(outline, 1) + besides, "Try --bin 2.")
+        return None
+
+    @cached_property
+    def _settled(self) -> Slab:
+        return self._thinned(self.scan.header) if isinstance(self.scan, LazyScan) else self.outline
+
+    @cached_property
     def header(self) -> Slab:
         """What the slices share. The job's size is checked before any data is read."""
-        scan = self.scan
-        outline = self._thinned(scan.outline if isinstance(scan, LazyScan) else scan)
-        if self.scheduler is None:
-            besides = scan.bytes_to_read if isinstance(scan, LazyScan) else 0
-            method_of(self.settings).check_memory(outline, besides)
+        outline, _ = self.outline, self.parts
         geometry, reach = outline.geometry, max(outline.image_shape) * outline.pixel_size / 2
         if geometry.detector != "parallel" and reach >= geometry.source_to_center:
             raise ValueError(
                 f"image.size and image.pixel_size reach {reach:.4g} mm from the axis, "
                 f"past the source at source_to_center = {geometry.source_to_center}"
             )
-        return self._thinned(scan.header) if isinstance(scan, LazyScan) else outline
+        return self._settled
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The volume's shape; a single slice is a volume of one."""
-        return (self.scan.slice_count, *self.header.image_shape)
+        return (self.scan.volume_slices, *self.header.image_shape)
 
     @cached_property
     def record(self) -> Record:
@@ -78,15 +129,51 @@ class Run:
         record = describe(self.header, self.settings)
         if spacing := self.header.slice_spacing:
             record["slice_spacing"] = spacing
+        if layers := self.header.layers:
+            record["slices"], record["centre_z"] = layers.count, layers.centre
         if isinstance(self.scan, LazyScan) and self.scan.is_stack:
             record["rows"] = [self.scan.rows.start, self.scan.rows.stop, self.scan.rows.step]
         if isinstance(self.scan, LazyScan) and self.scan.binning > 1:
             record["binning"] = self.scan.binning
         return record
 
-    def _jobs(self, sink: Sink, files: ExitStack) -> Iterator[SlabJob]:
+    @property
+    def _row_numbers(self) -> range:
         scan = self.scan
-        sample = range(scan.slice_count // 2 % SAMPLE_STEP, scan.slice_count, SAMPLE_STEP)
+        return scan.rows[:: scan.binning] if isinstance(scan, LazyScan) else range(scan.slice_count)
+
+    def _volume_jobs(
+        self, parts: list[Part], checked: range, scratch: Iterator[Path]
+    ) -> Iterator[Job]:
+        scan, header = self.scan, self.header.changed(findings=(), inputs=())
+        layers = Partition(header, scan.slice_count, method_of(self.settings)).layers
+        if parts and self.settings.method != "fbp":
+            header = header.changed(typical_row=typical_row(scan))
+        slabs = row_slabs(scan, [part.rows for part in parts if part.rows], scratch)
+        for part in parts:
+            rows, own = (
+                part.rows,
+                header.changed(layers=layers.part(part.solved.start, part.solved.stop)),
+            )
+            own = own.centred_on(rows.start, rows.stop, scan.slice_count) if rows else own
+            numbers = self._row_numbers[rows.start : rows.start + len(rows)]
+            yield VolumeJob(
+                part,
+                own,
+                next(slabs) if rows else None,
+                numbers,
+                self.settings,
+                self.view_step,
+                checked,
+            )
+
+    def _jobs(self, sink: Sink, files: ExitStack) -> Iterator[Job]:
+        scan = self.scan
+        sample = fan_like_rows(self.header, scan.slice_count, SAMPLE_STEP)
+        if self.parts is not None:
+            missing = [part for part in self.parts if not sink.records.keys() >= set(part.kept)]
+            yield from self._volume_jobs(missing, sample, _scratch_files(sink, files))
+            return
         wanted = [index for index in range(scan.slice_count) if index not in sink.records]
         if isinstance(scan, LazyScan):
             ranges = slab_ranges(wanted, scan.slab_slices, self.scheduler)
@@ -103,23 +190,25 @@ class Run:
 
     def _numbered(self, by_index: dict[int, tuple[Finding, ...]]) -> tuple[Finding, ...]:
         """Return one finding of each kind, which in a stack names the detector's row."""
-        scan = self.scan
-        if not scan.is_stack:
+        if not self.scan.is_stack:
             return by_index[0]
-        rows = scan.rows[:: scan.binning] if isinstance(scan, LazyScan) else range(scan.slice_count)
-        return summary({rows[index]: by_index[index] for index in sorted(by_index)})
+        if self.header.layers:  # a cone's findings name their rows already
+            found = [one for index in sorted(by_index, reverse=True) for one in by_index[index]]
+            return tuple({one.kind: one for one in found}.values())
+        return summary({self._row_numbers[index]: by_index[index] for index in sorted(by_index)})
 
     def fill(
         self, sink: Sink, progress: Callable[[float], object] | None, callback: StepCallback | None
     ) -> History:
         """Put the missing slices into the sink, and return the history of the last."""
-        count, history, steps = self.scan.slice_count, History(), itertools.count(1)
+        count, history, steps = self.scan.volume_slices, History(), itertools.count(1)
         total_steps = method_of(self.settings).total_steps(self.header) + 1
-        told: set[str] = set()
+        told, at_once = set[str](), len(self.parts[0].kept) if self.parts else 1
 
         def after_step(x: Element) -> None:
             if progress is not None:
-                progress((len(sink.records) + min(next(steps) / total_steps, 1)) / count)
+                share = min(at_once, count - len(sink.records)) * min(next(steps) / total_steps, 1)
+                progress((len(sink.records) + share) / count)
             if callback is not None:
                 callback(x)
 
@@ -145,13 +234,13 @@ class Run:
                     index, result.picture, SliceRecord(result.parameters, backend, result.findings)
                 )
                 history, steps = result.history, itertools.count(1)
-                if progress is not None:
+                if progress is not None and ((index + 1) % at_once == 0 or index + 1 == count):
                     progress(len(sink.records) / count)
         return history
 
     def final_record(self, sink: Sink) -> Record:
         """Return the `record` with what the finished slices add to it."""
-        slices = [sink.records[index] for index in range(self.scan.slice_count)]
+        slices = [sink.records[index] for index in range(self.scan.volume_slices)]
         if all(any(finding.kind == "blank" for finding in one.findings) for one in slices):
             if not any(one.parameters for one in slices):
                 raise ValueError(f"the data has {NO_USABLE_RAY}")

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol._checkpoint import FORMAT, VERSION
 from odl_caol._checks import finite, positive
+from odl_caol._files import read_archive
 from odl_caol._memory import fits_in_memory
 from odl_caol.ct.geometry.grids import circle_mask, from_xy, to_xy
 from odl_caol.ct.methods.model import typical_attenuation
@@ -16,6 +19,7 @@ from odl_caol.ct.methods.parameters import SMOOTH_RULE, bank_factors, object_att
 from odl_caol.ct.methods.problem import Regularizer, Stage, subset_count
 from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET
 from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.run.adaptive_training import train_adaptive
 from odl_caol.ct.run.settings import Settings, iterative_method
 from odl_caol.ct.simulation.lesions import add_lesions
 from odl_caol.ct.simulation.metrics import match_grid
@@ -70,6 +74,13 @@ def _example(scan: Scan, truth: NDArray, settings: Settings, sign: int) -> TaskE
     return TaskExample(problem.data_fit, problem.curvature, gamma, threshold, loss, start, solve)
 
 
+def _asks_for_one_layer(options: dict[str, Any]) -> bool:
+    """Return whether the options, or the checkpoint that they name, are those of a single layer."""
+    path = Path(options.get("checkpoint") or "")
+    has_begun = path.is_file() and "values" in read_archive(path, FORMAT, VERSION)[1]
+    return has_begun or bool(options.keys() & {"linear_steps", "symmetric"})
+
+
 def train_on_scans(
     pairs: Sequence[tuple[Scan, Any]],
     filters: Any = None,
@@ -83,11 +94,29 @@ def train_on_scans(
 ) -> TaskResult:
     """Train a bank for ``preset="best"`` on pairs of a scan and its true picture in 1/mm.
 
-    ``filters`` is the start: a CAOL bank, or by default the shipped ``"task"`` bank. The loss is
-    the logarithm of each scan's RMSE. That alone would erase faint detail, so ``keep_lesions``
-    adds faint discs, and penalises keeping less of their contrast than EP does.
-    ``penalty``, ``refinement`` and ``model_error`` are those of `Settings`; ``options`` go to
-    `train_for_task`.
+    The loss is the logarithm of each scan's RMSE.
+
+    Parameters
+    ----------
+    pairs
+        Single slices; or stacks with a ``row_pitch``, for the 3-D bank ``"volume"``.
+    filters
+        The start. By default the shipped ``"best"``, whose two layers and laws are all trained. A
+        bank from `learn_filters`, or ``"task"``, is trained as a single layer.
+    iterations
+        Each visits one scan, in turn.
+    penalty, refinement, model_error
+        As in `Settings`.
+    keep_lesions
+        The RMSE alone would erase faint detail. This adds faint discs, and a penalty for keeping
+        less of their contrast than EP does.
+    **options
+        Those of `train_for_task`.
+
+    Returns
+    -------
+    TaskResult
+        The bank, and the loss at each iteration.
     """
     settings = Settings(
         preset="best",
@@ -96,18 +125,25 @@ def train_on_scans(
         penalty=penalty,
         refinement=refinement,
         model_error=model_error,
-    ).resolved()
-    bank, factor = as_bank(settings.filters), settings.refinement or 1.0
-    if any(scan.is_stack for scan, _ in pairs):
-        raise ValueError("training needs single slices: take them from scan.slices()")
-    count = len(bank) * (4 if options.get("symmetric") else 1)
+    ).with_preset(plain=filters is not None or _asks_for_one_layer(options))
+    bank, factor = as_bank(settings.filters), iterative_method(settings).refinement
+    is_3d = len(bank.filter_shape) == 3 and bank.laws is not None
+    if any(
+        scan.is_stack != is_3d or scan.layers or (is_3d and not scan.row_pitch) for scan, _ in pairs
+    ):
+        raise ValueError(
+            "training needs single slices: take them from scan.slices(). For the 3-D filters "
+            '"volume" it needs stacks with a row_pitch.'
+        )
+    count = len(bank.weights) * (4 if options.get("symmetric") else 1)
     pixels = [math.prod(scan.image_shape) * factor**2 for scan, _ in pairs]
     size = 4 * (FLOATS_KEPT * sum(pixels) + FLOATS_PER_FILTER * count * max(pixels, default=0))
     fits_in_memory(f"training on {len(pairs)} scans", size)
+    pairs = [(scan, finite("the true image", truth, real=True)) for scan, truth in pairs]
+    if bank.laws is not None:
+        return train_adaptive(pairs, settings, bank, iterations, keep_lesions, **options)
     examples = [
-        _example(
-            scan, finite("the true image", truth, real=True), settings, keep_lesions * (-1) ** index
-        )
+        _example(scan, truth, settings, keep_lesions * (-1) ** index)
         for index, (scan, truth) in enumerate(pairs)
     ]
     weight, threshold = bank_factors(bank)

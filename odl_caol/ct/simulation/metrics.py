@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from odl_caol._checks import finite
 from odl_caol.ct.geometry.grids import circle_mask
 from odl_caol.ct.units import HU
-from odl_caol.operators.resampling import area_resample
 
 
 @dataclass(frozen=True)
@@ -23,25 +22,37 @@ class Comparison:
 
 
 def match_grid(reference: NDArray, shape: tuple[int, ...]) -> NDArray:
-    """Average a reference that is a whole number of times finer down to ``shape``."""
-    factor = reference.shape[-1] // shape[-1] if reference.ndim == len(shape) == 2 else 0
-    if not factor or reference.shape != tuple(factor * size for size in shape):
+    """Average a reference that is a whole number of times finer down to ``shape``.
+
+    A volume's slices may have another factor than their pixels.
+    """
+    factors = [own // size for own, size in zip(reference.shape, shape, strict=False)]
+    is_multiple = reference.shape == tuple(np.multiply(factors, shape[: len(factors)]))
+    if not (
+        reference.ndim == len(shape) in (2, 3) and is_multiple and factors[-1] == factors[-2] > 0
+    ):
         raise ValueError(
-            f"the image has the shape {shape} and the reference {reference.shape}; "
-            "both must be 2-D, and the reference the same size or a multiple of it"
+            f"the image has the shape {shape} and the reference {reference.shape}; both must be "
+            "pictures or volumes, and the reference the same size or a multiple of it"
         )
-    return area_resample(reference, shape, factor)
+    blocks = reference.reshape(np.ravel([shape, factors], order="F"))
+    return blocks.mean(axis=tuple(range(1, blocks.ndim, 2)), dtype=np.float64).astype(
+        reference.dtype
+    )
 
 
 def compare(image: Any, reference: Any, radius: float | None = None) -> Comparison:
-    """Compare two pictures in 1/mm within `circle_mask`. A finer reference is averaged down."""
+    """Compare two pictures or volumes in 1/mm, within `circle_mask` in each slice.
+
+    A finer reference is averaged down.
+    """
     from skimage.metrics import structural_similarity
 
     image = finite("the image", image, real=True).astype(np.float64)
     reference = finite("the reference", reference, real=True).astype(np.float64)
     reference = match_grid(reference, image.shape)
-    mask = circle_mask(image.shape, radius)
-    if min(image.shape) < 11 or not reference[mask].any():
+    mask = np.broadcast_to(circle_mask(image.shape[-2:], radius), image.shape)
+    if min(image.shape[-2:]) < 11 or not reference[mask].any():
         raise ValueError(
             "the reference must be at least 11 pixels wide, and not zero in the circle"
         )
@@ -53,6 +64,7 @@ def compare(image: Any, reference: Any, radius: float | None = None) -> Comparis
         gaussian_weights=True,
         use_sample_covariance=False,
         full=True,
+        channel_axis=0 if image.ndim == 3 else None,
     )
     return Comparison(
         float(np.sqrt(np.mean(error**2)) / HU),

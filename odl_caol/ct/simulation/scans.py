@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 
 from odl_caol._checks import finite, positive, whole
 from odl_caol._memory import fits_in_memory
-from odl_caol.ct.geometry.grids import image_space, to_xy
+from odl_caol.ct.geometry.cone import ConeGeometry
+from odl_caol.ct.geometry.grids import Grid, Layers, image_space, to_xy
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess.mistakes import LARGEST_LINE_INTEGRAL
 from odl_caol.ct.preprocess.noise import noisy_counts
 from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.projectors.native import ray_tracer
 from odl_caol.operators.pooling import pool
 
@@ -22,9 +24,9 @@ VIEWS_AT_ONCE = 128
 
 
 def _refined(image: NDArray) -> NDArray:
-    """Return a smooth image on a grid twice as fine, whose 2 x 2 means are the image."""
+    """Return a smooth image on a grid twice as fine, with the same mean in each old pixel."""
     fine = scipy.ndimage.zoom(image, 2, order=3, mode="nearest", grid_mode=True).clip(min=0)
-    return fine + np.kron(image - pool(fine, 2), np.ones((2, 2)))
+    return fine + np.kron(image - pool(fine, 2), np.ones((2,) * image.ndim, image.dtype))
 
 
 def reconstruction_grid(
@@ -42,17 +44,51 @@ def reconstruction_grid(
     return tuple(max(1, round(length / factor)) for length in shape), pixel_size * factor
 
 
-def line_integrals(
-    image: Any, pixel_size: float, geometry: ScanGeometry, refine: bool = False
+def _cone_integrals(
+    volume: NDArray, pixel_size: float, thickness: float, geometry: ConeGeometry, refine: bool
 ) -> NDArray:
-    """Return the noise-free sinogram of a picture in 1/mm.
+    fits_in_memory(
+        "the simulation",
+        (150 if refine else 20) * volume.size
+        + 16 * geometry.rows * geometry.views * geometry.cells,
+    )
+    volume = volume.astype(np.float32)
+    if refine:
+        volume, pixel_size, thickness = _refined(volume), pixel_size / 2, thickness / 2
+    grid = Grid(volume.shape[1:], pixel_size, Layers(len(volume), thickness))
+    space, voxels = grid.space(), np.ascontiguousarray(grid.to_odl(volume))
+    angles, views = np.unique(geometry.angles, return_inverse=True)
+    rays = max(2, math.ceil(geometry.resolution / pixel_size))
+    operator = ray_transform(space, geometry.with_angles(angles), "native", rays_per_cell=rays)
+    return np.moveaxis(operator(voxels).data[views], -1, 0)[::-1].astype(np.float64)
+
+
+def line_integrals(
+    image: Any,
+    pixel_size: float,
+    geometry: ScanGeometry,
+    refine: bool = False,
+    slice_thickness: float | None = None,
+) -> NDArray:
+    """Return the noise-free sinogram of a picture or a volume in 1/mm.
 
     Each cell is the mean of four rays through exactly square pixels, which ``refine`` first
-    halves by smooth interpolation.
+    halves by smooth interpolation. A volume gives a stack of sinograms. In a cone beam its slices
+    are ``slice_thickness`` mm thick, by default as the pixels, and are interpolated linearly.
     """
-    image = finite("the image", image, real=True).astype(np.float64)
-    if image.ndim != 2 or image.size == 0:
-        raise ValueError(f"the image must be 2-D, got the shape {image.shape}")
+    image = finite("the image", image, real=True)
+    is_cone = isinstance(geometry, ConeGeometry)
+    if image.ndim not in (2 + is_cone, 3) or image.size == 0:
+        kinds = "3-D for a cone beam" if is_cone else "2-D or 3-D"
+        raise ValueError(f"the image must be {kinds}, got the shape {image.shape}")
+    if isinstance(geometry, ConeGeometry):
+        thickness = (
+            pixel_size if slice_thickness is None else positive("slice_thickness", slice_thickness)
+        )
+        return _cone_integrals(image, pixel_size, thickness, geometry, refine)
+    if image.ndim == 3:
+        return np.array([line_integrals(one, pixel_size, geometry, refine) for one in image])
+    image = image.astype(np.float64)
     fits_in_memory("the simulation", 200 * image.size + 64 * geometry.views * geometry.cells)
     if refine:
         image, pixel_size = _refined(image), pixel_size / 2
@@ -77,21 +113,47 @@ def simulate_counts(
     electronic_noise: float = 5.0,
     seed: int | None = 0,
     size: int | None = None,
+    slice_thickness: float | None = None,
 ) -> NDArray:
     """Return the detector counts that `simulate_scan` makes its scan of."""
     positive("photons", photons)
-    if np.ndim(image) != 2:
-        raise ValueError(f"the image must be 2-D, got the shape {np.shape(image)}")
+    if np.ndim(image) not in (2, 3):
+        raise ValueError(f"the image must be 2-D or 3-D, got the shape {np.shape(image)}")
     _, coarse = reconstruction_grid(
-        np.shape(image), positive("pixel_size", pixel_size), geometry, size
+        np.shape(image)[-2:], positive("pixel_size", pixel_size), geometry, size
     )
-    sinogram = line_integrals(image, pixel_size, geometry, refine=coarse < 1.99 * pixel_size)
+    sinogram = line_integrals(
+        image, pixel_size, geometry, coarse < 1.99 * pixel_size, slice_thickness
+    )
     if np.abs(sinogram).max() > 2 * LARGEST_LINE_INTEGRAL:
         raise ValueError(
             f"line integrals reach {np.abs(sinogram).max():.3g}, so no photon gets through. "
             "The image must be attenuation in 1/mm (water is 0.02), and pixel_size in mm."
         )
     return noisy_counts(sinogram, photons, electronic_noise, seed)
+
+
+def image_options(
+    shape: tuple[int, ...],
+    pixel_size: float,
+    geometry: ScanGeometry,
+    size: int | None,
+    thickness: float | None,
+) -> dict[str, Any]:
+    """Return the arguments of `Scan` that ask for a simulated picture or volume."""
+    plane, coarse = reconstruction_grid(shape[-2:], pixel_size, geometry, size)
+    options: dict[str, Any] = {"image_shape": plane, "pixel_size": coarse}
+    if isinstance(geometry, ConeGeometry):
+        height = shape[0] * (thickness or pixel_size)
+        most = max(1, int(1.01 * coarse * shape[0] / height))  # slices that make a cube
+        joined = max(count for count in range(1, most + 1) if shape[0] % count == 0)
+        options |= {
+            "image_slices": shape[0] // joined,
+            "slice_thickness": height * joined / shape[0],
+        }
+    elif len(shape) == 3 and thickness is not None:
+        options["row_pitch"] = thickness * geometry.detector_pitch / geometry.resolution
+    return options
 
 
 def simulate_scan(
@@ -102,19 +164,28 @@ def simulate_scan(
     electronic_noise: float = 5.0,
     seed: int | None = 0,
     size: int | None = None,
+    slice_thickness: float | None = None,
 ) -> Scan:
-    """Return a noisy scan of a picture in 1/mm with pixels of ``pixel_size`` mm.
+    """Return a noisy scan of a picture or a volume. Its data comes from a grid twice as fine.
 
-    The scan asks for an image of ``size`` columns; by default on the picture's own grid, binned if
-    that is finer than the detector. The data always comes from a grid at least twice as fine.
+    Parameters
+    ----------
+    image, pixel_size
+        Attenuation in 1/mm, ``(rows, columns)`` or ``(slices, rows, columns)``, and mm.
+    geometry
+        The scanner. A 2-D one scans a volume as a stack.
+    photons, electronic_noise, seed
+        The counts in air, the readout's standard deviation in counts, and the noise's seed.
+    size
+        The columns of the image that the scan asks for. Default: the picture's own, binned if they
+        are finer than the detector.
+    slice_thickness
+        In mm. A stack's slices are neighbours only if it is given.
     """
-    counts = simulate_counts(image, pixel_size, geometry, photons, electronic_noise, seed, size)
-    shape, coarse = reconstruction_grid(np.shape(image), pixel_size, geometry, size)
+    counts = simulate_counts(
+        image, pixel_size, geometry, photons, electronic_noise, seed, size, slice_thickness
+    )
+    options = image_options(np.shape(image), pixel_size, geometry, size, slice_thickness)
     return Scan.from_counts(
-        counts,
-        geometry,
-        photons=photons,
-        electronic_noise=electronic_noise,
-        image_shape=shape,
-        pixel_size=coarse,
+        counts, geometry, photons=photons, electronic_noise=electronic_noise, **options
     )

@@ -28,6 +28,16 @@ def role_of(path: Path) -> str | None:
     return "slice" if _is_ct(dataset) and not capture and not other else "image"
 
 
+def place_in_series(path: Path) -> tuple[str, float | None]:
+    """Return a slice's series, and how many mm it lies along that series' normal."""
+    dataset = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+    series, corner = str(dataset.get("SeriesInstanceUID", "")), dataset.get("ImagePositionPatient")
+    axes = np.reshape(dataset.get("ImageOrientationPatient") or [1, 0, 0, 0, 1, 0], (2, 3))
+    return series, float(
+        np.cross(*axes.astype(float)) @ np.array(corner, float)
+    ) if corner else None
+
+
 def _is_ct(dataset: Dataset) -> bool:
     monochrome = str(dataset.get("PhotometricInterpretation", "MONO")).startswith("MONO")
     return dataset.get("Modality", "CT") == "CT" and monochrome

@@ -16,6 +16,7 @@ from odl_caol.io.readers.arrays import large_arrays, open_array, open_arrays
 from odl_caol.io.readers.formats import file_format, format_by_name
 from odl_caol.io.readers.series import groups_in, is_series, role_by_name
 from odl_caol.io.readers.table import read_angles
+from odl_caol.io.scans import nikon
 from odl_caol.io.scans.schema import GUESS
 
 
@@ -51,7 +52,7 @@ class Draft:
 
     def put(self, table: str, key: str, value: object, doubt: str | None = None) -> None:
         """Set a key; with a ``doubt``, it is a guess."""
-        self.tables[table][key] = value
+        self.tables.setdefault(table, {})[key] = value
         if doubt:
             self.guesses[key] = doubt
 
@@ -173,6 +174,14 @@ def _guess_angles(draft: Draft, folder: Path, views: int) -> None:
 def draft_for(path: Path) -> Draft:
     """Return a scan file for a file, a folder or a name with wildcards."""
     draft = Draft()
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    if descriptions := [one for one in files if one.suffix.lower() == nikon.SUFFIX]:
+        if descriptions[1:]:
+            raise ValueError(f"{path}: name one of {listed(one.name for one in descriptions)}")
+        draft.contents.append(f"{descriptions[0]}: the description of a Nikon cone-beam scan")
+        for entry in nikon.entries_of(descriptions[0]):
+            draft.put(*entry)
+        return draft
     array, layout = (
         (_from_folder(draft, path), None) if is_series(path) else _from_file(draft, path)
     )
@@ -190,7 +199,7 @@ def draft_for(path: Path) -> Draft:
         _guess_kind(draft, array, axes)
         if draft.tables["data"]["kind"] != "counts":
             draft.tables["data"].pop("dark", None)
-    doubt = 'or "flat" or "arc", with source_to_center and source_to_detector in mm'
+    doubt = 'or "flat", "arc" or "cone", with source_to_center and source_to_detector in mm'
     draft.put("geometry", "detector", "parallel", doubt)
     if layout and layout.pitch:
         draft.put("geometry", "detector_pitch", layout.pitch)

@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odl_caol._files import PathLike, existing_file, named
 from odl_caol.ct.data.findings import ScanWarning, listed
 from odl_caol.ct.data.source import CELL, SLICE, VIEW, Source
+from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.preprocess.scan import Scan
@@ -107,6 +109,30 @@ def _named_files(folder: Path, table: dict[str, Any]) -> Iterator[Path]:
                 continue
 
 
+def _geometry(description: ScanFile, angles: NDArray, rows: int, cells: int) -> ScanGeometry:
+    scanner = description.geometry
+    shared: dict[str, Any] = {
+        "angles": angles,
+        "cells": cells,
+        "detector_pitch": scanner.detector_pitch,
+        "source_to_center": scanner.source_to_center or math.inf,
+        "source_to_detector": scanner.source_to_detector or math.inf,
+        "detector_offset": scanner.detector_offset,
+        "detector_reversed": scanner.detector_reversed,
+    }
+    if scanner.detector != "cone":
+        if scanner.row_offset:
+            raise ValueError('geometry.row_offset needs detector = "cone"')
+        return ScanGeometry(scanner.detector, **shared)
+    if "slice" not in (description.data.axes or []):
+        raise ValueError('a cone beam needs "row" in data.axes. A single row is detector = "flat".')
+    if scanner.row_pitch is None:
+        raise ValueError("a cone beam needs geometry.row_pitch, the mm between the detector's rows")
+    return ConeGeometry(
+        rows=rows, row_pitch=scanner.row_pitch, row_offset=scanner.row_offset, **shared
+    )
+
+
 def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
     """Return the scan that a file's tables describe."""
     description = schema.parse(path, tables)
@@ -126,16 +152,7 @@ def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
             f"{angle_key} has {len(angles)} angles, but the data has {views} views. Is data.axes = "
             f"{data.axes} in the right order?"
         )
-    geometry = ScanGeometry(
-        scanner.detector,
-        angles=angles,
-        cells=cells,
-        detector_pitch=scanner.detector_pitch,
-        source_to_center=scanner.source_to_center or math.inf,
-        source_to_detector=scanner.source_to_detector or math.inf,
-        detector_offset=math.nan if scanner.detector_offset == "auto" else scanner.detector_offset,
-        detector_reversed=scanner.detector_reversed,
-    )
+    geometry = _geometry(description, angles, rows, cells)
     if layout is not None and layout.flat_angles is not None and len(source.flats) == 1:
         if data.flat == ArrayFile(file=data.file, key=layout.flat):
             stored_angles = np.degrees(angles) if angle_key.endswith("deg") else angles
@@ -149,7 +166,9 @@ def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
     header = header_of(
         geometry,
         image,
-        row_pitch=scanner.row_pitch,
+        description.image.slices,
+        description.image.slice_thickness,
+        row_pitch=None if scanner.detector == "cone" else scanner.row_pitch,
         axis_tilt=scanner.axis_tilt,
         nonnegative=description.image.nonnegative,
         beam_hardening=data.beam_hardening,
@@ -183,7 +202,8 @@ def open_scan(
     folder
         Where the arrays that it names lie. Default: beside it.
     slices
-        The detector rows to take, counted from 0 before any binning. Default: all.
+        The detector rows to take, or for a cone beam the volume's slices, counted from 0 before any
+        binning. Default: all.
     binning
         So many neighbouring cells, and rows, are joined into one, and pixels grow as much.
     """

@@ -26,7 +26,9 @@ def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) 
     path, geometry = Path(path), scan.geometry
     files = [array_file(path, role) for role in arrays]
     layout = {
-        k: v for k, v in vars(geometry).items() if k not in ("angles", "cells") and v != math.inf
+        k: v
+        for k, v in vars(geometry).items()
+        if k not in ("angles", "cells", "rows") and v != math.inf
     }
     layout = {key: np.asarray(value).item() for key, value in layout.items()}
     degrees = np.degrees(geometry.angles)
@@ -43,6 +45,12 @@ def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) 
     if len(files) > 1:
         data["weights"] = {"file": files[1].name}
     image = {"size": list(scan.image_shape), "pixel_size": float(scan.pixel_size)}
+    if scan.layers is not None:
+        if abs(scan.layers.centre) > 1e-6 * scan.layers.thickness:
+            raise ValueError(
+                "a scan file holds a cone beam's whole volume: save it without slices="
+            )
+        image |= {"slices": scan.layers.count, "slice_thickness": float(scan.layers.thickness)}
     image |= {} if scan.nonnegative else {"nonnegative": False}
     tables = {"version": schema.VERSION, "data": data, "geometry": layout, "image": image}
     with atomic_write(*files, path) as drafts:
@@ -65,8 +73,12 @@ def save_counts(
     electronic_noise: float = 0.0,
     image_shape: int | tuple[int, ...] | None = None,
     pixel_size: float | None = None,
+    **options: Any,
 ) -> None:
-    """Write a scan file of detector counts, with NAME.counts.npy beside it."""
+    """Write a scan file of detector counts, with NAME.counts.npy beside it.
+
+    The parameters are those of `Scan.from_counts`.
+    """
     noise = {"photons": float(photons), "electronic_noise": float(electronic_noise)}
     scan = Scan.from_counts(
         counts,
@@ -75,5 +87,6 @@ def save_counts(
         electronic_noise=electronic_noise,
         image_shape=image_shape,
         pixel_size=pixel_size,
+        **options,
     )
     _write(path, scan, {"counts": counts}, kind="counts", **noise)

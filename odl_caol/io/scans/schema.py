@@ -3,7 +3,15 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AliasChoices,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
 from odl_caol._checks import suggestion
 from odl_caol._files import require_version
@@ -17,6 +25,10 @@ def _word(value: Any) -> Any:
     return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
 
 
+def _axis(value: Any) -> Any:
+    return "slice" if _word(value) == "row" else _word(value)
+
+
 def _no_flag(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("it should be a number")
@@ -27,7 +39,7 @@ Word = BeforeValidator(_word)
 Number = Annotated[float, BeforeValidator(_no_flag), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 Size = Annotated[int, BeforeValidator(_no_flag), Field(gt=0)]
-Axis = Annotated[Literal["view", "detector", "slice"], Word]
+Axis = Annotated[Literal["view", "detector", "slice"], BeforeValidator(_axis)]
 Index = Annotated[int, BeforeValidator(_no_flag), Field(ge=0)]
 
 
@@ -63,7 +75,7 @@ class Steps(_Table):
 class Crop(_Table):
     """The half-open ranges of ``data.crop``."""
 
-    slice: tuple[Index, Size] | None = None
+    slice: tuple[Index, Size] | None = Field(None, validation_alias=AliasChoices("slice", "row"))
     view: tuple[Index, Size] | None = None
     detector: tuple[Index, Size] | None = None
 
@@ -81,17 +93,18 @@ class Data(ArrayFile):
     dark: ArrayFile | None = None
     weights: ArrayFile | None = None
     beam_hardening: list[Number] = []
-    crop: Crop = Crop()
+    crop: Crop = Crop(slice=None)
 
 
 class Geometry(_Table):
     """The table ``[geometry]``."""
 
-    detector: Annotated[Literal["flat", "arc", "parallel"], Word]
+    detector: Annotated[Literal["flat", "arc", "parallel", "cone"], Word]
     source_to_center: Positive | None = None
     source_to_detector: Positive | None = None
     detector_pitch: Positive | None = None  # NXtomo may give it
     row_pitch: Positive | None = None
+    row_offset: Number = 0.0
     detector_offset: Annotated[Number | Literal["auto"], Word] = 0.0
     axis_tilt: Number = 0.0
     detector_reversed: bool = False
@@ -110,6 +123,8 @@ class Image(_Table):
 
     size: Size | tuple[Size, Size] | None = None
     pixel_size: Positive | None = None
+    slices: Size | None = None
+    slice_thickness: Positive | None = None
     nonnegative: bool = True
 
 

@@ -8,6 +8,8 @@ from PIL import Image
 
 from odl_caol.io.writers.volume import Volume
 
+GAP, BORDER = 4, 64  # pixels between the cuts, and the grey around them
+
 
 def preview_window(image: NDArray) -> tuple[float, float]:
     """Return the values that a preview shows as black and as white."""
@@ -15,8 +17,27 @@ def preview_window(image: NDArray) -> tuple[float, float]:
     return min(low, 0.0), high if high > min(low, 0.0) else low + 1
 
 
+def _three_cuts(volume: Volume) -> NDArray:
+    """Return the middle slice, and beside it the upright cuts along x and y, all to scale."""
+    count, rows, columns = volume.pictures.shape
+    upright = np.array(
+        [np.r_[one[rows // 2], [np.nan] * GAP, one[::-1, columns // 2]] for one in volume]
+    )
+    height = min(
+        max(1, round(count * volume.slice_spacing / volume.pixel_size)), 8 * max(rows, count)
+    )
+    upright = upright[((np.arange(height) + 0.5) * count / height).astype(int)]
+    sheet = np.full((max(rows, height), columns + GAP + upright.shape[1]), np.nan)
+    for cut, left in ((volume.pictures[count // 2], 0), (upright, columns + GAP)):
+        top = (len(sheet) - len(cut)) // 2
+        sheet[top : top + len(cut), left : left + cut.shape[1]] = cut
+    return sheet
+
+
 def write(path: Path, volume: Volume) -> None:
-    """Write the middle slice in 8 bits."""
-    image = volume.pictures[len(volume.pictures) // 2]
-    grey = np.interp(image, preview_window(image), (0, 255)).round().astype(np.uint8)
-    Image.fromarray(grey).save(path, "PNG")
+    """Write in 8 bits the middle slice, or three cuts if the slices' spacing is known."""
+    count = len(volume.pictures)
+    is_volume = count > 1 and "slice_spacing" in volume.settings
+    image = _three_cuts(volume) if is_volume else volume.pictures[count // 2]
+    grey = np.interp(image, preview_window(image[np.isfinite(image)]), (0, 255))
+    Image.fromarray(np.nan_to_num(grey, nan=BORDER).round().astype(np.uint8)).save(path, "PNG")

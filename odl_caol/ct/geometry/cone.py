@@ -1,0 +1,112 @@
+"""A flat panel on a circle, and which of its rows see which heights."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import odl
+from numpy.typing import NDArray
+from odl.applications import tomo
+
+from odl_caol._checks import finite, positive, whole
+from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+
+
+@dataclass(frozen=True, eq=False)
+class ConeGeometry(ScanGeometry):
+    """A cone beam: a flat `ScanGeometry` with ``rows`` of cells, ``row_pitch`` mm apart.
+
+    The source circles in the plane z = 0. Row 0 is the top, and row j lies at
+    ``z = ((rows - 1) / 2 + row_offset - j) * row_pitch``. Its data is ``(rows, views, cells)``.
+
+    Examples
+    --------
+    >>> ConeGeometry(angles=[0.0], cells=8, detector_pitch=1.0, source_to_center=100.0,
+    ...              source_to_detector=200.0, rows=3, row_pitch=2.0).heights.tolist()
+    [2.0, 0.0, -2.0]
+    """
+
+    _detectors: ClassVar[tuple[str, ...]] = ("cone",)
+    detector: str = "cone"
+    _: KW_ONLY
+    rows: int
+    row_pitch: float
+    row_offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole("rows", self.rows)
+        positive("row_pitch", self.row_pitch)
+        finite("row_offset", self.row_offset, real=True)
+        if np.abs(self.heights).max() > 1.5 * self.source_to_detector:
+            raise ValueError(
+                f"row_pitch = {self.row_pitch} and row_offset = {self.row_offset} put rows far "
+                f"from a source at {self.source_to_detector} mm. Are all lengths in mm?"
+            )
+
+    @property
+    def heights(self) -> NDArray:
+        """Each row's z on the detector."""
+        return ((self.rows - 1) / 2 + self.row_offset - np.arange(self.rows)) * self.row_pitch
+
+    @property
+    def mid_plane(self) -> ScanGeometry:
+        """The fan beam in the plane of the source."""
+        shared = {field.name: getattr(self, field.name) for field in fields(ScanGeometry)}
+        return ScanGeometry(**{**shared, "detector": "flat"})
+
+    def with_rows(self, first: int, stop: int) -> "ConeGeometry":
+        """Return the scanner with only these rows."""
+        offset = self.row_offset + (self.rows - stop - first) / 2
+        return replace(self, rows=stop - first, row_offset=offset)
+
+    def _zooms(self, radius: float) -> NDArray:
+        """Return the magnifications of the points at that distance before and behind the axis."""
+        radius = min(radius, 0.9 * self.source_to_center)
+        return self.source_to_detector / (self.source_to_center + np.array([-radius, radius]))
+
+    def rows_seeing(self, low: float, high: float, radius: float) -> range:
+        """Return the rows whose rays meet a cylinder about the axis between two heights."""
+        heights = np.outer([low, high], self._zooms(radius)) / self.row_pitch
+        middle = (self.rows - 1) / 2 + self.row_offset
+        first, last = round(middle - heights.max()), round(middle - heights.min())
+        return range(max(first, 0), min(last + 1, self.rows))
+
+    def reach(self, rows: NDArray | slice, radius: float) -> tuple[float, float]:
+        """Return the lowest and highest z of these rows' rays within that radius of the axis."""
+        edges = self.heights[rows][[0, -1]] + np.array([0.5, -0.5]) * self.row_pitch
+        heights = np.outer(edges, 1 / self._zooms(radius))
+        return float(heights.min()), float(heights.max())
+
+    def to_odl(self) -> Any:
+        """Return ODL's ``ConeBeamGeometry``. Its data is [view, cell, row], with rows going up."""
+        fan, half = self.mid_plane.to_odl(), self.row_pitch / 2
+        rows = odl.uniform_partition(self.heights[-1] - half, self.heights[0] + half, self.rows)
+        return tomo.ConeBeamGeometry(
+            fan.motion_partition,
+            fan.det_partition.append(rows),
+            src_radius=fan.src_radius,
+            det_radius=fan.det_radius,
+            src_to_det_init=(0, 1, 0),
+            det_axes_init=[(-1 if self.detector_reversed else 1, 0, 0), (0, 0, 1)],
+        )
+
+
+def cone_for(
+    shape: tuple[int, ...], pixel_size: float, thickness: float, views: int
+) -> ConeGeometry:
+    """Return a laboratory scanner that sees all of a volume, at a magnification of 2.
+
+    A cell is as wide at the axis as a pixel, and the fan is about 30 degrees wide.
+    """
+    width = max(shape[1:]) * pixel_size
+    return ConeGeometry(
+        angles=np.arange(whole("views", views)) * TURN / views,
+        cells=math.ceil(1.25 * max(shape[1:])),
+        detector_pitch=2 * pixel_size,
+        source_to_center=2.5 * width,
+        source_to_detector=5 * width,
+        rows=math.ceil(1.25 * shape[0]),
+        row_pitch=2 * thickness,
+    )

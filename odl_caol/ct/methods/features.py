@@ -1,0 +1,79 @@
+"""What a bank's ``laws`` know of a scan: its dose, its views, and how sharp its object is."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.methods.parameters import (
+    MODEL_ERROR,
+    REFERENCE_INFORMATION,
+    REFERENCE_SAMPLING,
+    DataScales,
+)
+from odl_caol.filters.bank import FilterBank
+
+# The ranges that the shipped banks were trained on. Beyond them the laws are held constant.
+INFORMATION_RANGE, SHARPNESS_RANGE = (0.03, 3000.0), (-1.5, 1.5)
+ASPECT_RANGE = (0.45, 3.0)  # of a slice's thickness over the pixel size
+TYPICAL_SHARPNESS, SHARPNESS_SPREAD = 0.55, 0.4  # the second is of its logarithm
+SHARP_ENOUGH = 0.66  # for a finer grid to pay
+REFERENCE_RAYS = 200  # through a pixel
+# Squared steps from pixel to pixel, over the object's squared attenuation. A smaller one is no
+# edge, and a larger one counts no more, so that a little metal does not speak for the object.
+WEAKEST_EDGE, STRONG_EDGE = 0.002, 0.03
+
+
+def sharpness(picture: NDArray, attenuation: float) -> float:
+    """Return the median over a picture's edges of their squared curvature over their squared slope.
+
+    It is near 1 for edges that are sharper than a pixel, and near 0.4 for those of a clinical CT.
+    """
+    values = scipy.ndimage.gaussian_filter(
+        picture.astype(np.float32) / np.float32(attenuation), 0.6
+    )
+    slopes = sum(np.diff(values, axis=axis, prepend=values.take([0], axis)) ** 2 for axis in (0, 1))
+    slopes, bends = (
+        scipy.ndimage.gaussian_filter(one, 1.5)
+        for one in (slopes, scipy.ndimage.laplace(values) ** 2)
+    )
+    if not (edges := slopes > WEAKEST_EDGE).any():
+        return TYPICAL_SHARPNESS / 2
+    ratios, shares = bends[edges] / slopes[edges], np.minimum(slopes[edges], STRONG_EDGE)
+    return float(np.quantile(ratios, 0.5, weights=shares, method="inverted_cdf"))
+
+
+def features_of(scan: Slab, attenuation: float, sharp: float, refinement: float) -> NDArray:
+    """Return the features of a slice, given the `sharpness` of a first picture of it."""
+    row = scan.typical_row or scan
+    scales = DataScales.of(row, row.weights, attenuation, scan.rows_per_slice)
+    dose = math.log(np.clip(scales.information, *INFORMATION_RANGE) / REFERENCE_INFORMATION) / 2
+    sharp = math.log(sharp / TYPICAL_SHARPNESS) / SHARPNESS_SPREAD
+    sharp = np.clip(sharp, *SHARPNESS_RANGE)
+    views = math.log(scales.sampling / REFERENCE_SAMPLING)
+    bends = max(-dose - 1, 0), max(dose, 0)
+    aspect = np.clip(scan.layers.thickness / scan.pixel_size, *ASPECT_RANGE) if scan.layers else 1
+    grid = math.log(refinement, 1.5), math.log(aspect)
+    return np.array([1, dose, *bends, views, sharp, sharp * max(dose, -1), *grid])
+
+
+def coherent_error(scan: Slab, error: float = MODEL_ERROR) -> float:
+    """Return the model error that does as much to a scan as ``error`` does to a typical one.
+
+    What the pixel grid misses is the same in all views, so more rays do not average it away.
+    """
+    rays = scan.rows_per_slice * scan.geometry.views * scan.pixel_size / scan.geometry.resolution
+    return error * math.sqrt(rays / REFERENCE_RAYS)
+
+
+def adapted(bank: FilterBank, scan: Slab, features: NDArray) -> tuple[FilterBank, float]:
+    """Return the bank as its laws have it for a slice, and the model error that goes with it."""
+    if bank.laws.shape[1] > len(features):
+        raise ValueError(f"laws may have {len(features)} columns, got {bank.laws.shape[1]}")
+    factors = np.exp(bank.laws @ features[: bank.laws.shape[1]])
+    weights, thresholds = factors[:-1].reshape(2, -1)
+    changes = {"weights": bank.weights * weights, "thresholds": bank.thresholds * thresholds}
+    return replace(bank, **changes, laws=None), coherent_error(scan, float(factors[-1]))

@@ -1,0 +1,303 @@
+"""Task-driven training of a bank with a second layer and laws, on scans with a known image.
+
+An image minimises a cost E, and we want the gradient of its loss L by the bank. Minimising
+``E + b L`` and ``E - b L`` gives two images; the difference of E's own gradients by the bank at
+those two, over 2 b, tends to what we want as b falls. That takes the solver and no Hessian. Each
+scan keeps its two images between visits, so that a visit only brings them up to date.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol._checkpoint import Checkpoint, fingerprint
+from odl_caol._checks import positive, whole
+from odl_caol._files import PathLike
+from odl_caol._spaces import Element, element_of
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.grids import Layers, circle_mask
+from odl_caol.ct.methods.features import adapted, coherent_error
+from odl_caol.ct.methods.parameters import DataScales, object_attenuation
+from odl_caol.ct.methods.priors import AdaptivePrior
+from odl_caol.ct.methods.problem import SliceProblem, SolverOptions, Stage, subset_count
+from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET
+from odl_caol.ct.run.rows import typical_row
+from odl_caol.ct.run.settings import Settings, iterative_method
+from odl_caol.ct.simulation.metrics import match_grid
+from odl_caol.ct.simulation.scans import line_integrals
+from odl_caol.filters.bank import FilterBank
+from odl_caol.functionals.smooth import SmoothFunctional
+from odl_caol.kernels.runtime import single_threaded_blas
+from odl_caol.learning.mixed_descent import Arrays, MixedDescent, cost_gradient, curvature_gradient
+from odl_caol.learning.task_driven import TaskResult
+
+NUDGE = 0.1  # the two images' distance from their mean, over the error
+NUDGE_KEPT = 0.7  # of that distance, between visits; all of it would preserve a chance minimum
+# The loss has this times log(1 + the regularizer's curvature / the data's): that slows the solver.
+STIFFNESS_WEIGHT = 0.012
+# Every so many scans have faint discs, bright in one copy and dark in another with the same noise.
+LESION_PERIOD, LESION_PIXELS, LESION_CONTRASTS = 3, (4.0, 13.0), (0.012, 0.05)
+LESION_TARGET, LESION_WEIGHT, SMALLEST_CONTRAST = 1.06, 8.0, 0.3  # over EP's contrast, or over this
+LARGEST_PULL = 20.0  # of the discs' term, over the RMSE's
+_STEADY = SolverOptions(restart=False)  # both images must take the same steps
+
+
+def _as_one_problem(scan: Slab) -> Slab:
+    """Return a slice in order, and a stack with the layers that make it a volume."""
+    if not scan.is_stack:
+        return scan.in_order()
+    layers = scan.layers or Layers(scan.slice_count, scan.slice_spacing or scan.pixel_size)
+    return scan.in_order().changed(layers=layers, typical_row=typical_row(scan).in_order())
+
+
+class _Example:
+    """One scan, with its two images on the internal grid."""
+
+    def __init__(self, scan: Slab, truth: NDArray, settings: Settings) -> None:
+        method, scan = iterative_method(settings), _as_one_problem(scan)
+        model = method.model(scan)
+        if model.attenuation == 0:
+            raise ValueError("a training scan shows no object")
+        model, start, self.features = method.surveyed(model, method.start(model, None)[0])
+        self.model = model.changed(problem_type=SliceProblem)
+        self.fixed_error = settings.model_error
+        self.truth, self.mask = truth, np.broadcast_to(circle_mask(scan.image_shape), truth.shape)
+        self.images = np.array([start, start])
+
+    @property
+    def error(self) -> NDArray:
+        picture = self.model.fine_grid.resample(self.images.mean(axis=0), self.model.scan.grid)
+        return self.mask * (picture - self.truth).astype(np.float64)
+
+    @property
+    def distance(self) -> float:
+        """The two images' distance from their mean, over the error."""
+        half = np.linalg.norm(self.images[0] - self.images[1]) / 2 / self.model.refinement
+        return float(half / np.linalg.norm(self.error))
+
+    def scale_distance(self, factor: float) -> None:
+        mean = self.images.mean(axis=0)
+        self.images = mean + factor * (self.images - mean)
+
+    def _loss(self, problem: SliceProblem, weight: float, pull: NDArray) -> SmoothFunctional:
+        """Return ``weight ||error||^2 / 2 + <pull, error>`` as a functional of the image."""
+        fine, grid = problem.grid, self.model.scan.grid
+        scale = problem.per_area / self.model.refinement**2
+        mask, truth, pull = (one.astype("f4") for one in (self.mask, self.truth, pull))
+
+        def error(x: Element) -> NDArray:
+            return mask * (fine.resample(problem.picture(x), grid) - truth)
+
+        def gradient(x: Element) -> Element:
+            slopes = grid.resample(scale * (weight * error(x) + pull), fine)
+            return element_of(x.space, fine.to_odl(slopes))
+
+        return SmoothFunctional(
+            problem.space,
+            lambda x: float(np.vdot(weight * error(x) / 2 + pull, error(x))),
+            gradient,
+        )
+
+    def visit(
+        self, bank: FilterBank, weight: float, pull: NDArray, steps: int
+    ) -> tuple[Arrays, Arrays]:
+        """Update the images, with `_loss` added to their cost and subtracted from it.
+
+        Return two gradients by the bank: that of the loss, and that of the solver's stiffness.
+        """
+        features = self.features[: bank.laws.shape[1]]
+        bank, error = adapted(bank, self.model.scan, self.features)
+        model = self.model.changed(
+            model_error=error if self.fixed_error is None else self.fixed_error
+        )
+        problem, level = model.fine, model.attenuation
+        regularizer = AdaptivePrior(bank, "log").regularizer(problem, model.scales)
+        stages = [Stage(steps, subset_count(model.scan.geometry, 2 * VIEWS_PER_SUBSET))]
+        parts = []
+        for image, sign in zip(self.images, (1, -1), strict=True):
+            loss = self._loss(problem, sign * weight, sign * pull)
+            image[:] = problem.solve(image, regularizer, stages, options=_STEADY, extra=loss)[0]
+            part = cost_gradient(bank, image / level, regularizer.boundary)
+            # A weight is 1 / (the noise's variance + the model's), and the latter is error^2 units.
+            squares = model.weights * problem.residual(image).astype(np.float64) ** 2
+            shares = model.weights * (error * level * problem.grid.pixel_size) ** 2
+            by_error = -np.vdot(squares, shares) * (self.fixed_error is None)
+            parts.append({**part, "factors": np.append(part["factors"], by_error)})
+        bound, by_bound = curvature_gradient(bank)
+        by_bound["factors"] = np.append(by_bound["factors"], 0)
+        total = bound + float(problem.curvature.mean()) * level**2 / problem.per_area
+        by_loss = {name: (parts[0][name] - parts[1][name]) / 2 for name in by_bound}
+        by_stiffness = {name: one / total for name, one in by_bound.items()}
+        for gradient in (by_loss, by_stiffness):
+            gradient["laws"] = np.outer(gradient.pop("factors"), features)
+        return by_loss, by_stiffness
+
+
+def _discs(scan: Slab, truth: NDArray, rng: np.random.Generator) -> NDArray:
+    """Return discs of one size in the even parts of a picture, faint for the scan's dose."""
+    level, row = object_attenuation(truth), typical_row(scan)
+    information = DataScales.of(row, row.weights, level).information
+    radius, contrast = (
+        np.exp(rng.uniform(*np.log(one))) for one in (LESION_PIXELS, LESION_CONTRASTS)
+    )
+    radius /= 2
+    aspects = np.array([(scan.slice_spacing or 0) / scan.pixel_size, 1, 1][-truth.ndim :])
+    window = np.maximum(np.round(3 * radius / aspects), 1).astype(int)
+    mean, square = (scipy.ndimage.uniform_filter(truth**n, window) for n in (1, 2))
+    spread = np.where(abs(mean / level - 1) < 0.25, np.sqrt((square - mean**2).clip(0)) / level, 1)
+    places, discs = np.moveaxis(np.indices(truth.shape), 0, -1), np.zeros(truth.shape)
+    while spread.min() < 0.06 and discs.sum() < 0.05 * truth.size:
+        place = np.unravel_index(spread.argmin(), truth.shape) + rng.uniform(-0.5, 0.5, truth.ndim)
+        distance = np.linalg.norm((places - place) * aspects, axis=-1)
+        discs += (radius - distance + 0.5).clip(0, 1)
+        spread[distance < 4 * radius + 3] = 1
+    return contrast * max(1, 30 / information) ** 0.3 * level * discs
+
+
+@dataclass
+class _Task:
+    """One example; or two that differ by faint discs, and what EP keeps of those."""
+
+    examples: list[_Example]
+    discs: NDArray | None = None
+    kept_by_ep: float = 0.0
+    stiffness: float = 0.0  # a force's norm over that of the change it makes, once that is known
+
+    @classmethod
+    def of(cls, scan: Slab, truth: NDArray, settings: Settings, discs: NDArray | None) -> "_Task":
+        if discs is None or not discs.any():
+            return cls([_Example(scan, truth, settings)])
+        shadows = line_integrals(discs, scan.pixel_size, scan.geometry, refine=True).astype("f4")
+        scans = [scan.changed(sinogram=scan.sinogram + sign * shadows) for sign in (1, -1)]
+        baseline = Settings(method="ep", backend="native", model_error=coherent_error(scan))
+        ep = iterative_method(baseline.with_preset())
+        bright, dark = (ep.solve(_as_one_problem(one)).picture for one in scans)
+        kept = float(np.vdot(bright - dark, discs) / np.vdot(discs, discs) / 2)
+        examples = [
+            _Example(scans[0], truth + discs, settings),
+            _Example(scans[1], truth - discs, settings),
+        ]
+        # Both must have one cost, whatever the discs do to their features.
+        first, second = examples
+        if first.model.refinement != second.model.refinement:
+            return cls([first])
+        second.features = first.features
+        return cls(examples, discs, kept)
+
+    def _disc_term(self) -> tuple[float, NDArray]:
+        """Return the loss for keeping less contrast than EP, and its gradient by each picture."""
+        errors = np.array([one.error for one in self.examples])
+        if self.discs is None:
+            return 0.0, 0 * errors
+        unit = max(self.kept_by_ep, SMALLEST_CONTRAST)
+        probe = np.array([self.discs, -self.discs]) / np.vdot(self.discs, self.discs) / 2
+        shortfall = (
+            max(LESION_TARGET * self.kept_by_ep - 1 - float(np.vdot(errors, probe)), 0) / unit
+        )
+        return LESION_WEIGHT * shortfall**2, -2 * LESION_WEIGHT * shortfall / unit * probe
+
+    def visit(self, bank: FilterBank, steps: int) -> tuple[float, Arrays]:
+        """Return the loss, which begins with the logarithm of the RMSE, and its gradient."""
+        examples = self.examples
+        if not self.stiffness:
+            for one in examples:
+                one.visit(bank, 0.0, 0 * one.truth, steps)
+            scales = examples[0].model.scales
+            self.stiffness = scales.information**0.7 / scales.attenuation**2
+        size = float(np.linalg.norm([one.error for one in examples]))
+        pulls = self._disc_term()[1]
+        share = size * float(np.linalg.norm(pulls))  # over the RMSE's gradient
+        pulls /= max(1, share / LARGEST_PULL)
+        nudge = self.stiffness * NUDGE * size**2 / math.hypot(1, min(share, LARGEST_PULL))
+        parts = [
+            one.visit(bank, nudge / size**2, nudge * pull, steps)
+            for one, pull in zip(examples, pulls, strict=True)
+        ]
+        gradient = {
+            name: np.sum(
+                [
+                    force[name] / nudge + STIFFNESS_WEIGHT * slow[name] / len(parts)
+                    for force, slow in parts
+                ],
+                axis=0,
+            )
+            for name in parts[0][0]
+        }
+        factor = float(
+            np.clip(NUDGE / (np.mean([one.distance for one in examples]) + 1e-9), 0.2, 2)
+        )
+        self.stiffness *= factor
+        for one in examples:
+            one.scale_distance(NUDGE_KEPT * factor)
+        squares = np.mean([one.error[one.mask] ** 2 for one in examples])
+        return math.log(squares) / 2 + self._disc_term()[0], gradient
+
+
+def train_adaptive(
+    pairs: Sequence[tuple[Slab, NDArray]],
+    settings: Settings,
+    start: FilterBank,
+    iterations: int,
+    keep_lesions: bool,
+    *,
+    learning_rate: float = 0.002,
+    steps: int = 50,
+    checkpoint: PathLike | None = None,
+    callback: Callable[[int, float], object] | None = None,
+) -> TaskResult:
+    """Train a bank from `with_copies`. The options are those of `train_for_task`."""
+    whole("iterations", iterations, 0)
+    positive("learning_rate", learning_rate)
+    if not pairs:
+        raise ValueError("pairs holds no scan")
+    record = {
+        "model": "task-driven, two layers",
+        "start": dict(start.training),
+        "examples": len(pairs),
+        "iterations": iterations,
+        "learning_rate": learning_rate,
+        "steps": whole("steps", steps),
+        "keep_lesions": keep_lesions,
+    }
+    descent, tasks = (
+        MixedDescent(
+            replace(start, refinement=settings.refinement or start.refinement, training=record)
+        ),
+        list[_Task](),
+    )
+    for index, (scan, truth) in enumerate(pairs):
+        truth = match_grid(
+            truth, (scan.slice_count, *scan.image_shape)[not scan.is_stack :]
+        ).astype(np.float64)
+        with_discs = sum(task.discs is not None for task in tasks)
+        has_discs = keep_lesions and LESION_PERIOD * with_discs <= index
+        discs = _discs(scan, truth, np.random.default_rng(index)) if has_discs else None
+        tasks.append(_Task.of(scan, truth, settings, discs))
+    examples, losses, saver = [one for task in tasks for one in task.examples], [], None
+    if checkpoint is not None:
+        data = [scan.sinogram for scan, _ in pairs]
+        saver = Checkpoint(checkpoint, fingerprint(record, *start.arrays.values(), *data))
+        if saved := saver.load():
+            descent.restore(saved)
+            losses = saved["losses"].tolist()
+            for index, example in enumerate(examples):
+                example.images = saved[f"images {index}"]
+            for task, stiffness in zip(tasks, saved["stiffness"].tolist(), strict=True):
+                task.stiffness = stiffness
+    with single_threaded_blas():
+        for done in range(len(losses), iterations):
+            loss, gradient = tasks[done % len(tasks)].visit(descent.bank(), steps)
+            rate = learning_rate * (1 + math.cos(math.pi * done / iterations)) / 2
+            descent.step(gradient, rate * min(1, (done + 1) / min(30, len(tasks))), done)
+            losses.append(loss)
+            if saver is not None and (saver.due or done + 1 == iterations):
+                images = {f"images {index}": one.images for index, one in enumerate(examples)}
+                stiffness = [task.stiffness for task in tasks]
+                saver.save({**descent.state(), **images, "losses": losses, "stiffness": stiffness})
+            if callback is not None:
+                callback(done + 1, loss)
+    return TaskResult(descent.bank(), np.array(losses))

@@ -1,0 +1,74 @@
+"""How well an image predicts views that it was not made from, and the strength that does best."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.methods.model import SliceModel
+from odl_caol.ct.methods.parameters import MODEL_ERROR
+from odl_caol.ct.methods.problem import SliceProblem
+from odl_caol.ct.preprocess.corrections import corrected
+from odl_caol.ct.run.settings import Settings, method_of
+from odl_caol.kernels.runtime import single_threaded_blas
+
+# Every sixth view is left out, from the second on and then from the fifth.
+PERIOD, FIRSTS = 6, (1, 4)
+WIDEST_STEP = 3  # factors of 2 from the rule's strength
+# A strength twice or half the rule's must lower the misfit by this share to be taken.
+LEANING = 0.004
+
+
+def _views(scan: Slab, chosen: np.ndarray) -> Slab:
+    geometry = scan.geometry.with_angles(scan.geometry.angles[chosen])
+    return scan.changed(
+        sinogram=scan.sinogram[chosen], weights=scan.weights[chosen], geometry=geometry
+    )
+
+
+class HeldOutViews:
+    """One slice, corrected once for all methods, on a grid that covers its object."""
+
+    def __init__(self, scan: Slab, settings: Settings) -> None:
+        scan = corrected(scan, settings.wanted_corrections)
+        if scan.geometry.views < 2 * PERIOD:
+            raise ValueError(
+                f"leaving views out needs {2 * PERIOD} or more, got {scan.geometry.views}"
+            )
+        model = SliceModel(scan, 1.0, MODEL_ERROR, "native", None, SliceProblem)
+        if model.attenuation == 0:
+            raise ValueError("the slice that views are left out of shows no object")
+        self._scan, self._model = scan.changed(image_shape=model.coarse_grid.shape), model
+
+    def misfit(self, settings: Settings) -> float:
+        """Return the root mean square of the left-out rays' errors, over their noise."""
+        scan, squares, count = self._scan, 0.0, 0
+        for first in FIRSTS:
+            left_out = np.arange(scan.geometry.views) % PERIOD == first
+            with single_threaded_blas():
+                picture = method_of(settings).solve(_views(scan, ~left_out)).picture
+            weights = self._model.weights[left_out]
+            residual = SliceProblem(_views(scan, left_out), weights, scan.grid, "native").residual(
+                picture
+            )
+            squares += float(np.sum(weights * residual**2, dtype=np.float64))
+            count += int(np.count_nonzero(weights))
+        return math.sqrt(squares / count)
+
+    def best_strength(self, settings: Settings) -> tuple[float, float]:
+        """Return the strength with the least misfit, leaning toward 1, and that misfit."""
+        misfits: dict[int, float] = {}
+
+        def score(step: int) -> float:
+            if step not in misfits:
+                misfits[step] = self.misfit(replace(settings, strength=2.0**step))
+            return math.log(misfits[step]) + LEANING * step**2
+
+        best = 0
+        while (
+            abs(best) < WIDEST_STEP
+            and (better := min((best, best - 1, best + 1), key=score)) != best
+        ):
+            best = better
+        return 2.0**best, misfits[best]

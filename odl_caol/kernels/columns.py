@@ -1,0 +1,369 @@
+"""Ray tracing through a volume ``[x, y, z]`` whose rays lie in planes along z.
+
+The rays of one detector column then share their path across x and y, which `rays` traces, and the
+slices fill the vector lanes. In a stack, row j sees slice j alone. In a cone, a row gets the mean
+of the slices between its two edges at each step. That is a difference of running sums, and so is
+its transpose, so both directions only read between samples, with one permutation a vector.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol.kernels.rays import FRACTION_BITS, MARGIN, ONE, Bundle, RayTracer
+from odl_caol.kernels.runtime import compiled, inlined, split_range, thread_count, thread_map
+from odl_caol.kernels.simd import (
+    VECTOR_BYTES,
+    floor,
+    gather,
+    if_less,
+    item,
+    load,
+    multiply_add,
+    pick,
+    splat,
+    store,
+)
+from odl_caol.kernels.tiles import aligned_zeros
+
+BAND_BYTES, NARROWEST_BAND = 600_000, 4
+WIDEST_PICK = 1.8  # samples a lane, up to which two vectors hold all that one needs
+THINNEST_ROW = 1e-4  # slices; a ray is not followed into the source
+
+
+def _padded(shape: tuple[int, ...], depth: int, model: NDArray) -> NDArray:
+    sizes = shape[0] + 2 * MARGIN, shape[1] + 2 * MARGIN, depth
+    spare = 2 * VECTOR_BYTES  # for reading past the end
+    return aligned_zeros(math.prod(sizes) + spare, np.empty(0, model.dtype))[:-spare].reshape(sizes)
+
+
+def _inside(padded: NDArray) -> NDArray:
+    return padded[MARGIN:-MARGIN, MARGIN:-MARGIN]
+
+
+def _whole_vectors(count: int, model: NDArray) -> int:
+    lanes = VECTOR_BYTES // model.itemsize
+    return -(-count // lanes) * lanes
+
+
+class _Planes:
+    """The paths across x and y, and their division among the threads."""
+
+    def __init__(self, paths: RayTracer) -> None:
+        self.paths = paths
+
+    def _walks(self, padded: NDArray) -> Iterator[tuple[Bundle, tuple[int, int, int]]]:
+        """Yield each bundle with its strides along and across its walk, and its band of rows."""
+        strides = padded.shape[1] * padded.shape[2], padded.shape[2]
+        for axis, bundle in enumerate(self.paths.bundles):
+            band = max(NARROWEST_BAND, BAND_BYTES * padded.shape[axis] // padded.nbytes)
+            yield bundle, (strides[axis], strides[1 - axis], band)
+
+    def _forward(self, kernel: Any, padded: NDArray, sums: NDArray, extras: tuple) -> None:
+        paths = self.paths
+
+        def trace(cells: tuple[int, int]) -> None:
+            for (bundle, walk), extra in zip(self._walks(padded), extras, strict=True):
+                own = bundle.index // paths.rays_per_cell
+                first, stop = np.searchsorted(own, cells)
+                kernel(
+                    padded.ravel(), walk, own, bundle.lines, bundle.rows, extra, first, stop, sums
+                )
+
+        thread_map(trace, split_range(paths.cells, thread_count()))
+
+    def _backward(self, kernel: Any, padded: NDArray, values: NDArray, extras: tuple) -> None:
+        paths = self.paths
+        for (bundle, walk), extra, size in zip(
+            self._walks(padded), extras, paths.shape, strict=True
+        ):
+            rays = bundle.index // paths.rays_per_cell, bundle.lines, bundle.rows, extra
+            thread_map(
+                lambda rows: kernel(padded.ravel(), walk, *rays, *rows, values),  # noqa: B023
+                split_range(size, thread_count()),
+            )
+
+
+class StackTracer(_Planes):
+    """The line integrals ``[cell, slice]`` of each slice along the same paths."""
+
+    def project(self, volume: NDArray) -> NDArray:
+        """Return the line integrals."""
+        lanes, count = _whole_vectors(1, volume), volume.shape[2]
+        result = np.empty((self.paths.cells, count), volume.dtype)
+        padded = _padded(volume.shape, lanes, volume)
+        for first in range(0, count, lanes):
+            part, sums = (
+                volume[..., first : first + lanes],
+                np.zeros((len(result), lanes), volume.dtype),
+            )
+            _inside(padded)[..., : part.shape[2]] = part
+            self._forward(_project_stack, padded, sums, (0, 0))
+            result[:, first : first + lanes] = sums[:, : part.shape[2]]
+        return result
+
+    def back_project(self, values: NDArray) -> NDArray:
+        """Apply the transpose of `project`."""
+        values, lanes = values.reshape(self.paths.cells, -1), _whole_vectors(1, values)
+        volume = np.empty((*self.paths.shape, values.shape[1]), values.dtype)
+        block = np.zeros((len(values), lanes), values.dtype)
+        for first in range(0, values.shape[1], lanes):
+            part, padded = values[:, first : first + lanes], _padded(volume.shape, lanes, values)
+            block[:, : part.shape[1]] = part
+            self._backward(_back_project_stack, padded, block, (0, 0))
+            volume[..., first : first + lanes] = _inside(padded)[..., : part.shape[1]]
+        return volume
+
+
+class ConeTracer(_Planes):
+    """The line integrals ``[cell, row]`` along rays that rise or fall above the paths.
+
+    Parameters
+    ----------
+    paths
+        The rays as seen from above.
+    heights
+        For each axis of the walk, ``(rays, 4)``: a, a', b and b'. At step i, the lower edge of row
+        j lies ``a + a' i + (b + b' i) j`` slices above the volume's lower face.
+    lengths
+        A ray's length over that of its path; it broadcasts against ``(views, cells, rows)``.
+    slices
+        The size of the volume along z.
+    """
+
+    def __init__(self, paths: RayTracer, heights: NDArray, lengths: NDArray, slices: int) -> None:
+        super().__init__(paths)
+        self._heights = tuple(
+            np.ascontiguousarray(one[b.index])
+            for one, b in zip(heights, paths.bundles, strict=True)
+        )
+        self._lengths, self._slices, self._rows = lengths, slices, lengths.shape[-1]
+
+    def _lengthened(self, values: NDArray) -> NDArray:
+        views = values.reshape(-1, *self._lengths.shape[1:])
+        return (views * self._lengths.astype(values.dtype, copy=False)).reshape(-1, self._rows)
+
+    def project(self, volume: NDArray) -> NDArray:
+        """Return the line integrals."""
+        depth = _whole_vectors(self._slices + 1, volume)
+        padded = _padded(volume.shape, depth, volume)
+        thread_map(
+            lambda x: _running_sums(volume[x], padded[x + MARGIN, MARGIN:-MARGIN]),
+            range(len(volume)),
+        )
+        sums = np.zeros((self.paths.cells, self._rows), volume.dtype)
+        self._forward(
+            _project_cone, padded, sums, tuple((one, self._slices) for one in self._heights)
+        )
+        return self._lengthened(sums)
+
+    def back_project(self, values: NDArray) -> NDArray:
+        """Apply the transpose of `project`."""
+        sums = np.zeros(
+            (self.paths.cells + 4, _whole_vectors(self._rows + 1, values)), values.dtype
+        )
+        _running_sums(
+            self._lengthened(values), sums
+        )  # the spare cells are for reading past the end
+        padded = _padded(self.paths.shape, _whole_vectors(self._slices + 1, values), values)
+        self._backward(
+            _back_project_cone, padded, sums, tuple((one, self._rows) for one in self._heights)
+        )
+        return np.diff(_inside(padded)[..., : self._slices + 1])
+
+
+@compiled
+def _running_sums(values: NDArray, sums: NDArray) -> None:
+    for i in range(len(values)):
+        running = 0.0
+        for j in range(values.shape[1]):
+            running += values[i, j]
+            sums[i, j + 1] = running
+
+
+@inlined
+def sample(
+    source: NDArray, places: tuple, shares: tuple, start: float, step: float, last: int, ramp: Any
+) -> Any:
+    """Read a blend of two columns of ``source`` linearly, at ``start + step * ramp`` in [0, last].
+
+    The columns begin at ``places``, and ``shares`` are vectors. ``ramp`` holds 0, 1, 2 and so on.
+    Up to two vectors past a column's end are read, and not used.
+    """
+    lanes = VECTOR_BYTES // source.itemsize
+    zero, one = splat(source, 0), splat(source, 1)
+    base = int(min(max(start, 0.0), last))
+    room = splat(source, last - base)
+    at = multiply_add(splat(source, step), ramp, splat(source, start - base))
+    at = if_less(at, zero, zero, if_less(room, at, room, at))
+    below = floor(at)
+    above = if_less(below, room, below + one, below)
+    first, second = places[0] + base, places[1] + base
+    if step <= WIDEST_PICK:
+        low = multiply_add(load(source, first), shares[0], load(source, second) * shares[1])
+        high = load(source, second + lanes) * shares[1]
+        high, width = (
+            multiply_add(load(source, first + lanes), shares[0], high),
+            splat(source, lanes),
+        )
+        left = if_less(below, width, pick(low, below), pick(high, below))
+        right = if_less(above, width, pick(low, above), pick(high, above))
+    else:
+        left = gather(source, first, below) * shares[0] + gather(source, second, below) * shares[1]
+        right = gather(source, first, above) * shares[0] + gather(source, second, above) * shares[1]
+    return multiply_add(at - below, right - left, left)
+
+
+@inlined
+def _crossing(lines: NDArray, ray: int, row: int, walk: tuple) -> tuple[int, float]:
+    """Return the flat place of the column before a path in a row, and how far past it that is."""
+    position = item(lines, 3 * ray) + row * item(lines, 3 * ray + 1)
+    cell = int(position)
+    return (row + MARGIN) * walk[0] + cell * walk[1], position - cell
+
+
+@inlined
+def _cursor(lines: NDArray, ray: int, row: int) -> tuple[int, int]:
+    """Return a path's position in a row, and its step to the next, in fixed point."""
+    advance = int(item(lines, 3 * ray + 1) * ONE)
+    return int(item(lines, 3 * ray) * ONE) + row * advance, advance
+
+
+@compiled
+def _project_stack(
+    padded: NDArray,
+    walk: tuple,
+    cells: NDArray,
+    lines: NDArray,
+    rows: NDArray,
+    _: int,
+    start: int,
+    stop: int,
+    sums: NDArray,
+) -> None:
+    lanes, zero = sums.shape[1], splat(padded, 0)
+    for top in range(0, rows.max() if len(rows) else 0, walk[2]):
+        for ray in range(start, stop):
+            first, end = max(rows[ray, 0], top), min(rows[ray, 1], top + walk[2])
+            if first >= end:
+                continue
+            plain = rising = zero
+            cursor, advance = _cursor(lines, ray, first)
+            for line in range((first + MARGIN) * walk[0], (end + MARGIN) * walk[0], walk[0]):
+                at = line + (cursor >> FRACTION_BITS) * walk[1]
+                left, share = load(padded, at), splat(padded, cursor & (ONE - 1))
+                plain = plain + left
+                rising = multiply_add(share, load(padded, at + walk[1]) - left, rising)
+                cursor += advance
+            rising = rising * splat(padded, 1 / ONE)
+            at = cells[ray] * lanes
+            store(
+                sums, at, multiply_add(plain + rising, splat(padded, lines[ray, 2]), load(sums, at))
+            )
+
+
+@compiled
+def _back_project_stack(
+    padded: NDArray,
+    walk: tuple,
+    cells: NDArray,
+    lines: NDArray,
+    rows: NDArray,
+    _: int,
+    start: int,
+    stop: int,
+    values: NDArray,
+) -> None:
+    for top in range(start, stop, walk[2]):
+        for ray in range(len(cells)):
+            first, end = max(rows[ray, 0], top), min(rows[ray, 1], top + walk[2], stop)
+            if first >= end:
+                continue
+            value = load(values, cells[ray] * values.shape[1]) * splat(padded, lines[ray, 2])
+            cursor, advance = _cursor(lines, ray, first)
+            part = value * splat(padded, 1 / ONE)
+            for line in range((first + MARGIN) * walk[0], (end + MARGIN) * walk[0], walk[0]):
+                at = line + (cursor >> FRACTION_BITS) * walk[1]
+                right = part * splat(padded, cursor & (ONE - 1))
+                store(padded, at, load(padded, at) + (value - right))
+                store(padded, at + walk[1], load(padded, at + walk[1]) + right)
+                cursor += advance
+
+
+@compiled
+def _project_cone(
+    padded: NDArray,
+    walk: tuple,
+    cells: NDArray,
+    lines: NDArray,
+    rows: NDArray,
+    cone: tuple,
+    start: int,
+    stop: int,
+    sums: NDArray,
+) -> None:
+    (heights, slices), lanes = cone, VECTOR_BYTES // padded.itemsize
+    ramp, count = load(np.arange(lanes).astype(padded.dtype), 0), sums.shape[1]
+    edges = aligned_zeros(count + 1 + lanes, padded)
+    for top in range(0, rows.max() if len(rows) else 0, walk[2]):
+        for ray in range(start, stop):
+            first, end = max(rows[ray, 0], top), min(rows[ray, 1], top + walk[2])
+            if first >= end:
+                continue
+            for row in range(first, end):
+                at, share = _crossing(lines, ray, row, walk)
+                lowest = heights[ray, 0] + heights[ray, 1] * row
+                step = heights[ray, 2] + heights[ray, 3] * row
+                if step < THINNEST_ROW:
+                    continue
+                gain = lines[ray, 2] / step
+                shares = splat(padded, gain - gain * share), splat(padded, gain * share)
+                for j in range(0, count + 1, lanes):
+                    value = sample(
+                        padded, (at, at + walk[1]), shares, lowest + step * j, step, slices, ramp
+                    )
+                    store(edges, j, load(edges, j) + value)
+            column = sums[cells[ray]]
+            for j in range(count):
+                column[j] += edges[j + 1] - edges[j]
+            edges[:] = 0
+
+
+@compiled
+def _back_project_cone(
+    padded: NDArray,
+    walk: tuple,
+    cells: NDArray,
+    lines: NDArray,
+    rows: NDArray,
+    cone: tuple,
+    start: int,
+    stop: int,
+    sums: NDArray,
+) -> None:
+    (heights, count), lanes = cone, VECTOR_BYTES // padded.itemsize
+    ramp, whole = load(np.arange(lanes).astype(padded.dtype), 0), (splat(sums, 1), splat(sums, 0))
+    for top in range(start, stop, walk[2]):
+        for ray in range(len(cells)):
+            column = cells[ray] * sums.shape[1]
+            for row in range(max(rows[ray, 0], top), min(rows[ray, 1], top + walk[2], stop)):
+                at, share = _crossing(lines, ray, row, walk)
+                thickness = heights[ray, 2] + heights[ray, 3] * row
+                if thickness < THINNEST_ROW:
+                    continue
+                step = 1 / thickness
+                lowest = -step * (heights[ray, 0] + heights[ray, 1] * row)
+                left, right = (
+                    splat(sums, lines[ray, 2] * (1 - share)),
+                    splat(sums, lines[ray, 2] * share),
+                )
+                for k in range(0, min(walk[0], walk[1]), lanes):
+                    value = sample(
+                        sums, (column, column), whole, lowest + step * k, step, count, ramp
+                    )
+                    store(padded, at + k, multiply_add(value, left, load(padded, at + k)))
+                    far = at + walk[1] + k
+                    store(padded, far, multiply_add(value, right, load(padded, far)))
