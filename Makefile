@@ -10,14 +10,14 @@ demo: .venv/base.done
 	$(BIN)/odl-caol demo
 
 test: .venv/torch.done
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The same tests with the oldest release that pyproject.toml allows of each requirement.
 test-lowest:
 	$(PYTHON) -m venv --clear results/lowest
 	$(PYTHON) scripts/lowest_versions.py >results/lowest/constraints.txt
-	results/lowest/bin/pip install --quiet -c results/lowest/constraints.txt -e '.[dask,formats]' hypothesis pytest
-	results/lowest/bin/pytest -q
+	results/lowest/bin/pip install --quiet -c results/lowest/constraints.txt -e '.[dask,formats]' hypothesis pytest pytest-xdist
+	OMP_NUM_THREADS=1 results/lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/dev.done
 	$(BIN)/ruff check .
@@ -32,15 +32,17 @@ reproduce: .venv/workflow.done
 reproduce-quick: .venv/workflow.done
 	$(BIN)/snakemake reproduce-all --configfile config/quick.yaml
 
-BANKS ?= phantom small clinical natural task
+BANKS ?= phantom small clinical natural task balanced best volume
 banks: .venv/base.done
 	$(BIN)/python scripts/build_banks.py $(BANKS)
 
-bench: .venv/bench.done
+bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/acceleration.py
 	$(BIN)/python benchmarks/streaming.py
 	$(BIN)/python benchmarks/rings.py
+	$(BIN)/python benchmarks/quality.py
+	$(BIN)/python benchmarks/volumes.py
 
 docs: .venv/dev.done
 	$(BIN)/python scripts/build_reference.py
@@ -65,4 +67,10 @@ $(BIN)/python:
 
 .venv/bench.done: .venv/torch.done
 	$(PIP) 'svmbir==0.5.*' algotom
+	touch $@
+
+# The cone-beam peers have an environment of their own.
+results/peers/done:
+	$(PYTHON) -m venv results/peers
+	results/peers/bin/pip install --quiet 'mbirjax==0.7.*' 'itk-rtk==2.7.*'
 	touch $@

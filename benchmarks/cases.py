@@ -13,6 +13,7 @@ from odl_caol import Scan, datasets
 
 STORE = Path(__file__).parents[1] / "results" / "benchmarks"
 # The abdomen's pixels are unusually large and the neck's small; so they are as other patients'.
+SCROLL_AIR, SCROLL_LEVEL = 27_500, 42_000  # grey levels
 ZOOMS = {"abdomen": 0.8, "neck": 1.3}
 
 
@@ -20,27 +21,38 @@ ZOOMS = {"abdomen": 0.8, "neck": 1.3}
 def load_case(name: str) -> tuple[Scan, np.ndarray]:
     """Return the scan and reference of ``ta``, ``tb``, ``dose10000`` or ``IMAGE/VIEWS/PHOTONS``.
 
-    IMAGE is ``xcat``, ``xcist``, or ``abdomen``, ``neck`` or ``chest`` with ``-INDEX``.
+    A fourth part, such as ``/256``, gives the image's size. IMAGE is ``xcat``, ``xcist``,
+    ``scroll``, or ``abdomen``, ``neck`` or ``chest`` with ``-INDEX``.
     """
     if name in ("ta", "tb", "dose10000"):
         return datasets.sparse_measured_scan(name)
-    image, views, photons = name.split("/")
+    image, views, photons, *size = name.split("/")
     region, _, index = image.partition("-")
     if index:
         picture = datasets.clinical_slices(region, [int(index)])[0]
+    elif region == "scroll":
+        grey = odl_caol.match_grid(
+            datasets.material_slice("scroll")[200:1200, 200:1200], (250, 250)
+        )
+        picture = odl_caol.Picture(
+            (grey - SCROLL_AIR).clip(0) * 0.02 / (SCROLL_LEVEL - SCROLL_AIR), 1.2
+        )
     else:
         picture = datasets.xcat_test_slice() if region == "xcat" else datasets.xcist_phantom()
     pixel_size = picture.pixel_size * ZOOMS.get(region, 1)
     geometry = odl_caol.scanner_geometry(views=int(views))
-    return odl_caol.simulate_scan(
-        picture.pixels, pixel_size, geometry, float(photons)
-    ), picture.pixels
+    scan = odl_caol.simulate_scan(
+        picture.pixels, pixel_size, geometry, float(photons), size=int(size[0]) if size else None
+    )
+    return scan, odl_caol.match_grid(picture.pixels, scan.image_shape)
 
 
 def error_of(name: str, **settings: Any) -> float:
     """Return the RMSE in HU of a case, or the relative error for the measured discs."""
     scan, reference = load_case(name)
-    comparison = odl_caol.compare(odl_caol.reconstruct(scan, **settings), reference)
+    comparison = odl_caol.compare(
+        odl_caol.reconstruct(scan, corrections=False, **settings), reference
+    )
     return comparison.relative_error if name in ("ta", "tb") else comparison.rmse_hu
 
 

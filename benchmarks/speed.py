@@ -133,9 +133,9 @@ def flop_rate() -> None:
 
 
 def fast_preset() -> None:
-    """The paper's scan to 37 HU: preset "fast" beside svmbir."""
+    """The paper's scan to 37 HU: preset "fast" beside svmbir. Neither checks the data."""
     scan, truth = load_case("xcat/123/1e5")
-    fast = partial(odl_caol.reconstruct, scan, preset="fast", backend="native")
+    fast = partial(odl_caol.reconstruct, scan, preset="fast", backend="native", corrections=False)
     print(f"  fast gives {odl_caol.compare(fast(), truth).rmse_hu:.1f} HU")
     report_ratios(take_turns({"odl_caol": fast, "svmbir": svmbir_contender(scan, truth, 37.0)}, 5))
 

@@ -7,8 +7,9 @@ backend: native
 binning: 1
 iteration_cap: null
 
-# Keyword arguments of learn_filters. The paper allows 20,000 iterations; each count here is a cut.
-learning_defaults: {init: random, seed: 0, filter_shape: [7, 7], alpha: 2.5e-4, max_iterations: 1000}
+# Keyword arguments of learn_filters. The paper allows 20,000 iterations, as paper_iterations.yaml does.
+learning_defaults: {init: random, seed: 0, filter_shape: [7, 7], alpha: 2.5e-4, max_iterations: 1000, tolerance: 1.0e-13}
+learning_overrides: {}
 learning:
   fruit_exact: {set: fruit}
   fruit_scaled: {set: fruit, majorizer: scaled-identity, tolerance: 1.0e-5}
@@ -18,7 +19,7 @@ learning:
   city_scaled: {set: city, majorizer: scaled-identity, tolerance: 1.0e-5}
   city_diagonal: {set: city, majorizer: diagonal, tolerance: 1.0e-5}
   city_bpg: {set: city, majorizer: lipschitz, lambda_filters: 2, tolerance: 1.0e-5}
-  fruit_lambda1: &lambda {set: fruit, init: dct, majorizer: diagonal, max_iterations: 150}
+  fruit_lambda1: &lambda {set: fruit, init: dct, init_codes: random, majorizer: diagonal, tolerance: 1.0e-5, max_iterations: 150}
   fruit_lambda2: {<<: *lambda, lambda_filters: 2}
   fruit_stored1: {<<: *lambda, lambda_codes: 1}
   fruit_stored2: {<<: *lambda, lambda_filters: 2, lambda_codes: 2}
@@ -27,13 +28,14 @@ learning:
   city_stored1: {<<: *lambda, set: city, lambda_codes: 1}
   city_stored2: {<<: *lambda, set: city, lambda_filters: 2, lambda_codes: 2}
   fruit_dct: {set: fruit, init: dct, max_iterations: 500}
+  fruit_patches: {set: fruit, model: patch-frame, init: dct, max_iterations: 500}
   city_dct: {set: city, init: dct, max_iterations: 500}
   fruit_small_alpha: {set: fruit, alpha: 2.5e-5}
   city_small_alpha: {set: city, alpha: 2.5e-5}
   ct1_small_alpha: &ct1 {set: ct1, filter_shape: [5, 5], alpha: 1.0e-4, boundary: symmetric}
   ct1_large_alpha: {<<: *ct1, alpha: 2.0e-3}
-  ct1_large_beta: {<<: *ct1, num_filters: 20, diversity: 5.0e+6}
-  ct1_small_beta: {<<: *ct1, num_filters: 20, diversity: 5.0e+4}
+  ct1_large_beta: {<<: *ct1, num_filters: 20, diversity: 5.0e+6, max_iterations: 20000}
+  ct1_small_beta: {<<: *ct1, num_filters: 20, diversity: 5.0e+4, max_iterations: 4000}
   # Momentum makes up for the deeper cut on the large set.
   ct2_5x5: &ct2 {set: ct2, filter_shape: [5, 5], alpha: 2.0e-4, accelerate: true, max_iterations: 300}
   ct2_5x5_small_alpha: {<<: *ct2, alpha: 1.0e-4}
@@ -47,68 +49,51 @@ draws: 3
 # The test slices, 0 to 8.
 chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
 
-# `settings` go to reconstruct. The parameters under `search` start at these values and are tuned
-# for RMSE, on the XCIST phantom unless `tuned_on: itself`, with `evaluations` runs each.
-evaluations: {paper: 10, ablation: 4, oracle: 10}
+# The published scans whose unused views are predicted.
+measured: [rods, rock, tooth, wood, imat, tb]
+# Steps of (P3) on all views in the figure of errors against iterations.
+long_runs: {momentum: 600, printed: 3000}
+
+# `settings` go to reconstruct. The parameters under `search` are tuned for RMSE, on the XCIST
+# phantom unless `tuned_on: itself`, with `evaluations` runs. They start from the package's rules,
+# which were fitted on validation data.
+evaluations: {paper: 20, ablation: 5, oracle: 16}
 methods:
   # The paper's models, with its weights. (P3) starts from the best EP, and takes 54 steps with momentum.
   fbp: {label: FBP, settings: {method: fbp}}
-  ep: {label: EP, effort: paper, settings: {method: ep, delta: 2.0e-4}, search: {beta: 2.0e+4}}
-  ep_delta: {label: EP at its best delta, effort: paper, settings: {method: ep}, search: {beta: 2.0e+4, delta: 2.0e-4}}
-  caol5: {label: (P3) 5 x 5, effort: paper, bank: ct2_5x5, start: ep_delta, search: {gamma: 1.3e+7, alpha: 2.0e-10}}
-  caol7: &p3 {label: (P3) 7 x 7, effort: paper, bank: ct2_7x7, start: ep_delta, search: {gamma: 1.3e+7, alpha: 1.0e-10}}
-  dct7: {label: (P3) with the 7 x 7 DCT, effort: paper, dct: 7, start: ep_delta, search: {gamma: 1.3e+7, alpha: 1.0e-10}}
+  ep: {label: EP, effort: ablation, settings: {method: ep, model_error: 0, delta: 2.0e-4}, search: [beta]}
+  ep_delta: {label: EP at its best delta, effort: paper, settings: {method: ep, model_error: 0}, search: [beta, delta]}
+  caol5: &p3
+    label: (P3) 5 x 5
+    effort: paper
+    bank: ct2_5x5
+    start: ep_delta
+    settings: &paper {preset: paper, model_error: 0}
+    search: [gamma, alpha]
+  caol7: {<<: *p3, label: (P3) 7 x 7, bank: ct2_7x7}
+  dct7: {label: (P3) with the 7 x 7 DCT, effort: paper, dct: 7, start: ep_delta, settings: *paper, search: [gamma, alpha]}
   transform: {<<: *p3, label: (P3) with the 8 x 8 patch transform, bank: ct2_transform}
 
   # Ours, as a user gets them.
   default_ep: {label: EP, settings: {method: ep}}
+  paper: {label: paper, settings: {preset: paper}}
+  fast: {label: fast, settings: {preset: fast}}
   balanced: {label: balanced, settings: {preset: balanced}}
   best: {label: best, settings: {preset: best}}
   oracle_ep:
     label: EP tuned on each slice
     effort: oracle
     tuned_on: itself
-    settings: {method: ep, model_error: 0.7}
-    search: {beta: 2.2e+4, delta: 2.4e-4}
+    settings: {method: ep}
+    search: [beta, delta, model_error]
 
-  # The ablation. All weights include the pixel model's error, as the presets' do.
-  ablation_ep:
-    label: EP
-    effort: ablation
-    settings: {method: ep, model_error: 0.7, delta: 2.0e-4}
-    search: {beta: 2.0e+4}
-  ablation_ep_fine:
-    label: EP, finer grid
-    effort: ablation
-    settings: {method: ep, preset: best, model_error: 0.7, delta: 1.5e-4}
-    search: {beta: 1.5e+4}
-  ablation_l0:
-    label: CAOL 5 x 5, L0
-    effort: ablation
-    bank: ct2_5x5
-    settings: {model_error: 0.7, alpha: 2.0e-10}
-    search: {gamma: 1.0e+7}
-  ablation_l0_fine:
-    label: CAOL 5 x 5, L0, finer grid
-    effort: ablation
-    bank: ct2_5x5
-    settings: {refinement: 1.5, model_error: 0.7, alpha: 2.0e-10}
-    search: {gamma: 6.0e+6}
+  # What each part adds.
+  ablation_ep: {label: EP tuned on XCIST, effort: oracle, settings: {method: ep}, search: [beta, delta, model_error]}
   ablation_log:
-    label: CAOL 5 x 5, log
+    label: "CAOL 5 x 5, log penalty, finer grid"
     effort: ablation
     bank: ct2_5x5
-    settings: {preset: best, refinement: 1, model_error: 0.7, alpha: 1.3e-9}
-    search: {gamma: 1.2e+7}
-  ablation_log_fine:
-    label: CAOL 5 x 5, log, finer grid
-    effort: ablation
-    bank: ct2_5x5
-    settings: {preset: best, model_error: 0.7, alpha: 1.3e-9}
-    search: {gamma: 8.0e+6}
-  ablation_dct_fine:
-    label: DCT 5 x 5, log, finer grid
-    effort: ablation
-    dct: 5
-    settings: {preset: best, model_error: 0.7, alpha: 1.3e-9}
-    search: {gamma: 8.0e+6}
+    settings: {preset: best, penalty: log, model_error: 0.7}
+    search: [gamma]
+  ablation_own: {label: balanced with the CAOL 5 x 5 filters, bank: ct2_5x5}
+  ablation_task: {label: "One trained layer, finer grid", settings: {preset: best, filters: task}}

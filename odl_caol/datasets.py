@@ -21,7 +21,7 @@ from odl_caol.operators.resampling import area_resample
 
 MEASURED = ("rods", "rock", "tooth", "wood", "imat")
 MATERIALS = ("asphalt", "scroll")
-XCAT_PIXEL_SIZE = 500 / 512
+XCAT_PIXEL_SIZE, XCAT_SLICE_SPACING = 500 / 512, 1.25
 # Slice 31 is the test slice; its neighbours resemble it too much to train on.
 XCAT_TRAINING_SLICES = (*range(17), *range(46, 64))
 # The phantom names materials only. These are the XCAT slice's values, or near them.
@@ -55,13 +55,21 @@ def xcat_test_slice(folder: PathLike | None = None) -> Picture:
     return Picture(read_array(fetch_data("xcat/slice840.mat", folder)) * HU, XCAT_PIXEL_SIZE / 2)
 
 
+def _xcat(folder: PathLike | None) -> NDArray:
+    return np.moveaxis(read_array(fetch_data("xcat/xtrue_crop17-80.mat", folder)), -1, 0) * HU
+
+
 def xcat_training_slices(count: int = 10, folder: PathLike | None = None) -> Picture:
     """Return evenly spread XCAT slices of 420 x 420 in 1/mm, none near the test slice."""
     if not 1 <= count <= len(XCAT_TRAINING_SLICES):
         raise ValueError(f"count must lie between 1 and {len(XCAT_TRAINING_SLICES)}, got {count}")
     places = np.linspace(0, len(XCAT_TRAINING_SLICES) - 1, count).round().astype(int)
-    volume = np.moveaxis(read_array(fetch_data("xcat/xtrue_crop17-80.mat", folder)), -1, 0)
-    return Picture(volume[np.array(XCAT_TRAINING_SLICES)[places]] * HU, XCAT_PIXEL_SIZE)
+    return Picture(_xcat(folder)[np.array(XCAT_TRAINING_SLICES)[places]], XCAT_PIXEL_SIZE)
+
+
+def xcat_test_volume(folder: PathLike | None = None) -> Picture:
+    """Return the 16 XCAT slices of 420 x 420 around the test slice, in 1/mm."""
+    return Picture(_xcat(folder)[23:39], XCAT_PIXEL_SIZE, slice_spacing=XCAT_SLICE_SPACING)
 
 
 def xcist_phantom(folder: PathLike | None = None) -> Picture:

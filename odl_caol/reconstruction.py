@@ -16,7 +16,7 @@ from odl_caol.ct.run import version1
 from odl_caol.ct.run.held_out import HeldOutViews
 from odl_caol.ct.run.record import job_of
 from odl_caol.ct.run.result import Reconstruction
-from odl_caol.ct.run.rows import is_volume, typical_row
+from odl_caol.ct.run.rows import has_thin_slices, typical_row
 from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
 from odl_caol.ct.run.slabs import Scheduler
@@ -59,8 +59,9 @@ def held_out_misfit(
     """Return how far a method's image is from views that it was not given. No truth is needed.
 
     Every sixth view is left out, twice over. The result is the root mean square of those rays'
-    errors, in units of their noise and the pixel grid's error: lower is better, and 1 is about the
-    least. Of a stack or a cone beam, one typical row is used. The parameters are `reconstruct`'s.
+    errors, in units of their noise and the pixel grid's error: lower is better, and a good image
+    leaves about 1. Of a stack or a cone beam, one typical row is used. The parameters are those of
+    `reconstruct`.
     """
     views, chosen = _held_out(scan, _settings(scan, method, settings), view_step)
     return views.best_strength(chosen)[1] if chosen.strength == "auto" else views.misfit(chosen)
@@ -126,7 +127,7 @@ def reconstruct(
         checkpoint = f"{outputs[0]}.checkpoint"
     kept = None if checkpoint is None else check_output(checkpoint, scan.inputs)
     is_old = kept is not None and kept.exists() and version1.is_version_1(kept)
-    chosen = given.with_preset(is_volume(scan), plain=is_old)
+    chosen = given.with_preset(has_thin_slices(scan), plain=is_old)
     chosen = chosen.resolved() if scheduler is None else chosen
     run, choice = Run(scan, chosen, whole("the view step", view_step), scheduler), {}
     if given.strength == "auto":

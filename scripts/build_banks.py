@@ -35,10 +35,11 @@ TASK_STAGES = [
 ]
 # The filters' size and the counts for `two_layers`; the refinement; scans, steps and rate a stage.
 ADAPTIVE = {
-    "balanced": (((7, 7), 6, 10), 1.0, [(70, 420, 0.012), (240, 2160, 0.007)]),
-    "best": (((9, 9), 12, 18), 1.5, [(70, 420, 0.012), (300, 3000, 0.006)]),
+    "balanced": (((7, 7), 6, 10), 1.0, [(70, 420, 0.012), (240, 2160, 0.007), (200, 1600, 0.003)]),
+    "best": (((9, 9), 12, 18), 1.5, [(70, 420, 0.012), (300, 3000, 0.006), (160, 1120, 0.003)]),
     "volume": (((3, 5, 5), 5, 7), 1.0, [(49, 392, 0.012), (140, 1260, 0.007)]),
 }
+EASIER_LESIONS = (4.0, 13.0), (0.012, 0.05)  # for the first two stages
 NECK = "neck of TCGA-THCA, The Cancer Imaging Archive, CC BY 3.0"
 ASPHALT = "asphalt of Quantitative Big Imaging 2021, Apache-2.0"
 XCAT = "XCAT (Segars et al. 2008), from PWLS-ULTRA, Apache-2.0"
@@ -163,19 +164,24 @@ def two_layers(shape: tuple[int, ...], count: int, terms: int) -> FilterBank:
     return replace(with_copies(filters, mixing, laws), training=start.training)
 
 
+def trained(name: str, bank: FilterBank, stage: int) -> FilterBank:
+    scans, iterations, rate = ADAPTIVE[name][2][stage]
+    return odl_caol.train_on_scans(
+        training_pairs(scans, seed=stage, volumes=name == "volume", harsh=stage == 2),
+        bank,
+        iterations,
+        learning_rate=rate,
+        checkpoint=ROOT / "results" / f"{name}_bank_{stage}.checkpoint",
+        callback=lambda done, loss: print(f"{done} loss {loss:.4f}", flush=True),
+        **({"lesions": EASIER_LESIONS} if stage < 2 else {}),
+    ).filters
+
+
 def adaptive(name: str) -> FilterBank:
     shape, refinement, stages = ADAPTIVE[name]
     bank = replace(two_layers(*shape), refinement=refinement)
-    for stage, (scans, iterations, rate) in enumerate(stages):
-        result = odl_caol.train_on_scans(
-            training_pairs(scans, seed=stage, volumes=name == "volume"),
-            bank,
-            iterations,
-            learning_rate=rate,
-            checkpoint=ROOT / "results" / f"{name}_bank_{stage}.checkpoint",
-            callback=lambda done, loss: print(f"{done} loss {loss:.4f}", flush=True),
-        )
-        bank = result.filters
+    for stage in range(len(stages)):
+        bank = trained(name, bank, stage)
     others = "" if name == "volume" else f"; abdomen of {ABDOMEN}; {ASPHALT}"
     return credited(bank, f"generated objects; training slices of {XCAT}; {NECK}{others}")
 

@@ -16,7 +16,10 @@ from odl_caol import Scan, datasets
 WATER = 0.02
 SIZE, VOLUME_SIZE, SLICES = 64, 40, 8
 VOLUME_KINDS = ("xcat", "sharp", "neck", "xcat", "sharp", "neck", "blurred")
-XCAT_ASPECT, NECK_ASPECT = 1.25 / datasets.XCAT_PIXEL_SIZE, 1.5 / 0.515625  # slices over pixels
+XCAT_ASPECT, NECK_ASPECT = (
+    datasets.XCAT_SLICE_SPACING / datasets.XCAT_PIXEL_SIZE,
+    1.5 / 0.515625,
+)  # slices over pixels
 KINDS = (
     "neck",
     "sharp",
@@ -31,6 +34,7 @@ KINDS = (
 )
 # Ranges of a pixel's information, as in `DataScales`, and how often each is drawn.
 DOSES, DOSE_SHARES = [(0.03, 3), (3, 30), (30, 300), (300, 3000)], [0.14, 0.19, 0.57, 0.1]
+HARSH_SHARES = [0.1, 0.17, 0.48, 0.25]
 # The other slices are for choosing parameters.
 NECK_SLICES = (*range(0, 9), *range(18, 36), *range(42, 50), *range(56, 63))
 ABDOMEN_SLICES = (0, 2, 3, 4, 6, 8, 13, 16)
@@ -168,6 +172,7 @@ def small_scan(
     information: float,
     rng: np.random.Generator,
     aspect: float | None = None,
+    thickest: float = 3.0,
 ) -> tuple[Scan, np.ndarray]:
     """Return a scan of a picture or a slab for pixels of 1 mm, and the truth on that grid."""
     sampling = rng.choice([rng.uniform(-1.6, -0.9), rng.uniform(-1.4, 0.7)], p=[0.65, 0.35])
@@ -181,8 +186,8 @@ def small_scan(
     )
     fine = image.shape[-1]
     clean = odl_caol.line_integrals(image, size / fine, geometry, refine=fine == size)
-    # The weights vary as they would behind a larger object.
-    weights = np.exp(-rng.uniform(1, 3) * clean / clean.max())
+    # The weights vary as they would behind a larger object, with line integrals up to `thickest`.
+    weights = np.exp(-rng.uniform(1, thickest) * clean / clean.max())
     typical = np.average(np.sqrt(weights), weights=clean) ** 2
     weights *= information * pitch / (views * typical * WATER**2)
     noisy = clean + rng.standard_normal(clean.shape) / np.sqrt(weights)
@@ -192,16 +197,23 @@ def small_scan(
     return scan, odl_caol.match_grid(image, (*image.shape[:-2], size, size))
 
 
-def training_pairs(count: int, seed: int, volumes: bool = False) -> list[tuple[Scan, np.ndarray]]:
-    """Return scans of all kinds of object, most of them at a usual dose."""
-    rng, pairs = np.random.default_rng(seed), []
-    for index, dose in enumerate(np.log(DOSES)[rng.choice(len(DOSES), count, p=DOSE_SHARES)]):
-        information = np.exp(rng.uniform(*dose))
+def training_pairs(
+    count: int, seed: int, volumes: bool = False, harsh: bool = False
+) -> list[tuple[Scan, np.ndarray]]:
+    """Return scans of all kinds of object, most of them at a usual dose.
+
+    ``harsh`` ones have more high doses, weights that vary more, and edges with small stairs.
+    """
+    rng, pairs, shares = np.random.default_rng(seed), [], HARSH_SHARES if harsh else DOSE_SHARES
+    for index, dose in enumerate(np.log(DOSES)[rng.choice(len(DOSES), count, p=shares)]):
+        information, kind = np.exp(rng.uniform(*dose)), KINDS[index % len(KINDS)]
         if volumes:  # the neighbours' rays count too, so a usual dose is lower
             slab, aspect = volume(VOLUME_KINDS[index % len(VOLUME_KINDS)], VOLUME_SIZE, rng)
             pairs.append(small_scan(slab, VOLUME_SIZE, information / 2, rng, aspect))
+        elif harsh:
+            image = _shapes(2 * SIZE, rng) if index % len(KINDS) == 1 else picture(kind, SIZE, rng)
+            information *= 3 if information > 1000 else 1
+            pairs.append(small_scan(image, SIZE, information, rng, thickest=6.0))
         else:
-            pairs.append(
-                small_scan(picture(KINDS[index % len(KINDS)], SIZE, rng), SIZE, information, rng)
-            )
+            pairs.append(small_scan(picture(kind, SIZE, rng), SIZE, information, rng))
     return pairs

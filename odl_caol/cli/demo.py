@@ -10,7 +10,7 @@ import odl_caol
 from odl_caol.cli.console import check_output, progress_bar
 
 WIDTH = 400.0  # mm
-PHOTONS = 2e4
+PHOTONS = 1e5
 TRAINING_PHANTOMS = 6
 LABELS = {"fbp": "FBP", "ep": "EP", "caol": "CAOL"}
 
@@ -20,7 +20,7 @@ def demo(
     size: Annotated[int, typer.Option(help="The image's size in pixels.", min=32)] = 256,
     iterations: Annotated[int, typer.Option(help="Learning iterations.", min=1)] = 150,
 ) -> None:
-    """Learn filters on generated phantoms, and reconstruct a sparse, low-dose scan of another."""
+    """Learn filters on generated phantoms, and reconstruct a scan of another from few views."""
     check_output(output, [], (".png", ".pdf"))
     phantoms = [odl_caol.random_phantom(2 * size, seed) for seed in range(TRAINING_PHANTOMS + 1)]
     truth, *training = (odl_caol.match_grid(phantom, (size, size)) for phantom in phantoms)

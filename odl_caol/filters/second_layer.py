@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import scipy.optimize
 from numpy.typing import NDArray
 
@@ -26,14 +27,21 @@ def without_low_pass(bank: FilterBank) -> tuple[NDArray, NDArray]:
     return kept, varying[kept]
 
 
-def with_second_layer(bank: FilterBank, trained: FilterBank) -> FilterBank:
-    """Return a bank's filters under the terms and the laws of a trained one.
+def _set_in(kernels: NDArray, shape: NDArray) -> NDArray:
+    spare = shape - kernels.shape[1:]
+    return np.pad(kernels, [(0, 0), *zip(spare // 2, spare - spare // 2, strict=True)])
 
-    Each term mixes the new filters so that its power spectrum is as near as can be to what it was.
+
+def with_second_layer(bank: FilterBank, trained: FilterBank) -> FilterBank:
+    """Return a bank's filters beside a trained bank's, each with half of the weight.
+
+    They get a copy of the trained terms and laws. Each copy mixes them so that its power spectrum
+    is as near as can be to the original's. Alone, they would round off the edges of sharp objects.
     """
     rows = without_low_pass(bank)[1]
     kernels = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).reshape(-1, *bank.filter_shape)
-    sizes = 2 * np.maximum(bank.filter_shape, trained.filter_shape) + 2
+    shape = np.maximum(bank.filter_shape, trained.filter_shape)
+    sizes = 2 * shape + 2
     frequencies = np.meshgrid(*map(scipy.fft.fftfreq, sizes), indexing="ij")
     emphasis = 1 / (np.square(frequencies).sum(axis=0).ravel() + CORNER**2)
     ours, theirs = (
@@ -44,4 +52,13 @@ def with_second_layer(bank: FilterBank, trained: FilterBank) -> FilterBank:
         scipy.optimize.nnls(ours.T, wanted, maxiter=100 * len(ours))[0]
         for wanted in trained.mixing @ theirs
     ]
-    return replace(trained, kernels=kernels, mixing=mixing, training=bank.training)
+    by_weight, by_threshold = np.split(trained.laws[:-1], 2)
+    return replace(
+        trained,
+        kernels=np.concatenate([_set_in(one, shape) for one in (kernels, trained.kernels)]),
+        mixing=scipy.linalg.block_diag(mixing, trained.mixing),
+        weights=np.tile(trained.weights / 2, 2),
+        thresholds=np.tile(trained.thresholds, 2),
+        laws=np.vstack([by_weight, by_weight, by_threshold, by_threshold, trained.laws[-1:]]),
+        training=bank.training,
+    )

@@ -53,7 +53,8 @@ class EdgePreservingRegularizer(Functional):
         if kappa.shape != space.shape:
             raise ValueError(f"kappa must have the image's shape {space.shape}, got {kappa.shape}")
         root, model = np.sqrt(non_negative("kappa", kappa)), space.zero().data[:0]
-        root = root.astype(to_numpy(model).real.dtype)
+        if across_slices is not None:  # a volume has no memory to spare
+            root = root.astype(to_numpy(model).real.dtype)
         self._mean_weight = float(np.mean(weights_of(space)))
         self._unweight = self._mean_weight / weights_of(space)
         self._pairs = []

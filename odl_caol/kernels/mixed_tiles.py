@@ -7,11 +7,69 @@ each code's weight goes back through the transpose of the mixing matrix.
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.kernels.runtime import compiled
-from odl_caol.kernels.simd import VECTOR_BYTES, load, logarithm, multiply_add, splat, store, total
-from odl_caol.kernels.tiles import aligned_zeros, combine
+from odl_caol.kernels.runtime import compiled, inlined
+from odl_caol.kernels.simd import (
+    VECTOR_BYTES,
+    if_less,
+    item,
+    load,
+    logarithm,
+    multiply_add,
+    splat,
+    store,
+    total,
+)
+from odl_caol.kernels.tiles import GROUP, aligned_zeros
 
-TILE = 6
+# Vectors in a tile. With five outputs each, they fill the registers of AVX2 or of AVX-512.
+TILE = VECTOR_BYTES // 16
+
+
+@inlined
+def _add_product(vectors: tuple, factor: object, sums: tuple) -> tuple:
+    return (
+        multiply_add(vectors[0], factor, sums[0]),
+        multiply_add(vectors[1], factor, sums[1]),
+        multiply_add(vectors[2], factor, sums[2]),
+        multiply_add(vectors[3], factor, sums[3]),
+    )
+
+
+@inlined
+def _store_tile(out: NDArray, index: int, vectors: tuple) -> None:
+    lanes = VECTOR_BYTES // out.itemsize
+    store(out, index * TILE * lanes, vectors[0])
+    store(out, (index * TILE + 1) * lanes, vectors[1])
+    if TILE > 2:  # otherwise the compiler drops the last two, as nothing uses them
+        store(out, (index * TILE + 2) * lanes, vectors[2])
+        store(out, (index * TILE + 3) * lanes, vectors[3])
+
+
+@inlined
+def _product(source: NDArray, matrix: NDArray, out: NDArray) -> None:
+    """Set ``out[i] = sum_j matrix[j, i] * source[j]`` where each of i and j is a tile."""
+    lanes = VECTOR_BYTES // source.itemsize
+    zero, outputs = splat(source, 0), matrix.shape[1]
+    for i in range(0, outputs, GROUP):
+        s0 = s1 = s2 = s3 = s4 = (zero, zero, zero, zero)
+        for j in range(len(matrix)):
+            at, term = j * TILE * lanes, j * outputs + i
+            vectors = (
+                load(source, at),
+                load(source, at + lanes),
+                load(source, at + 2 * lanes),
+                load(source, at + 3 * lanes),
+            )
+            s0 = _add_product(vectors, splat(source, item(matrix, term)), s0)
+            s1 = _add_product(vectors, splat(source, item(matrix, term + 1)), s1)
+            s2 = _add_product(vectors, splat(source, item(matrix, term + 2)), s2)
+            s3 = _add_product(vectors, splat(source, item(matrix, term + 3)), s3)
+            s4 = _add_product(vectors, splat(source, item(matrix, term + 4)), s4)
+        _store_tile(out, i, s0)
+        _store_tile(out, i + 1, s1)
+        _store_tile(out, i + 2, s2)
+        _store_tile(out, i + 3, s3)
+        _store_tile(out, i + 4, s4)
 
 
 @compiled
@@ -41,19 +99,28 @@ def sweep_mixed(
     terms = aligned_zeros(mixing.shape[1] * row, padded)
     patches = aligned_zeros(synthesis.shape[1] * row, padded)
     inside, bases = aligned_zeros(row, padded), np.zeros(TILE, np.int64)
-    own_bases, one, cost = np.arange(TILE) * lanes, splat(padded, 1), 0.0
-    code_offsets, term_offsets = np.arange(len(mixing)) * row, np.arange(len(unmixing)) * row
+    one, cost = splat(padded, 1), 0.0
+    ramp = load(np.arange(lanes).astype(padded.dtype), 0)
+    order = np.argsort(offsets % lanes, kind="mergesort")
+    image_row, column = first // per_row, first % per_row * lanes
     for tile in range(first, stop, TILE):
         count = min(TILE, stop - tile)
         for v in range(count):
-            column = (tile + v) % per_row * lanes
-            bases[v] = row_starts[(tile + v) // per_row] + column
-            for lane in range(lanes):
-                inside[v * lanes + lane] = column + lane < row_length
-        combine(padded, bases, count, offsets, analysis, False, codes)
+            bases[v] = row_starts[image_row] + column
+            store(
+                inside, v * lanes, if_less(ramp, splat(padded, row_length - column), one, one - one)
+            )
+            column += lanes
+            if column >= row_length:
+                image_row, column = image_row + 1, 0
+        # Copied once, the patches are aligned for all groups of filters.
+        for r in range(len(offsets)):
+            for v in range(TILE):
+                store(patches, r * row + v * lanes, load(padded, item(bases, v) + item(offsets, r)))
+        _product(patches, analysis, codes)
         for at in range(0, len(codes), lanes):
             store(squares, at, load(codes, at) * load(codes, at))
-        combine(squares, own_bases, count, code_offsets, mixing, False, terms)
+        _product(squares, mixing, terms)
         for j in range(len(cost_factors)):
             sums = splat(padded, 0)
             for at in range(0, count * lanes, lanes):
@@ -65,12 +132,14 @@ def sweep_mixed(
         for j in range(len(unmixing)):
             for at in range(0, row, lanes):
                 store(terms, j * row + at, load(inside, at) / (one + load(terms, j * row + at)))
-        combine(terms, own_bases, count, term_offsets, unmixing, False, squares)
+        _product(terms, unmixing, squares)
         for at in range(0, len(codes), lanes):
             store(codes, at, load(codes, at) * load(squares, at))
-        combine(codes, own_bases, count, code_offsets, synthesis, False, patches)
-        for r in range(len(offsets)):
+        _product(codes, synthesis, patches)
+        # In this order, no load has to wait for a store that it partly overlaps.
+        for index in range(len(offsets)):
+            r = item(order, index)
             for v in range(count):
-                at = bases[v] + offsets[r] - scattered_start
+                at = item(bases, v) + item(offsets, r) - scattered_start
                 store(scattered, at, load(scattered, at) + load(patches, r * row + v * lanes))
     return cost

@@ -46,7 +46,7 @@ def aligned_zeros(size: int, like: NDArray) -> NDArray:
 
 
 @compiled
-def combine(
+def _combine(
     source: NDArray,
     bases: NDArray,
     count: int,
@@ -57,7 +57,7 @@ def combine(
 ) -> None:
     """Set ``out[i, v] = sum_j matrix[j, i] * source[bases[v] + offsets[j]]`` for each vector v."""
     lanes = VECTOR_BYTES // source.itemsize
-    row, outputs = len(bases) * lanes, matrix.shape[1]
+    row, outputs = TILE * lanes, matrix.shape[1]
     zero = splat(source, 0)
     terms, places = np.arange(len(offsets)) * outputs, offsets.copy()
     used = len(offsets)
@@ -397,7 +397,7 @@ def sweep_vectors(
         if read_codes:
             _move_codes(codes, stored, pixels, widths, count, not read_codes)
         else:
-            combine(padded, bases, count, offsets, analysis, read_codes, codes)
+            _combine(padded, bases, count, offsets, analysis, read_codes, codes)
             cost += _map_codes(codes, count, rule, per_filter, scales, weights, want_cost)
             if stored.size:
                 _move_codes(codes, stored, pixels, widths, count, not read_codes)
@@ -413,7 +413,7 @@ def sweep_vectors(
                     _correlate_few(padded, pixel_of, runs, codes, member, marks, patch_sums)
         if scattered.size:
             sparse = rule == HARD_THRESHOLD
-            combine(codes, code_bases, count, code_offsets, synthesis, sparse, patches)
+            _combine(codes, code_bases, count, code_offsets, synthesis, sparse, patches)
             for r in range(taps):
                 for v in range(count):
                     at = bases[v] + offsets[r] - scattered_start

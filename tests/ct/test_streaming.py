@@ -11,6 +11,7 @@ from helpers import as_sinograms, projections, relative, write_stack_file
 import odl_caol
 from odl_caol import ScanWarning, _memory, load_scan, open_scan, read_picture, reconstruct
 from odl_caol.ct.preprocess import lazy
+from odl_caol.ct.run import partition
 from odl_caol.io.readers.hdf5 import Hdf5Array
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -18,8 +19,9 @@ COUNTS = projections(rows=20)
 
 
 @pytest.fixture(autouse=True)
-def slabs_of_three_slices(monkeypatch):
+def thin_slabs(monkeypatch):
     monkeypatch.setattr(lazy, "SLAB_BYTES", 3 * COUNTS[:, 0].nbytes)
+    monkeypatch.setattr(partition, "STACK_SLABS", (4,))
 
 
 def scan_file(folder, counts=COUNTS, storage=None, **keys):
@@ -98,7 +100,7 @@ def test_an_interrupted_stream_resumes_to_the_image_of_the_loaded_scan(tmp_path,
         file.write(b'{"slice": 7, "param')  # as a kill may leave it
     result = reconstruct(open_scan(path), "fbp", out=out, progress=shares.append)
     expected = reconstruct(load_scan(path), "fbp").image
-    assert shares[0] == 0.4
+    assert shares[0] == 0.6
     assert np.array_equal(result.image, expected)
     assert np.array_equal(read_picture(out).pixels, expected)
     assert not list(tmp_path.glob("*checkpoint*"))
@@ -170,3 +172,23 @@ def test_a_version_1_checkpoint_of_the_command_resumes_with_its_settings(tmp_pat
     assert min(shares) > 2 / 3
     assert relative(result, np.load(tmp_path / "stack_cli_v1.expected.npy")) < 1e-3
     assert not list(tmp_path.glob("*.checkpoint"))
+
+
+def test_a_version_2_checkpoint_and_a_cone_beams_scan_file_resume(tmp_path):
+    for path in SAMPLES.glob("cone_v1*"):
+        shutil.copy(path, tmp_path)
+    scan = load_scan(tmp_path / "cone_v1.toml")
+    assert (scan.geometry.rows, scan.geometry.row_offset, scan.layers.thickness) == (4, 0.5, 0.75)
+    assert (scan.sinogram.shape, scan.nonnegative, scan.beam_hardening) == (
+        (4, 4, 6),
+        False,
+        (1, 0.125),
+    )
+    geometry = odl_caol.ScanGeometry(
+        "parallel", angles=np.arange(4) * 0.75, cells=6, detector_pitch=1.0
+    )
+    stack = odl_caol.Scan(np.tile(np.float32([0, 1, 2, 2, 1, 0]), (2, 4, 1)), geometry, weights=1.0)
+    path, shares = shutil.copy(SAMPLES / "stack_v2.checkpoint", tmp_path), []
+    resumed = reconstruct(stack, "fbp", checkpoint=path, progress=shares.append)
+    assert shares == [1.0]
+    assert np.allclose(resumed.image, reconstruct(stack, "fbp").image, atol=1e-6)

@@ -33,7 +33,7 @@ GEOMETRIES = {
     "axis along x": tomo.ConeBeamGeometry(ANGLES, PANEL, 200, 200, axis=(-1, 0, 0)),
     "tilted axis": tomo.ConeBeamGeometry(ANGLES, PANEL, 200, 200, axis=(1, 0, 3)),
     "fine rows": tomo.ConeBeamGeometry(
-        ANGLES, odl.uniform_partition([-120, -90], [130, 100], (25, 130)), 200, 200
+        ANGLES, odl.uniform_partition([-120, -90], [130, 100], (40, 130)), 200, 200
     ),
     "coarse rows": tomo.ConeBeamGeometry(
         ANGLES, odl.uniform_partition([-120, -90], [130, 100], (120, 16)), 200, 200

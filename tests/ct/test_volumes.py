@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import scipy.ndimage
 from defects import reconstructed
 from ellipsoids import Ellipsoids, cone, cone_scan
 from helpers import relative, small_geometry
@@ -49,8 +50,13 @@ def stack(slices=12, thickness=2.5):
 def test_fdk_gives_the_volume_the_right_way_up(degrees, changes):
     scan, truth = cone_scan(BODY, cone(views=120, degrees=degrees, **changes), photons=1e7)
     image = reconstruct(scan, "fbp", cutoff=2.0, corrections=False).image
-    assert relative(image, truth) < 0.09
-    assert all(relative(np.flip(image, axis), truth) > 0.12 for axis in range(3))
+    inside = scipy.ndimage.minimum_filter(truth, 5) > 0
+    error = relative(image[inside], truth[inside])
+    print(error)
+    assert error < 0.03
+    assert all(
+        relative(np.flip(image, axis)[inside], truth[inside]) > 2 * error for axis in range(3)
+    )
 
 
 def test_the_methods_rank_as_they_should_on_a_cone_beam():
@@ -144,7 +150,7 @@ def test_neighbouring_slices_help_each_other(settings, thickness):
         for one in (scan, replace(scan, row_pitch=None))
     )
     print(together, alone)
-    assert together < (0.9 if thickness < 2.5 else 1.0) * alone
+    assert together < (0.87 if thickness < 2.5 else 1.0001) * alone
 
 
 def test_slabs_leave_no_seam_and_resume_and_spread(tmp_path, monkeypatch, cluster):

@@ -87,7 +87,11 @@ def test_a_file_keeps_both_layers_and_a_plain_bank_stays_at_version_1(tmp_path, 
 def test_a_second_layer_carried_over_to_its_own_filters_is_the_same(rng):
     trained = odl_caol.load_filters("balanced")
     carried = with_second_layer(FilterBank(3 * trained.kernels[::-1]), trained)
-    assert np.allclose(carried.mixing[:, ::-1], trained.mixing, atol=1e-5)
+    x, space = 0.03 * rng.standard_normal((16, 16)), odl.rn((16, 16))
+    ours, theirs = (
+        ConvolutionalRegularizer(space, one, 0.5, penalty="log") for one in (carried, trained)
+    )
+    assert ours(x) == pytest.approx(theirs(x), rel=1e-5)
 
 
 @pytest.mark.parametrize(("name", "shape"), [("balanced", (12, 12)), ("volume", (4, 8, 8))])

@@ -1,3 +1,5 @@
+import hashlib
+from importlib.util import find_spec
 from pathlib import Path
 
 OUT, WORK = Path(config["output"]), Path(config["work"])
@@ -5,6 +7,17 @@ ENV = "../envs/odl_caol.yaml"
 METHODS = config["methods"]
 GPUS = int(config["backend"] == "astra_cuda")
 STYLE = "workflow/scripts/matplotlibrc"
+
+
+def digest_of(*patterns):
+    """Return a digest of the installed package's files. As a parameter, it reruns a rule."""
+    package = Path(find_spec("odl_caol").origin).parent
+    files = sorted(path for pattern in patterns for path in package.rglob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+CODE = digest_of("*.py", "*.toml")
+SHIPPED_BANKS = digest_of("*.npz")
 
 # A scan is IMAGE_VIEWS_PHOTONS_SEED, with _discs for added lesions, or a measured one.
 VALIDATION = "xcist_123_1e5_0"
@@ -14,16 +27,22 @@ HARDER = ["xcat_60_1e5_0", "xcat_246_1e5_0", "xcat_123_1e4_0", "dose10000", "tb"
 SHOWN = [DRAWS[0], CHEST[len(CHEST) // 2]]
 
 PAPER_METHODS = ["fbp", "ep", "ep_delta", "caol5", "caol7", "dct7", "transform"]
+PRESETS = ["paper", "fast", "balanced", "best"]
 ABLATION = [name for name in METHODS if name.startswith("ablation_")]
+HELD_OUT_METHODS = ["fbp", "default_ep", *PRESETS]
 RUNS = {
     "paper": [(method, scan) for method in PAPER_METHODS for scan in DRAWS],
     "ours": [
-        *((method, DRAWS[0]) for method in [*ABLATION, "balanced", "best"]),
-        *((m, scan) for m in ["oracle_ep", "balanced", "best"] for scan in CHEST),
-        *((method, scan) for method in ["balanced", "best"] for scan in HARDER),
+        *((m, DRAWS[0]) for m in ["default_ep", *ABLATION, "oracle_ep", *PRESETS]),
+        *(
+            (method, scan)
+            for method in ["oracle_ep", "paper", "balanced", "best"]
+            for scan in CHEST
+        ),
+        *((m, scan) for m in ["default_ep", "balanced", "best"] for scan in HARDER),
         *(
             (method, scan + discs)
-            for method in ["default_ep", "ablation_log_fine", "best"]
+            for method in ["default_ep", *PRESETS]
             for scan in SHOWN
             for discs in ["", "_discs"]
         ),
@@ -57,12 +76,17 @@ CT_FIGURES = {
     "figS4_patch_domain": [(m, DRAWS[0]) for m in ["transform", "caol7"]],
     "figS5_error_maps": [(m, DRAWS[0]) for m in ["fbp", "ep", "caol5", "caol7"]],
     "ours_best": [
-        *((m, SHOWN[0]) for m in ["ablation_ep", "balanced", "best"]),
-        *((m, SHOWN[1]) for m in ["oracle_ep", "balanced", "best"]),
+        (m, scan) for scan in SHOWN for m in ["oracle_ep", "paper", "balanced", "best"]
     ],
 }
+LONG_RUNS = expand(
+    WORK / "iterations" / "caol7" / DRAWS[0] / "{kind}.json", kind=config["long_runs"]
+)
 DIAGRAMS = ["fig1_overview", "fig2_ct_pipeline", "rule_graph"]
-OUR_TABLES = ["ours_ablation", "ours_chest", "ours_other_scans", "ours_lesions"]
+OUR_TABLES = expand(
+    "ours_{table}",
+    table=["ablation", "chest", "other_scans", "lesions", "measured", "volume"],
+)
 
 
 wildcard_constraints:
@@ -84,6 +108,7 @@ def download_of(name):
 
 def learning_options(wildcards):
     options = {**config["learning_defaults"], **config["learning"][wildcards.run]}
+    options |= config["learning_overrides"]
     if config["iteration_cap"]:
         options["max_iterations"] = min(
             options["max_iterations"], config["iteration_cap"]
@@ -99,7 +124,9 @@ def method_of(wildcards):
     settings = {"backend": config["backend"], **method.get("settings", {})}
     if config["iteration_cap"] and settings.get("method") != "fbp":
         settings["iterations"] = config["iteration_cap"]
-    return {**method, "settings": settings}
+    # The paper's models use no shipped bank.
+    banks = SHIPPED_BANKS if wildcards.method not in PAPER_METHODS else None
+    return {**method, "settings": settings, "code": CODE, "shipped_banks": banks}
 
 
 def image_of(method, scan):

@@ -18,6 +18,7 @@ rule simulate:
     params:
         folder=config["downloads"],
         binning=config["binning"],
+        code=CODE,
     script:
         "../scripts/simulate.py"
 
@@ -86,5 +87,77 @@ rule measure:
         mem_mb=1500,
     params:
         runs=lambda wildcards: labelled(RUNS[wildcards.part]),
+        code=CODE,
     script:
         "../scripts/measure.py"
+
+
+rule follow_iterations:
+    input:
+        unpack(method_inputs),
+        chosen=chosen_parameters,
+        truth=truth_of("{scan}"),
+    output:
+        WORK / "iterations" / "{method}" / "{scan}" / "{kind}.json",
+    log:
+        WORK / "logs" / "iterations/{method}/{scan}/{kind}.log",
+    benchmark:
+        WORK / "benchmarks" / "iterations/{method}/{scan}/{kind}.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+        gpu=GPUS,
+    params:
+        method=method_of,
+        steps=lambda wildcards: config["long_runs"][wildcards.kind],
+    script:
+        "../scripts/follow_iterations.py"
+
+
+rule hold_out:
+    input:
+        lambda wildcards: download_of(wildcards.scan),
+    output:
+        WORK / "held_out" / "{method}" / "{scan}.json",
+    log:
+        WORK / "logs" / "held_out/{method}/{scan}.log",
+    benchmark:
+        WORK / "benchmarks" / "held_out/{method}/{scan}.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+        gpu=GPUS,
+    params:
+        method=method_of,
+        folder=config["downloads"],
+        binning=config["binning"],
+    script:
+        "../scripts/hold_out.py"
+
+
+rule reconstruct_volume:
+    input:
+        download_of("xcat"),
+    output:
+        WORK / "volume.npz",
+    log:
+        WORK / "logs" / "volume.log",
+    benchmark:
+        WORK / "benchmarks" / "volume.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+        gpu=GPUS,
+    params:
+        folder=config["downloads"],
+        binning=config["binning"],
+        backend=config["backend"],
+        code=[CODE, SHIPPED_BANKS],
+    script:
+        "../scripts/reconstruct_volume.py"

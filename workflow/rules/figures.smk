@@ -49,6 +49,45 @@ rule draw_ct:
         "../scripts/draw_ct.py"
 
 
+rule draw_iterations:
+    input:
+        runs=LONG_RUNS,
+        errors=WORK / "errors_paper.csv",
+        style=STYLE,
+    output:
+        figure_files("ours_iterations", "CT"),
+    log:
+        WORK / "logs" / "draw/ours_iterations.log",
+    benchmark:
+        WORK / "benchmarks" / "draw/ours_iterations.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+    script:
+        "../scripts/draw_iterations.py"
+
+
+rule draw_volume:
+    input:
+        volume=WORK / "volume.npz",
+        style=STYLE,
+    output:
+        figure_files("ours_volume", "CT"),
+    log:
+        WORK / "logs" / "draw/ours_volume.log",
+    benchmark:
+        WORK / "benchmarks" / "draw/ours_volume.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+    script:
+        "../scripts/draw_volume.py"
+
+
 rule draw_diagram:
     input:
         rules=expand("workflow/rules/{part}.smk", part=["learning", "ct", "figures"]),
@@ -76,6 +115,13 @@ rule tabulate:
         memory=WORK / "memory.csv",
         paper=WORK / "errors_paper.csv",
         ours=WORK / "errors_ours.csv",
+        long_runs=LONG_RUNS,
+        held_out=expand(
+            WORK / "held_out" / "{method}" / "{scan}.json",
+            scan=config["measured"],
+            method=HELD_OUT_METHODS,
+        ),
+        volume=WORK / "volume.npz",
     output:
         table_files("table1_majorizers", "table2_memory", "ct_errors", *OUR_TABLES),
     log:
@@ -89,6 +135,7 @@ rule tabulate:
         mem_mb=1500,
     params:
         harder=HARDER,
+        labels={name: method["label"] for name, method in METHODS.items()},
     script:
         "../scripts/tabulate_results.py"
 
@@ -103,9 +150,17 @@ rule summarize:
         ),
         figures=expand(
             OUT / "{figure}.{suffix}",
-            figure=[*DIAGRAMS, *LEARNING_FIGURES, *CT_FIGURES],
+            figure=[
+                *DIAGRAMS,
+                *LEARNING_FIGURES,
+                *CT_FIGURES,
+                "ours_iterations",
+                "ours_volume",
+            ],
             suffix=["png", "pdf"],
         ),
+        long_runs=LONG_RUNS,
+        claims="workflow/scripts/claims.py",
         template="workflow/scripts/summary.md.jinja",
     output:
         report(OUT / "README.md", category="Summary"),

@@ -1,3 +1,8 @@
+# Compute nodes often have no network.
+localrules:
+    download,
+
+
 rule download:
     output:
         WORK / "downloads" / "{group}.txt",
@@ -33,6 +38,7 @@ rule prepare:
     params:
         folder=config["downloads"],
         binning=config["binning"],
+        code=CODE,
     script:
         "../scripts/prepare.py"
 
@@ -54,6 +60,7 @@ rule learn:
         mem_mb=1500,
     params:
         options=learning_options,
+        code=CODE,
     script:
         "../scripts/learn.py"
 
@@ -76,5 +83,6 @@ rule measure_scaling:
         mem_mb=10000,
     params:
         scaling=config["scaling"],
+        code=CODE,
     script:
         "../scripts/measure_scaling.py"

@@ -1,7 +1,7 @@
 $schema: https://json-schema.org/draft/2020-12/schema
 type: object
 additionalProperties: false
-required: [output, work, downloads, backend, binning, iteration_cap, learning_defaults, learning, scaling, draws, chest_slices, evaluations, methods]
+required: [output, work, downloads, backend, binning, iteration_cap, learning_defaults, learning_overrides, learning, scaling, draws, chest_slices, measured, long_runs, evaluations, methods]
 $defs:
   count: {type: integer, minimum: 1}
   positive: {type: number, exclusiveMinimum: 0}
@@ -11,7 +11,7 @@ $defs:
     additionalProperties: false
     properties:
       set: {enum: [fruit, city, ct1, ct2]}
-      model: {enum: [caol, square-transform]}
+      model: {enum: [caol, square-transform, patch-frame]}
       init: {enum: [dct, framelet, random]}
       seed: {type: integer, minimum: 0}
       filter_shape: {type: array, items: {$ref: "#/$defs/count"}, minItems: 2, maxItems: 2}
@@ -34,6 +34,7 @@ properties:
   binning: {enum: [1, 3, 5, 7]}
   iteration_cap: {type: [integer, "null"], minimum: 1}
   learning_defaults: {$ref: "#/$defs/learning"}
+  learning_overrides: {$ref: "#/$defs/learning"}
   learning:
     type: object
     additionalProperties: {$ref: "#/$defs/learning", required: [set]}
@@ -47,6 +48,12 @@ properties:
       iterations: {$ref: "#/$defs/count"}
   draws: {$ref: "#/$defs/count"}
   chest_slices: {type: array, items: {type: integer, minimum: 0, maximum: 8}, minItems: 1, uniqueItems: true}
+  measured: {type: array, items: {enum: [rods, rock, tooth, wood, imat, tb]}, minItems: 1, uniqueItems: true}
+  long_runs:
+    type: object
+    additionalProperties: false
+    required: [momentum, printed]
+    properties: {momentum: {$ref: "#/$defs/count"}, printed: {$ref: "#/$defs/count"}}
   evaluations:
     type: object
     additionalProperties: false
@@ -65,10 +72,7 @@ properties:
         bank: {type: string}
         dct: {$ref: "#/$defs/count"}
         start: {type: string}
-        search:
-          type: object
-          additionalProperties: false
-          patternProperties: {"^(beta|delta|gamma|alpha)$": {$ref: "#/$defs/positive"}}
+        search: {type: array, items: {enum: [beta, delta, gamma, alpha, model_error]}, minItems: 1, uniqueItems: true}
         settings:
           type: object
-          propertyNames: {enum: [method, preset, strength, beta, delta, gamma, alpha, penalty, refinement, iterations, momentum, model_error, cutoff]}
+          propertyNames: {enum: [method, preset, filters, strength, beta, delta, gamma, alpha, penalty, refinement, iterations, momentum, model_error, cutoff]}

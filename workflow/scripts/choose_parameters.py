@@ -8,10 +8,12 @@ import odl_caol
 
 log_to(snakemake)
 scan, truth = odl_caol.load_scan(snakemake.input.scan), np.load(snakemake.input.truth)
-settings, first = reconstruction_settings(snakemake), snakemake.params.method["search"]
-# Errors change slowly while weight times threshold stays put, so the search has that axis.
-power = 2 if "alpha" in first else 1
-axes = np.array([[0.5, 1.0], [0.25 * power, -power]]) if len(first) == 2 else np.eye(1)
+settings, names = reconstruction_settings(snakemake), snakemake.params.method["search"]
+by_rule = odl_caol.reconstruct(scan, **{**settings, "iterations": 0}).settings["parameters"]
+first = {name: by_rule[name] for name in names}
+axes, power = np.eye(len(first)), 2 if "alpha" in first else 1
+if len(first) > 1:  # errors change slowly while weight times threshold stays put
+    axes[:2, :2] = [[0.5, 1.0], [0.25 * power, -power]]
 trials = []
 
 
@@ -25,7 +27,7 @@ def log_error(point: np.ndarray) -> float:
 
 options = {
     "maxfev": snakemake.params.evaluations,
-    "initial_tr_radius": 0.8,
+    "initial_tr_radius": 1.0,
     "final_tr_radius": 1e-3,
 }
 scipy.optimize.minimize(log_error, np.zeros(len(first)), method="COBYQA", options=options)

@@ -14,6 +14,7 @@ GROUPS = {
     "chest": ("clinical/chest/", ".dcm"),
     "dose10000": ("xcat/", ("slice840.mat", "sino_fan.mat", "wi.mat")),
     "tb": ("htc2022/htc2022_tb", ".mat"),
+    **{name: (f"measured/{name}/", "") for name in odl_caol.datasets.MEASURED},
 }
 
 log_to(snakemake)

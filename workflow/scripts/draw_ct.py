@@ -93,11 +93,11 @@ def patch_domain() -> Figure:
 
 
 def ours() -> Figure:
-    figure = Figure((PAGE, 7.4))
+    figure = Figure((PAGE, 6.0))
     figure.suptitle("Ours, beyond the paper: 123 views, $10^5$ photons")
-    axes = figure.subplots(4, 4)
+    axes = figure.subplots(4, 5)
     for (images, errors), group, name in zip(
-        axes.reshape(2, 2, 4), [runs[:3], runs[3:]], ["XCAT", "Clinical chest"], strict=True
+        axes.reshape(2, 2, 5), [runs[:4], runs[4:]], ["XCAT", "Clinical chest"], strict=True
     ):
         show(images[0], group[0].truth, IMAGE_WINDOW, f"{name}\nreference", inset=False)
         errors[0].set_axis_off()

@@ -46,9 +46,15 @@ def costs(panels: list[list[dict]], label: Any) -> Figure:
     figure = Figure((COLUMN, 2.3 * len(panels)))
     for axis, panel in zip(figure.subplots(len(panels)), panels, strict=True):
         for run in panel:
-            iterations = np.arange(len(run["costs"]))
+            # Random codes begin at a cost far above all later ones.
+            first = int(run["options"].get("init_codes") == "random")
+            iterations = np.arange(first, len(run["costs"]))
             axis.plot(
-                iterations, run["costs"], label=label(run["options"]), marker="x", markevery=[-1]
+                iterations,
+                run["costs"][first:],
+                label=label(run["options"]),
+                marker="x",
+                markevery=[-1],
             )
         axis.set(xlabel="Iteration", ylabel="Cost (no unit)", title=SETS[run["options"]["set"]])
         axis.legend(handlelength=3)

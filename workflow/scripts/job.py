@@ -29,8 +29,15 @@ def write_json(path: str | Path, content: Any) -> None:
     Path(path).write_text(json.dumps(content))
 
 
+def chosen_parameters(job: Any) -> dict[str, float]:
+    return read_json(job.input.chosen[0])["parameters"] if job.input.chosen else {}
+
+
 def reconstruction_settings(job: Any) -> dict[str, Any]:
-    """Return a method's keyword arguments for ``reconstruct``, less those that are searched."""
+    """Return a method's keyword arguments for ``reconstruct``, less those that are searched.
+
+    These scans are clean, or are the paper's, so they get no corrections.
+    """
     settings = {"corrections": False, **job.params.method["settings"]}
     if job.input.bank:
         settings["filters"] = odl_caol.load_filters(job.input.bank[0])

@@ -5,18 +5,35 @@ from job import log_to, write_json
 
 import odl_caol
 
+LEARNERS = {
+    "caol": odl_caol.learn_filters,
+    "patch-frame": odl_caol.learn_patch_tight_frame,
+    "square-transform": odl_caol.learn_square_transform,
+}
+
 log_to(snakemake)
 options = dict(snakemake.params.options)
 del options["set"]
-transform = options.pop("model", "caol") == "square-transform"
-learn = odl_caol.learn_square_transform if transform else odl_caol.learn_filters
-result = learn(np.load(snakemake.input[0]), **options)
+images, model, first_costs = np.load(snakemake.input[0]), options.pop("model", "caol"), []
+if model != "caol":
+    del options["tolerance"]
+    options.pop("accelerate", None)
+if options.get("init_codes") == "random" and "lambda_codes" not in options:
+    # Exact codes have no start of their own, so the first step takes stored ones.
+    first = odl_caol.learn_filters(images, **options | {"lambda_codes": 1, "max_iterations": 1})
+    first_costs = first.costs[:1].tolist()
+    options |= {
+        "init": first.filters,
+        "init_codes": "threshold",
+        "max_iterations": options["max_iterations"] - 1,
+    }
+result = LEARNERS[model](images, **options)
 print(f"{result.iterations} iterations, cost {result.costs[0]} to {result.costs[-1]}")
 odl_caol.save_filters(snakemake.output.bank, result.filters)
 matrix = result.filters.matrix.astype(float)
 record = {
     "options": snakemake.params.options,
-    "costs": result.costs.tolist(),
+    "costs": first_costs + result.costs.tolist(),
     "converged": result.converged,
     "kernels": result.filters.kernels.tolist(),
     "g_div": np.linalg.norm(matrix.T @ matrix - np.eye(matrix.shape[1]) / len(matrix)) ** 2,

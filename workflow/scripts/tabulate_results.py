@@ -1,9 +1,13 @@
 """All tables, as CSV and Markdown."""
 
+from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
-from job import log_to
+from job import log_to, read_json
+
+import odl_caol
 
 MAJORIZER_ORDERS = {"diagonal": "O(L R N)", "scaled-identity": "O(L R N)", "exact": "O(L R^2 N)"}
 TIME_ORDERS = {"CAOL (P1)": "O(L K R N) + O(R^2 K)", "patch domain": "O(L R^2 N) + O(R^3)"}
@@ -11,13 +15,15 @@ MEMORY_ORDERS = {
     "CAOL (P1)": "O(L N) + O(R K); codes O(L K N)",
     "patch domain": "O(L R N) + O(R^2); codes O(L R N)",
 }
-CHEST_METHODS = ["oracle_ep", "balanced", "best"]
+CHEST_METHODS = ["oracle_ep", "paper", "balanced", "best"]
+LONG_RUNS = {"momentum": "with momentum", "printed": "as printed"}
 HEADINGS = {
     "images": "Images",
     "images_mb": "Images (MB)",
     "extra_mb": "Peak beyond the images (MB)",
     "rmse_hu": "RMSE (HU)",
     "ssim": "SSIM",
+    "edge_steepness": "Edge steepness",
     "contrast_kept": "Contrast kept",
     "label": "Method",
     "method": "Method",
@@ -28,7 +34,10 @@ HEADINGS = {
 def write(name: str, table: pd.DataFrame) -> None:
     table, path = table.rename(columns=HEADINGS), Path(snakemake.output[0]).with_name(name)
     table.to_csv(path.with_suffix(".csv"), index=False, float_format="%.6g")
-    path.with_suffix(".md").write_text(table.to_markdown(index=False, floatfmt=".4g") + "\n")
+    path.with_suffix(".md").write_text(
+        table.astype(object).where(table.notna(), None).to_markdown(index=False, floatfmt=".4g")
+        + "\n"
+    )
 
 
 def scan_name(scan: str) -> str:
@@ -42,7 +51,7 @@ def side_by_side(rows: pd.DataFrame, values: str) -> pd.DataFrame:
 
 
 log_to(snakemake)
-majorizers, memory, paper, ours = (pd.read_csv(path) for path in snakemake.input)
+majorizers, memory, paper, ours = (pd.read_csv(path) for path in snakemake.input[:4])
 majorizers.insert(1, "Paper's time", majorizers.majorizer.map(MAJORIZER_ORDERS))
 write("table1_majorizers", majorizers.rename(columns={"seconds": "Time (s)"}))
 memory.insert(1, "Paper's time", memory.method.map(TIME_ORDERS))
@@ -54,15 +63,18 @@ means = paper.groupby(["method", "label"], sort=False).agg(
     Lowest=("rmse_hu", "min"),
     Highest=("rmse_hu", "max"),
     ssim=("ssim", "mean"),
+    edge_steepness=("edge_steepness", "mean"),
 )
+for path in map(Path, snakemake.input.long_runs):
+    run = read_json(path)
+    label = f"(P3) 7 x 7 {LONG_RUNS[path.stem]}, {len(run['costs']) - 1} steps, first draw"
+    means.loc[(path.stem, label), ["rmse_hu", "ssim"]] = run["rmse_hu"][-1], run["ssim"]
 write("ct_errors", means.reset_index().rename(columns={"method": "Key"}))
 
 ablated = ours.scan == ours.scan[0]
 write(
     "ours_ablation",
-    ours[ablated & (ours.method != "default_ep")].drop_duplicates("method")[
-        ["label", "rmse_hu", "ssim"]
-    ],
+    ours[ablated].drop_duplicates("method")[["label", "rmse_hu", "ssim"]],
 )
 chest = ours[ours.scan.str.fullmatch(r"chest.*\d") & ours.method.isin(CHEST_METHODS)]
 chest = side_by_side(chest, "rmse_hu")
@@ -71,5 +83,15 @@ write("ours_chest", chest)
 harder = ours[ours.scan.isin(snakemake.params.harder)]
 errors = harder.rmse_hu.where(harder.scan != "tb", harder.relative_error)
 write("ours_other_scans", side_by_side(harder.assign(error=errors), "error"))
-lesions = ours.dropna(subset="contrast_kept").assign(Scan=ours.scan.map(scan_name))
-write("ours_lesions", lesions[["Scan", "label", "contrast_kept", "rmse_hu"]].sort_values("Scan"))
+lesions = ours.dropna(subset="contrast_kept")
+write("ours_lesions", side_by_side(lesions, "contrast_kept"))
+
+rows = []
+for path in map(Path, snakemake.input.held_out):
+    record, label = read_json(path), snakemake.params.labels[path.parent.name]
+    rows.append({"scan": f"{path.stem}, {record['views']} views", "label": label, **record})
+write("ours_measured", side_by_side(pd.DataFrame(rows), "misfit"))
+volumes = dict(np.load(snakemake.input.volume))
+truth = volumes.pop("truth")
+rows = [{"label": name, **asdict(odl_caol.compare(one, truth))} for name, one in volumes.items()]
+write("ours_volume", pd.DataFrame(rows)[["label", "rmse_hu", "ssim"]])

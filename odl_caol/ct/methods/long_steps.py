@@ -86,6 +86,7 @@ def _blank_with_wider_cells(scan: Slab, weights: NDArray, width: float) -> Slab:
     return scan.changed(
         sinogram=np.zeros((geometry.views, cells), np.float32),
         weights=np.ascontiguousarray(weights @ shares.T, np.float32),
+        offset_variances=None,
         geometry=replace(
             geometry,
             cells=cells,

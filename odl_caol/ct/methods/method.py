@@ -9,14 +9,22 @@ from odl_caol._checks import finite
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.fbp import filtered_back_projection
-from odl_caol.ct.methods.features import SHARP_ENOUGH, adapted, features_of, sharpness
+from odl_caol.ct.methods.features import (
+    SHARP_ENOUGH,
+    SMALLEST_MODEL_ERROR,
+    adapted,
+    coherent_error,
+    features_of,
+    sharpness,
+)
 from odl_caol.ct.methods.model import Residual, SliceModel, bytes_needed
 from odl_caol.ct.methods.parameters import MODEL_ERROR
 from odl_caol.ct.methods.priors import AdaptivePrior, Parameters, Prior
 from odl_caol.ct.methods.problem import SolverOptions, StepCallback
-from odl_caol.ct.methods.schedules import OrderedSubsets, Schedule
+from odl_caol.ct.methods.schedules import LongThenExact, OrderedSubsets, Schedule
 from odl_caol.solvers.bpegm import History
 
+SURVEY = LongThenExact((), 0)  # the start that the laws were trained with
 FBP_BYTES_PER_PIXEL, FBP_BYTES_PER_RAY, FBP_BYTES_PER_VOLUME_RAY = 16, 100, 32
 
 
@@ -70,13 +78,16 @@ class IterativeMethod:
     keeps_residual: bool = False
     refines_only_sharp: bool = False
 
+    def _refinement(self, scan: Slab) -> float:
+        return 1.0 if scan.layers and self.refines_only_sharp else self.refinement
+
     @property
     def _finish(self) -> Schedule:
         return self.schedule if self.iterations is None else OrderedSubsets(0, self.iterations)
 
     def bytes_needed(self, scan: Slab, rows: int) -> float:
         """Return the memory for a scan's image, from so many rows."""
-        return bytes_needed(scan.geometry, scan.grid.refined(self.refinement), rows)
+        return bytes_needed(scan.geometry, scan.grid.refined(self._refinement(scan)), rows)
 
     def total_steps(self, scan: Slab) -> int:
         """Return how often `solve` calls back, at most."""
@@ -86,12 +97,12 @@ class IterativeMethod:
         """Return the model of a slice that is `Slab.in_order`."""
         kind = self.schedule.problem_type
         error = MODEL_ERROR if self.model_error is None else self.model_error
-        return SliceModel(scan, self.refinement, error, self.backend, self.device, kind)
+        return SliceModel(scan, self._refinement(scan), error, self.backend, self.device, kind)
 
     def surveyed(self, model: SliceModel, start: NDArray) -> tuple[SliceModel, NDArray, NDArray]:
         """Return the model and its start on the grid that suits the object, and their features."""
         if (row := model.scan.typical_row) is not None:  # the same for all slabs of a volume
-            flat = replace(self, refinement=1.0, backend="native", device=None)
+            flat = replace(self, schedule=SURVEY, refinement=1.0, backend="native", device=None)
             sharp = sharpness(flat.start(flat.model(row), None)[0], model.attenuation)
             return model, start, features_of(model.scan, model.attenuation, sharp, model.refinement)
         coarse = model.fine_grid.resample(start, model.coarse_grid)
@@ -120,6 +131,7 @@ class IterativeMethod:
         if isinstance(prior, AdaptivePrior):
             model, start, features = self.surveyed(model, start)
             bank, error = adapted(prior.bank, scan, features)
+            error = max(error, coherent_error(scan, SMALLEST_MODEL_ERROR * model.refinement))
             model = model.changed(model_error=error) if self.model_error is None else model
             prior = replace(prior, bank=bank)
             parameters = {"features": features.round(3).tolist(), "refinement": model.refinement}

@@ -22,11 +22,14 @@ from odl_caol.ct.methods.problem import (
     StepCallback,
     subset_count,
 )
+from odl_caol.functionals.smooth import smooth_sum
 from odl_caol.solvers.bpegm import History
 
 # A step on a subset gains as much as one on all views, but momentum piles up the subsets' errors:
 # the longer a run and the lower the dose, the more views a subset needs.
 START_VIEWS_PER_SUBSET, VIEWS_PER_SUBSET = 20, 30
+# On subsets, momentum was seen to turn unstable after about 55 steps.
+LONGEST_RUN, ALLOWED_RISE = 44, 1.05
 # The long steps start with a softer EP, which converges sooner.
 SOFTER_BETA, SOFTER_DELTA, FAST_CUTOFF = 0.4, 3.0, 0.8
 
@@ -104,6 +107,7 @@ class LongSteps:
     problem_type: ClassVar[type[SliceProblem]] = QuickProblem
     with_prior: int
     with_start: int = 18
+    softness: float = SOFTER_BETA
 
     def start_steps(self, scan: Slab) -> int:
         return math.ceil(step_factor(scan.geometry, scan.image_shape) * self.with_start)
@@ -122,7 +126,7 @@ class LongSteps:
         # Beyond the object's reach FBP leaves a haze, which long steps are slow to clear.
         reach = scan.geometry.field_radius + overhang(model.envelope, model.attenuation)
         picture *= circle_mask(grid.shape, reach / grid.pixel_size)
-        softer = prior.start(scales, 1.0).scaled(scales, SOFTER_BETA, SOFTER_DELTA)
+        softer = prior.start(scales, 1.0).scaled(scales, self.softness, SOFTER_DELTA)
         regularizer = softer.regularizer(problem, scales)
         return problem.solve_quickly(
             picture, regularizer, self.start_steps(scan), History(), callback
@@ -145,24 +149,40 @@ class LongSteps:
 
 @dataclass(frozen=True)
 class LongThenExact:
-    """Long steps at the image's pixel size and on the internal grid, then steps on all views."""
+    """Long steps of EP at the image's pixel size and of the prior, then steps on all views.
+
+    Momentum piles up the subsets' errors, so it begins anew with each of the prior's ``runs``.
+    A short first one goes on with that of EP. The runs end early once a step changes the image by
+    less than the share ``settled``. A later run that raises the cost is done again on all views.
+    """
 
     problem_type: ClassVar[type[SliceProblem]] = QuickProblem
-    long: int
+    runs: tuple[int, ...]
     on_all: int
-    opening: ClassVar[LongSteps] = LongSteps(0, 24)
+    with_start: int = 24
+    settled: float = 0.0
+    softness: float = SOFTER_BETA
 
     def start_steps(self, scan: Slab) -> int:
-        return self.opening.start_steps(scan)
+        return LongSteps(0, self.with_start).start_steps(scan)
+
+    def _runs(self, scan: Slab) -> list[int]:
+        """Return the runs; a short one makes up for shorter steps."""
+        factor = step_factor(scan.geometry, scan.image_shape)
+        return [max(steps, min(math.ceil(factor * steps), LONGEST_RUN)) for steps in self.runs]
 
     def steps(self, scan: Slab) -> int:
-        return self.long + self.on_all
+        return sum(self._runs(scan)) + self.on_all
 
     def start(
         self, model: SliceModel, prior: Prior, callback: StepCallback | None
     ) -> tuple[NDArray, History]:
         coarse = model.changed(refinement=1.0, model_error=coherent_error(model.scan))
-        picture = self.opening.start(coarse, prior, callback)[0]
+        picture, history = LongSteps(0, self.with_start, self.softness).start(
+            coarse, prior, callback
+        )
+        if model.refinement == 1:
+            return picture, history
         return coarse.fine_grid.interpolate(picture, model.fine_grid), History()
 
     def finish(
@@ -173,9 +193,22 @@ class LongThenExact:
         options: SolverOptions,
         callback: StepCallback | None,
     ) -> tuple[NDArray, History]:
-        problem = cast(QuickProblem, model.fine)
+        problem, (picture, history) = cast(QuickProblem, model.fine), start
         regularizer = prior.regularizer(problem, model.scales)
-        picture = problem.solve_quickly(start[0], regularizer, self.long, History(), callback)[0]
-        return problem.solve(
-            picture, regularizer, [Stage(self.on_all)], options=options, callback=callback
-        )
+        first, *later = self._runs(model.scan)
+        history = history if self.start_steps(model.scan) + first <= LONGEST_RUN else History()
+        picture, history = problem.solve_quickly(picture, regularizer, first, history, callback)
+        cost, before = smooth_sum(problem.data_fit, regularizer), None
+        for steps in later:
+            if history.changes[-1] < self.settled:
+                break
+            before = before or cost(problem.element(picture))
+            trial, history = problem.solve_quickly(picture, regularizer, steps, History(), callback)
+            if (after := cost(problem.element(trial))) <= ALLOWED_RISE * before:
+                picture, before = trial, after
+            else:
+                picture, history = problem.solve(picture, regularizer, [Stage(steps)])
+        if not self.on_all:
+            return picture, history
+        stages = [Stage(self.on_all)]
+        return problem.solve(picture, regularizer, stages, options=options, callback=callback)

@@ -130,7 +130,7 @@ class _Steps:
             scan.geometry.cells / 2 - 1 + scan.geometry.detector_offset,
         )
         if first - 0.5 < axis < stop + 0.5:
-            return abs(first + stop - 2 * axis) < 1.5
+            return abs(first + stop - 2 * axis) < 1.5 + 0.25 * (stop - first)
         places = np.arange(last + 1)
         ours = self.values[first : stop + 1]
         if (

@@ -21,6 +21,7 @@ from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import Layers, circle_mask
 from odl_caol.ct.methods.features import adapted, coherent_error
+from odl_caol.ct.methods.method import SURVEY
 from odl_caol.ct.methods.parameters import DataScales, object_attenuation
 from odl_caol.ct.methods.priors import AdaptivePrior
 from odl_caol.ct.methods.problem import SliceProblem, SolverOptions, Stage, subset_count
@@ -40,7 +41,10 @@ NUDGE_KEPT = 0.7  # of that distance, between visits; all of it would preserve a
 # The loss has this times log(1 + the regularizer's curvature / the data's): that slows the solver.
 STIFFNESS_WEIGHT = 0.012
 # Every so many scans have faint discs, bright in one copy and dark in another with the same noise.
-LESION_PERIOD, LESION_PIXELS, LESION_CONTRASTS = 3, (4.0, 13.0), (0.012, 0.05)
+LESION_PERIOD = 3
+# The ranges of their diameters in pixels, and of their contrasts over the object's attenuation.
+Lesions = tuple[tuple[float, float], tuple[float, float]]
+LESIONS = (3.2, 13.0), (0.012, 0.075)
 LESION_TARGET, LESION_WEIGHT, SMALLEST_CONTRAST = 1.06, 8.0, 0.3  # over EP's contrast, or over this
 LARGEST_PULL = 20.0  # of the discs' term, over the RMSE's
 _STEADY = SolverOptions(restart=False)  # both images must take the same steps
@@ -58,7 +62,7 @@ class _Example:
     """One scan, with its two images on the internal grid."""
 
     def __init__(self, scan: Slab, truth: NDArray, settings: Settings) -> None:
-        method, scan = iterative_method(settings), _as_one_problem(scan)
+        method, scan = replace(iterative_method(settings), schedule=SURVEY), _as_one_problem(scan)
         model = method.model(scan)
         if model.attenuation == 0:
             raise ValueError("a training scan shows no object")
@@ -137,13 +141,11 @@ class _Example:
         return by_loss, by_stiffness
 
 
-def _discs(scan: Slab, truth: NDArray, rng: np.random.Generator) -> NDArray:
+def _discs(scan: Slab, truth: NDArray, lesions: Lesions, rng: np.random.Generator) -> NDArray:
     """Return discs of one size in the even parts of a picture, faint for the scan's dose."""
     level, row = object_attenuation(truth), typical_row(scan)
     information = DataScales.of(row, row.weights, level).information
-    radius, contrast = (
-        np.exp(rng.uniform(*np.log(one))) for one in (LESION_PIXELS, LESION_CONTRASTS)
-    )
+    radius, contrast = (np.exp(rng.uniform(*np.log(one))) for one in lesions)
     radius /= 2
     aspects = np.array([(scan.slice_spacing or 0) / scan.pixel_size, 1, 1][-truth.ndim :])
     window = np.maximum(np.round(3 * radius / aspects), 1).astype(int)
@@ -246,6 +248,7 @@ def train_adaptive(
     *,
     learning_rate: float = 0.002,
     steps: int = 50,
+    lesions: Lesions = LESIONS,
     checkpoint: PathLike | None = None,
     callback: Callable[[int, float], object] | None = None,
 ) -> TaskResult:
@@ -261,7 +264,7 @@ def train_adaptive(
         "iterations": iterations,
         "learning_rate": learning_rate,
         "steps": whole("steps", steps),
-        "keep_lesions": keep_lesions,
+        "lesions": keep_lesions and lesions,
     }
     descent, tasks = (
         MixedDescent(
@@ -275,7 +278,7 @@ def train_adaptive(
         ).astype(np.float64)
         with_discs = sum(task.discs is not None for task in tasks)
         has_discs = keep_lesions and LESION_PERIOD * with_discs <= index
-        discs = _discs(scan, truth, np.random.default_rng(index)) if has_discs else None
+        discs = _discs(scan, truth, lesions, np.random.default_rng(index)) if has_discs else None
         tasks.append(_Task.of(scan, truth, settings, discs))
     examples, losses, saver = [one for task in tasks for one in task.examples], [], None
     if checkpoint is not None:

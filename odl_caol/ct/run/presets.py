@@ -14,16 +14,19 @@ class Preset:
     Attributes
     ----------
     banks
-        Those with laws, for slices and for volumes.
+        Those with laws, for slices and for volumes. None stands for the plain model.
     plain_bank, penalty, refinement
         The model that ``gamma``, ``alpha`` or ``penalty`` refer to, with a single layer.
+    volume_schedule
+        For a 3-D bank with laws, whose steps are dearer.
     """
 
-    banks: tuple[str, str] | None
+    banks: tuple[str | None, str | None]
     plain_bank: str
     penalty: str
     refinement: float
     schedules: Mapping[Family, Schedule]
+    volume_schedule: Schedule
 
 
 _PAPER = OrderedSubsets(48, 6)  # (P3) is best before it converges
@@ -33,11 +36,12 @@ _BALANCED = Preset(
     "phantom",
     "l0",
     1.0,
-    {"ep": _MEDIUM, "l0": _PAPER, "smooth": _MEDIUM, "adaptive": LongThenExact(100, 6)},
+    {"ep": _MEDIUM, "l0": _PAPER, "smooth": _MEDIUM, "adaptive": LongThenExact((36,) * 3, 6)},
+    LongThenExact((26, 40, 40), 0, 14, settled=8e-4, softness=0.2),
 )
 PRESETS = {
     "fast": Preset(
-        ("balanced", "volume"),
+        (None, "volume"),  # in so few steps a slice gains more from (P3)
         "small",
         "l0",
         1.0,
@@ -45,8 +49,9 @@ PRESETS = {
             "ep": LongSteps(12),
             "l0": LongSteps(6),
             "smooth": LongSteps(12),
-            "adaptive": LongThenExact(8, 0),
+            "adaptive": LongThenExact((12,), 0, 12),
         },
+        LongThenExact((14,), 0, 10, softness=0.2),
     ),
     "balanced": _BALANCED,
     "best": Preset(
@@ -54,7 +59,8 @@ PRESETS = {
         "task",
         "log",
         1.5,
-        {"ep": _LONG, "l0": _PAPER, "smooth": _LONG, "adaptive": LongThenExact(200, 40)},
+        {"ep": _LONG, "l0": _PAPER, "smooth": _LONG, "adaptive": LongThenExact((40,) * 6, 30)},
+        LongThenExact((40,) * 5, 10, softness=0.2),
     ),
-    "paper": replace(_BALANCED, banks=None),
+    "paper": replace(_BALANCED, banks=(None, None)),
 }

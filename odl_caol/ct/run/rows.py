@@ -11,7 +11,9 @@ from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.preprocess.centre import sample_rows
 from odl_caol.ct.preprocess.lazy import LazyScan, StoredSlab
 
-THICKEST_SLICE = 4  # pixels; slices that are farther apart tell little of each other
+# In pixels. Slices that are farther apart tell little of each other. Beyond the second limit the
+# 2-D banks, which are wider, do better than the 3-D one.
+THICKEST_SLICE, THIN_SLICE = 4, 1.5
 CLEAR_SHARE = 0.3  # of the largest mass in any row, from which a row shows the object well
 NEAR_MID_PLANE = 2.0  # rows, by which a ray may rise across the field for its row to be a fan beam
 
@@ -22,6 +24,12 @@ def is_volume(scan: Slab | LazyScan) -> bool:
     spacing = outline.slice_spacing or np.inf
     is_close = scan.slice_count >= 3 and spacing <= THICKEST_SLICE * outline.pixel_size
     return outline.layers is not None or is_close
+
+
+def has_thin_slices(scan: Slab | LazyScan) -> bool:
+    """Return whether a scan is a volume that the shipped 3-D bank suits."""
+    outline = scan.outline if isinstance(scan, LazyScan) else scan
+    return is_volume(scan) and (outline.slice_spacing or 0) <= THIN_SLICE * outline.pixel_size
 
 
 def row_slabs(

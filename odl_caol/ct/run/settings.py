@@ -46,7 +46,7 @@ class Settings:
         takes the strength that best predicts views that it leaves out.
     filters
         A `FilterBank`, an array ``(K, rows, columns)`` or ``(K, slices, rows, columns)``, or a
-        shipped bank's name. Filters from `learn_filters` get the preset's second layer.
+        shipped bank's name. Filters from `learn_filters` join the preset's, under its second layer.
     backend
         See `ray_transform`.
     gamma, alpha
@@ -130,24 +130,24 @@ class Settings:
     def _bank(self, volume: bool, plain: bool) -> FilterBank:
         preset = PRESETS[self.preset]
         by_hand = any(one is not None for one in (self.gamma, self.alpha, self.penalty))
-        names = None if plain or by_hand or not self.momentum else preset.banks
+        names = (None, None) if plain or by_hand or not self.momentum else preset.banks
         filters = self.filters
         if filters is None:
-            filters = names[volume] if names else preset.plain_bank
+            filters = names[volume] or preset.plain_bank
         bank = shipped_bank(filters) if isinstance(filters, str) else as_bank(filters)
         axes = len(bank.filter_shape)
         if axes not in (2, 3) or bank.kernels.dtype.kind == "c":
             raise ValueError(
                 f"CT needs real 2-D or 3-D filters, got {bank} of {bank.kernels.dtype}"
             )
-        if names and bank.penalty is None and bank.mixing is None:
-            return with_second_layer(bank, shipped_bank(names[axes == 3]))
+        if (trained := names[axes == 3]) and bank.penalty is None and bank.mixing is None:
+            return with_second_layer(bank, shipped_bank(trained))
         return bank
 
     def with_preset(self, volume: bool = False, plain: bool = False) -> "Settings":
         """Return the settings with all filled in that depends on neither data nor machine.
 
-        ``volume`` says that the slices are neighbours; ``plain`` takes the single-layer model.
+        ``volume`` takes the 3-D bank, and ``plain`` takes the single-layer model.
         """
         if self.method == "fbp":
             return self
@@ -201,12 +201,14 @@ def iterative_method(settings: Settings) -> IterativeMethod:
             settings.gamma,
             settings.alpha,
         )
+    preset = PRESETS[settings.preset]
+    is_3d = isinstance(prior, AdaptivePrior) and len(prior.bank.filter_shape) == 3
     model_error, iterations = settings.model_error, settings.iterations
     if model_error is None and settings.has_absolute_weight:
         model_error = 0.0
     return IterativeMethod(
         prior,
-        PRESETS[settings.preset].schedules[prior.family],
+        preset.volume_schedule if is_3d else preset.schedules[prior.family],
         refinement or 1.0,
         model_error,
         settings.backend,

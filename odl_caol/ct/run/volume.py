@@ -107,6 +107,8 @@ class VolumeJob:
         checked = {index: (rows[index], row) for index, row in as_they_came.items()}
         del rows
         result = method_of(settings).solve(slab, callback)
+        if not isinstance(slab.geometry, ConeGeometry):
+            result.picture[~slab.weights.any(axis=(1, 2))] = 0  # it would be made up
         misfit = result.residual.misfit if result.residual and settings.fits_the_data else None
         found = list[Finding]()
         for index, pair in checked.items():
@@ -132,6 +134,4 @@ class VolumeJob:
                 if is_cone
                 else findings[index - part.rows.start]
             )
-            if not is_cone and any(finding.kind == "blank" for finding in own):
-                picture = np.zeros_like(picture)
             yield index, replace(result, picture=picture, findings=own), settings.backend

@@ -1,0 +1,247 @@
+"""Stacks and cone beams beside svmbir, mbirjax and RTK. Run it on an idle machine."""
+
+import argparse
+import itertools
+import json
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import odl
+from cases import STORE, remembered
+from odl.applications import tomo
+from timing import report_ratios, seconds, take_turns
+
+import odl_caol
+from odl_caol import HU, Scan, datasets
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import ellipsoids
+
+PEERS = STORE.parent / "peers" / "bin" / "python"
+# svmbir's sigma_x in HU, its weight across slices, and the model error in its rays' weights.
+SVMBIR_PRIORS = (70, 130, 240), (1.0, 2.5), (0.7, 1.6)
+SHARPNESSES = (1.0, 2.0, 3.0)  # of mbirjax
+
+
+@cache
+def xcat_stack() -> tuple[Scan, np.ndarray]:
+    volume = datasets.xcat_test_volume()
+    geometry = replace(
+        odl_caol.scanner_geometry("parallel", 60), cells=256, detector_pitch=2 * volume.pixel_size
+    )
+    scan = odl_caol.simulate_scan(
+        volume.pixels,
+        volume.pixel_size,
+        geometry,
+        3e4,
+        size=210,
+        slice_thickness=volume.slice_spacing,
+    )
+    return scan, odl_caol.match_grid(volume.pixels, (16, 210, 210))
+
+
+def svmbir_stack(sigma: float, across: float, model_error: float, iterations: int) -> np.ndarray:
+    import svmbir
+
+    scan = xcat_stack()[0]
+    weights = scan.weights / (1 + scan.weights * (model_error * 0.02 * scan.pixel_size) ** 2)
+    first = odl_caol.reconstruct(scan, "fbp", corrections=False).image
+    image = svmbir.recon(
+        scan.sinogram.swapaxes(0, 1),
+        scan.geometry.angles,
+        num_rows=210,
+        num_cols=210,
+        delta_channel=scan.geometry.detector_pitch,
+        delta_pixel=scan.pixel_size,
+        init_image=np.rot90(first, 1, (1, 2))[:, ::-1].copy(),  # far better than its coarse grids
+        max_resolutions=0,
+        weights=weights.swapaxes(0, 1),
+        sigma_y=1.0,
+        sigma_x=sigma * HU,
+        p=1.0,
+        T=0.1,
+        b_interslice=across,
+        relax_factor=1.4,
+        max_iterations=iterations,
+        stop_threshold=0.0,
+        num_threads=odl_caol.thread_count(),
+        svmbir_lib_path=str(STORE / "svmbir"),
+        verbose=0,
+    )
+    return np.rot90(image[:, ::-1], -1, (1, 2))
+
+
+def stack() -> None:
+    """Sixteen XCAT slices of 210 x 210, 60 views, 3e4 photons. svmbir is tuned on them."""
+    scan, truth = xcat_stack()
+
+    def error(settings: tuple) -> float:
+        return remembered(
+            "volumes",
+            f"svmbir {settings}",
+            lambda: odl_caol.compare(svmbir_stack(*settings), truth).rmse_hu,
+        )
+
+    prior = min(itertools.product(*SVMBIR_PRIORS), key=lambda one: error((*one, 11)))
+    counts = (4, 6, 8, 11, 15, 25)
+    least = min(error((*prior, count)) for count in counts)
+    count = next(count for count in counts if error((*prior, count)) < 1.01 * least)
+    print(
+        f"  svmbir: {least:.1f} HU at best, within 1% of that in {count} iterations, with {prior}"
+    )
+    ours = partial(odl_caol.reconstruct, backend="native", corrections=False)
+    for name, work in {
+        "fast": partial(ours, scan, preset="fast"),
+        "paper, slice by slice": partial(ours, scan, preset="paper"),
+        "slice by slice": partial(ours, replace(scan, row_pitch=None)),
+        "EP": partial(ours, scan, "ep"),
+        "default": partial(ours, scan),
+    }.items():
+        print(
+            f"  {name}: {odl_caol.compare(work(), truth).rmse_hu:.1f} HU, {seconds(work):.1f} s",
+            flush=True,
+        )
+    report_ratios(
+        take_turns(
+            {
+                "fast": partial(ours, scan, preset="fast"),
+                "svmbir": partial(svmbir_stack, *prior, count),
+            },
+            3,
+        )
+    )
+
+
+def pair_of(space: Any, geometry: Any, repeats: int = 1) -> Any:
+    operator = odl_caol.ray_transform(space, geometry, "native")
+    x = space.element(np.random.default_rng(0).random(space.shape, "f"))
+    return lambda: [operator.adjoint(operator(x)) for _ in range(repeats)]
+
+
+def lanes() -> None:
+    """A projection pair of 16 slices at once, beside 16 pairs of one."""
+    for size, views, cells in [(210, 60, 256), (420, 123, 600)]:
+        angles, half = odl.uniform_partition(0, np.pi, views), 0.6 * size
+        volume = odl.uniform_discr(
+            [-size / 2, -size / 2, 0], [size / 2, size / 2, 16], (size, size, 16), dtype="float32"
+        )
+        rows = tomo.Parallel3dAxisGeometry(
+            angles, odl.uniform_partition([-half, 0], [half, 16], (cells, 16))
+        )
+        row = tomo.Parallel2dGeometry(angles, odl.uniform_partition(-half, half, cells))
+        print(f" {size} x {size}, {views} views of {cells} cells")
+        report_ratios(
+            take_turns(
+                {
+                    "16 at once": pair_of(volume, rows, 4),
+                    "one by one": pair_of(odl_caol.image_space(size, 1.0), row, 64),
+                },
+                7,
+            )
+        )
+
+
+@cache
+def cone_scan(size: int) -> tuple[Scan, np.ndarray]:
+    path, geometry = STORE / f"cone{size}.npz", ellipsoids.cone(size, 60 * size // 128)
+    if not path.exists():
+        body = ellipsoids.Ellipsoids.random(1)
+        counts = odl_caol.noisy_counts(body.sinogram(geometry), 1e4)
+        layout = {
+            name: getattr(geometry, name)
+            for name in ("angles", "source_to_center", "source_to_detector")
+        }
+        truth = body.volume((size,) * 3, 100 / size, fine=2).astype("f4")
+        STORE.mkdir(parents=True, exist_ok=True)
+        np.savez(
+            path,
+            sinogram=np.log(1e4 / counts).astype("f4"),
+            truth=truth,
+            pitch=geometry.row_pitch,
+            pixel_size=100 / size,
+            **layout,
+        )
+    stored, grid = (
+        np.load(path),
+        {"image_shape": size, "pixel_size": 100 / size, "image_slices": size},
+    )
+    return Scan.from_counts(
+        1e4 * np.exp(-stored["sinogram"]), geometry, photons=1e4, **grid
+    ), stored["truth"]
+
+
+def peer(*job: object) -> Any:
+    command = [
+        PEERS,
+        Path(__file__).with_name("cone_peers.py"),
+        STORE / "cone128.npz",
+        *map(str, job),
+    ]
+    run = partial(subprocess.run, command, stdout=subprocess.PIPE, text=True, check=True)
+    return remembered("volumes", str(job), lambda: json.loads(run().stdout.splitlines()[-1]))
+
+
+def cone_pair() -> None:
+    """A cone-beam pair: 128^3 voxels, 60 views of 160 x 160."""
+    scan = cone_scan(128)[0]
+    ours = take_turns({"ours": pair_of(scan.grid.space(), scan.geometry)}, 5)["ours"].min()
+    print(f"  ours: {ours:.3f} s")
+    for name in ("mbirjax", "rtk"):
+        print(
+            f"  {name}: {peer(f'{name}_pair'):.2f} s, ratio {peer(f'{name}_pair') / ours:.1f}",
+            flush=True,
+        )
+
+
+def reconstructed(size: int, **settings: Any) -> str:
+    (scan, truth), results = cone_scan(size), []
+    time = seconds(lambda: results.append(odl_caol.reconstruct(scan, **settings).image))
+    return f"{np.linalg.norm(results[0] - truth) / np.linalg.norm(truth):.2%} in {time:.1f} s"
+
+
+def cone() -> None:
+    """That scan of ellipsoids at 1e4 photons, with no parameter given."""
+    for name, settings in {
+        "FDK": {"method": "fbp"},
+        "EP": {"method": "ep"},
+        "fast": {"preset": "fast"},
+        "default": {},
+    }.items():
+        print(f"  {name}: {reconstructed(128, **settings)}", flush=True)
+    for sharpness in SHARPNESSES:
+        result = peer("mbirjax_recon", sharpness)
+        print(
+            f"  mbirjax, sharpness {sharpness}: {result['error']:.2%} in {result['seconds']:.1f} s",
+            flush=True,
+        )
+
+
+def growth() -> None:
+    """Time and memory of the preset fast at 128^3 from 60 views, and at 256^3 from 120."""
+    for size in (128, 256):
+        cone_scan(size)
+        tracemalloc.start()
+        outcome = reconstructed(size, preset="fast", corrections=False)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(
+            f"  {size}^3: {outcome}, {peak / size**3:.0f} bytes a voxel",
+            flush=True,
+        )
+
+
+PARTS = {part.__name__: part for part in (stack, lanes, cone_pair, cone, growth)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    print(f"{odl_caol.thread_count()} threads")
+    for name in parser.parse_args().parts or PARTS:
+        print(PARTS[name].__doc__, flush=True)
+        PARTS[name]()
