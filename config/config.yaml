@@ -57,7 +57,7 @@ long_runs: {momentum: 600, printed: 3000}
 # `settings` go to reconstruct. The parameters under `search` are tuned for RMSE, on the XCIST
 # phantom unless `tuned_on: itself`, with `evaluations` runs. They start from the package's rules,
 # which were fitted on validation data.
-evaluations: {paper: 20, ablation: 5, oracle: 16}
+evaluations: {paper: 20, ablation: 5, oracle: 14}
 methods:
   # The paper's models, with its weights. (P3) starts from the best EP, and takes 54 steps with momentum.
   fbp: {label: FBP, settings: {method: fbp}}

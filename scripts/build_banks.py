@@ -40,6 +40,7 @@ ADAPTIVE = {
     "volume": (((3, 5, 5), 5, 7), 1.0, [(49, 392, 0.012), (140, 1260, 0.007)]),
 }
 EASIER_LESIONS = (4.0, 13.0), (0.012, 0.05)  # for the first two stages
+WEAKER = {"balanced": 0.9}  # so that lesions smaller than those of training keep their contrast too
 NECK = "neck of TCGA-THCA, The Cancer Imaging Archive, CC BY 3.0"
 ASPHALT = "asphalt of Quantitative Big Imaging 2021, Apache-2.0"
 XCAT = "XCAT (Segars et al. 2008), from PWLS-ULTRA, Apache-2.0"
@@ -182,6 +183,7 @@ def adaptive(name: str) -> FilterBank:
     bank = replace(two_layers(*shape), refinement=refinement)
     for stage in range(len(stages)):
         bank = trained(name, bank, stage)
+    bank = replace(bank, weights=bank.weights * WEAKER.get(name, 1))
     others = "" if name == "volume" else f"; abdomen of {ABDOMEN}; {ASPHALT}"
     return credited(bank, f"generated objects; training slices of {XCAT}; {NECK}{others}")
 

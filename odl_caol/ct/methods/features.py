@@ -22,7 +22,7 @@ ASPECT_RANGE = (0.45, 3.0)  # of a slice's thickness over the pixel size
 TYPICAL_SHARPNESS, SHARPNESS_SPREAD = 0.55, 0.4  # the second is of its logarithm
 SHARP_ENOUGH = 0.66  # for a finer grid to pay
 # A real scan's weights vary more than those of training, and its brightest rays need this much.
-SMALLEST_MODEL_ERROR = 0.6
+SMALLEST_MODEL_ERROR = 0.3
 REFERENCE_RAYS = 200  # through a pixel
 # Squared steps from pixel to pixel, over the object's squared attenuation. A smaller one is no
 # edge, and a larger one counts no more, so that a little metal does not speak for the object.
