@@ -107,7 +107,8 @@ def test_training_for_a_scan_helps_on_an_image_it_has_not_seen():
     ).filters
     assert (len(bank), bank.penalty, bank.refinement) == (8, "log", 1.5)
     before, after = (
-        rmse(odl_caol.reconstruct(scan, preset="best", filters=one)) for one in (start, bank)
+        rmse(odl_caol.reconstruct(scan, preset="best", penalty="log", filters=one))
+        for one in (start, bank)
     )
     assert after < 0.95 * before
 
