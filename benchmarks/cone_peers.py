@@ -26,7 +26,7 @@ def mbirjax_model(scan: dict) -> Any:
 
     rows, views, cells = scan["sinogram"].shape
     distances = float(scan["source_to_detector"]), float(scan["source_to_center"])
-    model = mbirjax.ConeBeamModel((views, rows, cells), -scan["angles"], *distances)
+    model = mbirjax.ConeBeamModel((views, rows, cells), scan["angles"], *distances)
     pitch = float(scan["pitch"])
     model.set_params(delta_det_channel=pitch, delta_det_row=pitch, verbose=0)
     model.set_params(recon_shape=scan["truth"].shape, delta_voxel=float(scan["pixel_size"]))
@@ -47,9 +47,7 @@ def mbirjax_recon(scan: dict, sharpness: str) -> dict[str, float]:
     start = time.perf_counter()
     volume = np.moveaxis(np.asarray(model.recon(sinogram, **options)[0]), -1, 0)
     seconds = time.perf_counter() - start
-    # Its axes have other conventions, so it gets the turn and mirror that fit best.
-    turned = (np.rot90(one, k, (1, 2)) for one in (volume, volume[:, ::-1]) for k in range(4))
-    error = min(np.linalg.norm(one - truth) for one in turned) / np.linalg.norm(truth)
+    error = np.linalg.norm(volume - truth) / np.linalg.norm(truth)
     return {"error": float(error), "seconds": seconds}
 
 

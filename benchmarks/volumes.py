@@ -26,7 +26,7 @@ import ellipsoids
 PEERS = STORE.parent / "peers" / "bin" / "python"
 # svmbir's sigma_x in HU, its weight across slices, and the model error in its rays' weights.
 SVMBIR_PRIORS = (70, 130, 240), (1.0, 2.5), (0.7, 1.6)
-SHARPNESSES = (1.0, 2.0, 3.0)  # of mbirjax
+SHARPNESSES = (-1.0, 0.0)  # of mbirjax, whose default of 1 is far too noisy here
 
 
 @cache
@@ -183,7 +183,7 @@ def peer(*job: object) -> Any:
         STORE / "cone128.npz",
         *map(str, job),
     ]
-    run = partial(subprocess.run, command, stdout=subprocess.PIPE, text=True, check=True)
+    run = partial(subprocess.run, command, capture_output=True, text=True, check=True)
     return remembered("volumes", str(job), lambda: json.loads(run().stdout.splitlines()[-1]))
 
 

@@ -1,6 +1,18 @@
 """Convolutional analysis operator learning (CAOL) and CT reconstruction for ODL.
 
-The public names are those of ``__init__.pyi``. Each is imported at its first use.
+Images are attenuation in 1/mm, lengths are mm, and angles are radians. Each name is imported at
+its first use.
+
+| To | Use |
+|---|---|
+| Reconstruct a scan | `open_scan`, `load_scan`, `reconstruct`, `Settings`, `save_reconstruction` |
+| Describe arrays in memory | `Scan`, `ScanGeometry`, `ConeGeometry` |
+| Check a scan or an image | `inspect_scan`, `Corrections`, `held_out_misfit`, `compare` |
+| Learn filters | `load_images`, `load_volumes`, `learn_filters`, `train_for_scan` |
+| Keep filters | `FilterBank`, `save_filters`, `load_filters` |
+| Simulate | `simulate_scan`, `scanner_geometry`, `random_phantom`, `add_lesions` |
+| Build an ODL problem | `ray_transform`, `ConvolutionalRegularizer`, `WeightedLeastSquares` |
+| Solve one | `recover`, `bpegm`, `Block` |
 """
 
 import lazy_loader

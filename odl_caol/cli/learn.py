@@ -84,17 +84,26 @@ def learn(
         int | None, Option(help="Default: as many as a filter has taps.")
     ] = None,
     alpha: Annotated[
-        float | None, Option(help="Sparsity weight. Default: from the images.")
+        float | None, Option(help="Larger makes the responses sparser. Default: from the images.")
     ] = None,
     iterations: Annotated[
         int | None, Option(help="Default: 200; with --task, by size.", min=0)
     ] = None,
     tolerance: Annotated[float, Option(help="Stop at this relative change.")] = 0.0,
-    init: Annotated[str | None, Option(help="dct (default), framelet, random or a bank.")] = None,
-    boundary: Annotated[str, Option(help="circular, symmetric or zero.")] = "circular",
-    diversity: Annotated[float | None, Option(help="Learn (P2) with this beta.")] = None,
+    init: Annotated[
+        str | None, Option(help="The start: dct (default), framelet, random or a bank.")
+    ] = None,
+    boundary: Annotated[
+        str, Option(help="Beyond an image: circular, symmetric or zero.")
+    ] = "circular",
+    diversity: Annotated[
+        float | None,
+        Option(help="Push the filters apart with this weight, in place of a tight frame."),
+    ] = None,
     fixed: Annotated[str | None, Option(help="Keep 'constant' or 'differences' filters.")] = None,
-    accelerate: Annotated[bool, Option(help="Add momentum to the paper's iteration.")] = False,
+    accelerate: Annotated[
+        bool, Option(help="Add momentum, which needs far fewer iterations.")
+    ] = False,
     remove_mean: Annotated[bool, Option(help="Subtract each image's mean.")] = False,
     key: Annotated[str | None, Option(help="The array to take from .mat, .npz or HDF5.")] = None,
     seed: Annotated[int, Option(help="Seeds the random start or noise.", min=0)] = 0,

@@ -41,7 +41,9 @@ CorrectionsFlag = Annotated[
     bool,
     Option(help="Correct rings, outliers, the air level and the weights, and check the result."),
 ]
-Backend = Annotated[str, Option(help="auto, astra_cuda, astra_cpu or native.")]
+Backend = Annotated[
+    str, Option(help="The projector: auto, native (CPU), astra_cuda (GPU) or astra_cpu.")
+]
 Units = Annotated[str, Option(help="1/mm, hu, or auto to tell them apart by the values.")]
 Key = Annotated[str | None, Option(help="The array to take from .mat, .npz or HDF5.")]
 
@@ -146,7 +148,7 @@ def reconstruct(
     backend: Backend = "auto",
     iterations: Annotated[int | None, Option(help="Steps on all views, not the preset's.")] = None,
     momentum: Annotated[
-        bool, Option(help="Without it, the paper's slow iteration as printed.")
+        bool, Option(help="--no-momentum runs the published method's slow, plain iteration.")
     ] = True,
     corrections: CorrectionsFlag = True,
     scheduler: Scheduler = None,

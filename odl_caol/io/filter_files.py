@@ -29,7 +29,15 @@ def _import_convolt(path: Path, key: str | None) -> FilterBank:
 
 
 def load_filters(source: PathLike, key: str | None = None) -> FilterBank:
-    """Return a shipped bank by name, or read a filter file, .npy kernels or CONVOLT's .mat."""
+    """Return a bank of filters ``(K, *shape)``, whose kernels are pictures.
+
+    Parameters
+    ----------
+    source
+        One of `shipped_bank_names`, a filter file, an .npy of kernels, or CONVOLT's .mat.
+    key
+        The variable in a .mat file. Default: ``d`` or ``D``.
+    """
     path, names = Path(source), shipped_bank_names()
     if str(source) in names:
         return shipped_bank(str(source))

@@ -191,6 +191,12 @@ def learn_filters(
     callback
         Called with the filters, an ODL element, after each iteration.
 
+    Returns
+    -------
+    LearningResult
+        Its ``filters`` are a `FilterBank` of shape ``(num_filters, *filter_shape)``, and its
+        ``costs`` the cost at the start and after each iteration.
+
     Examples
     --------
     >>> steps = np.repeat(np.random.default_rng(0).random((4, 10)), 8, axis=1)

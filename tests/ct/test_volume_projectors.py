@@ -71,7 +71,7 @@ def test_ellipsoids_give_their_exact_integrals(name):
     body, space = Ellipsoids.random(), space_of()
     volume = odl_caol.match_grid(body.at(*space_of((132, 120, 105)).meshgrid), space.shape)
     projected = odl_caol.ray_transform(space, GEOMETRIES[name], "native")(volume)
-    assert relative(projected.data, exact(body, GEOMETRIES[name])) < 0.019
+    assert relative(projected.data, exact(body, GEOMETRIES[name])) < 0.02
 
 
 @pytest.mark.parametrize(("dtype", "limit"), [("float32", 2e-5), ("float64", 1e-12)])

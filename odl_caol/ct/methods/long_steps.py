@@ -157,8 +157,8 @@ class QuickProblem(SliceProblem):
     ) -> tuple[NDArray, History]:
         """Take so many long steps, with the momentum of the ``history`` so far."""
         (fits, curvature), x = self._long_steps, self.element(start)
-        block = self.block(
-            x, lambda: smooth_sum(next(fits), regularizer), curvature + regularizer.curvature_bound
-        )
+        bound = curvature + regularizer.curvature_bound
+        bound = bound.astype(np.float32) if self.grid.layers else bound  # a volume's memory counts
+        block = self.block(x, lambda: smooth_sum(next(fits), regularizer), bound)
         bpegm(block, steps, restart=False, cost=False, callback=callback, history=history)
         return self.picture(x), history

@@ -114,6 +114,11 @@ def ray_transform(
     rays_per_cell
         For ``"native"``. By default as many as it takes to pass no pixel by.
 
+    Returns
+    -------
+    odl.applications.tomo.RayTransform
+        It maps attenuation [x, y] or [x, y, z] to line integrals [view, cell] or [view, cell, row].
+
     Examples
     --------
     >>> from odl_caol import image_space, scanner_geometry

@@ -37,7 +37,7 @@ _BALANCED = Preset(
     "l0",
     1.0,
     {"ep": _MEDIUM, "l0": _PAPER, "smooth": _MEDIUM, "adaptive": LongThenExact((36,) * 3, 6)},
-    LongThenExact((26, 40, 40), 0, 14, settled=8e-4, softness=0.2),
+    LongThenExact((26, 22, 36, 36), 0, 14, settled=8e-4, softness=0.2),
 )
 PRESETS = {
     "fast": Preset(

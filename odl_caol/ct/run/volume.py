@@ -10,9 +10,11 @@ from odl_caol.ct.data.findings import Finding, summary
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.methods.method import SliceResult
+from odl_caol.ct.methods.model import Residual
 from odl_caol.ct.methods.problem import StepCallback
-from odl_caol.ct.preprocess.corrections import corrected
+from odl_caol.ct.preprocess.corrections import can_have_rings, corrected
 from odl_caol.ct.preprocess.lazy import StoredSlab
+from odl_caol.ct.preprocess.stripes import free_stray_cells
 from odl_caol.ct.run.diagnosis import FAR_TOO_LARGE, unexplained
 from odl_caol.ct.run.partition import Part
 from odl_caol.ct.run.rows import CLEAR_SHARE, mass_of, typical_index
@@ -52,6 +54,18 @@ def _joined(header: Slab, rows: list[Slab]) -> Slab:
         axis_tilt=0.0,
         beam_hardening=(),
     )
+
+
+def _stray_cells(slab: Slab, residual: Residual) -> dict[int, Slab]:
+    """Return the rows whose residual shows stripes that their sinogram hid, by their index."""
+    if residual.misfit > FAR_TOO_LARGE:
+        return {}
+    rows = slab.changed(offset_variances=None, findings=()).slices()
+    freed = (
+        free_stray_cells(row, values, weights) if can_have_rings(row) else None
+        for row, values, weights in zip(rows, residual.values, residual.weights, strict=True)
+    )
+    return {index: row for index, row in enumerate(freed) if row}
 
 
 @dataclass(frozen=True)
@@ -107,6 +121,17 @@ class VolumeJob:
         checked = {index: (rows[index], row) for index, row in as_they_came.items()}
         del rows
         result = method_of(settings).solve(slab, callback)
+        if result.residual and settings.fits_the_data and settings.wanted_corrections.rings:
+            if strays := _stray_cells(slab, result.residual):
+                known = slab.offset_variances
+                variances = np.zeros(slab.sinogram.shape[::2]) if known is None else known
+                for index, row in strays.items():
+                    variances[index] = variances[index].clip(row.offset_variances)
+                    findings[index] += row.findings
+                del result
+                result = method_of(settings).solve(
+                    slab.changed(offset_variances=variances), callback
+                )
         if not isinstance(slab.geometry, ConeGeometry):
             result.picture[~slab.weights.any(axis=(1, 2))] = 0  # it would be made up
         misfit = result.residual.misfit if result.residual and settings.fits_the_data else None

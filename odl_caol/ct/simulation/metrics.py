@@ -44,7 +44,17 @@ def match_grid(reference: NDArray, shape: tuple[int, ...]) -> NDArray:
 def compare(image: Any, reference: Any, radius: float | None = None) -> Comparison:
     """Compare two pictures or volumes in 1/mm, within `circle_mask` in each slice.
 
-    A finer reference is averaged down.
+    Parameters
+    ----------
+    image, reference
+        ``(rows, columns)`` or ``(slices, rows, columns)``. A finer reference is averaged down.
+    radius
+        The circle's, in pixels. Default: half the size less 1.
+
+    Returns
+    -------
+    Comparison
+        The RMSE in modified HU, the relative error, the SSIM, and the number of pixels.
     """
     from skimage.metrics import structural_similarity
 

@@ -206,6 +206,11 @@ def open_scan(
         binning. Default: all.
     binning
         So many neighbouring cells, and rows, are joined into one, and pixels grow as much.
+
+    Returns
+    -------
+    LazyScan
+        Its ``shape`` is ``(views, cells)`` or ``(slices, views, cells)``.
     """
     path = existing_file(path)
     with named(path):
@@ -222,7 +227,14 @@ def load_scan(
     slices: slice | int | None = None,
     binning: int = 1,
 ) -> Scan:
-    """Read a scan, or some of its slices, into memory. The parameters are those of `open_scan`."""
+    """Read a scan, or some of its slices, into memory. The parameters are those of `open_scan`.
+
+    Returns
+    -------
+    Scan
+        Line integrals and their inverse variances, ``(views, cells)`` or ``(slices, views,
+        cells)``, with the scanner and the image's grid in mm.
+    """
     return open_scan(path, folder, slices=slices, binning=binning).load()
 
 

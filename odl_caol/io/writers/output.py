@@ -90,7 +90,7 @@ def save_reconstruction(path: PathLike, result: Reconstruction) -> list[Path]:
     """Write the image in the format of the suffix, and its settings as PATH.json; return the files.
 
     The suffixes are .npy, .tif, .h5, .mat, .zarr, .mrc, .nii, .nii.gz, .dcm and .png. A stack
-    becomes numbered files in DICOM, and its middle slice in a PNG preview.
+    becomes numbered files in DICOM, and in a PNG preview its middle slice, or three cuts.
     """
     image = result.image
     pictures = MemoryArray(image.reshape(-1, *image.shape[-2:]))
