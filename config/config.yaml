@@ -52,12 +52,12 @@ chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
 # The published scans whose unused views are predicted.
 measured: [rods, rock, tooth, wood, imat, tb]
 # Steps of (P3) on all views in the figure of errors against iterations.
-long_runs: {momentum: 600, printed: 3000}
+long_runs: {momentum: 600, printed: 2000}
 
 # `settings` go to reconstruct. The parameters under `search` are tuned for RMSE, on the XCIST
 # phantom unless `tuned_on: itself`, with `evaluations` runs. They start from the package's rules,
 # which were fitted on validation data.
-evaluations: {paper: 20, ablation: 5, oracle: 14}
+evaluations: {paper: 16, ablation: 5, oracle: 9}
 methods:
   # The paper's models, with its weights. (P3) starts from the best EP, and takes 54 steps with momentum.
   fbp: {label: FBP, settings: {method: fbp}}
@@ -86,9 +86,11 @@ methods:
     tuned_on: itself
     settings: {method: ep}
     search: [beta, delta, model_error]
+  # A sharp phantom gains most from tuning, so it gets the longer search.
+  oracle_xcat: {label: EP tuned on this slice, effort: paper, tuned_on: itself, settings: {method: ep}, search: [beta, delta, model_error]}
 
   # What each part adds.
-  ablation_ep: {label: EP tuned on XCIST, effort: oracle, settings: {method: ep}, search: [beta, delta, model_error]}
+  ablation_ep: {label: EP tuned on XCIST, effort: paper, settings: {method: ep}, search: [beta, delta, model_error]}
   ablation_log:
     label: "CAOL 5 x 5, log penalty, finer grid"
     effort: ablation

@@ -33,7 +33,7 @@ HELD_OUT_METHODS = ["fbp", "default_ep", *PRESETS]
 RUNS = {
     "paper": [(method, scan) for method in PAPER_METHODS for scan in DRAWS],
     "ours": [
-        *((m, DRAWS[0]) for m in ["default_ep", *ABLATION, "oracle_ep", *PRESETS]),
+        *((m, DRAWS[0]) for m in ["default_ep", *ABLATION, "oracle_xcat", *PRESETS]),
         *(
             (method, scan)
             for method in ["oracle_ep", "paper", "balanced", "best"]
@@ -76,7 +76,9 @@ CT_FIGURES = {
     "figS4_patch_domain": [(m, DRAWS[0]) for m in ["transform", "caol7"]],
     "figS5_error_maps": [(m, DRAWS[0]) for m in ["fbp", "ep", "caol5", "caol7"]],
     "ours_best": [
-        (m, scan) for scan in SHOWN for m in ["oracle_ep", "paper", "balanced", "best"]
+        (method, scan)
+        for scan, tuned in zip(SHOWN, ["oracle_xcat", "oracle_ep"])
+        for method in [tuned, "paper", "balanced", "best"]
     ],
 }
 LONG_RUNS = expand(

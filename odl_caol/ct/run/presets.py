@@ -59,7 +59,7 @@ PRESETS = {
         "task",
         "log",
         1.5,
-        {"ep": _LONG, "l0": _PAPER, "smooth": _LONG, "adaptive": LongThenExact((40,) * 6, 30)},
+        {"ep": _LONG, "l0": _PAPER, "smooth": _LONG, "adaptive": LongThenExact((40,) * 4, 10)},
         LongThenExact((40,) * 5, 10, softness=0.2),
     ),
     "paper": replace(_BALANCED, banks=(None, None)),
