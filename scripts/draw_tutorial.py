@@ -23,7 +23,8 @@ with tempfile.TemporaryDirectory() as folder:
 images = {
     "FBP, 721 views": odl_caol.reconstruct(scan, "fbp").image,
     "FBP, 61 views": odl_caol.reconstruct(scan, "fbp", view_step=12).image,
-    "CAOL, 61 views": odl_caol.reconstruct(scan, view_step=12).image,
+    "EP, 61 views": odl_caol.reconstruct(scan, "ep", view_step=12).image,
+    "odl_caol, 61 views": odl_caol.reconstruct(scan, view_step=12).image,
 }
 odl_caol.save_figure(
     DOCS / "images" / "tutorial.png", odl_caol.plot_panels([(images, (0, 0.05), "1/mm")])
