@@ -37,7 +37,6 @@ def test_lesions_unlike_those_of_training_keep_nine_tenths_of_eps_contrast(
         )
         for one in ({"preset": preset}, {"method": "ep"})
     )
-    print(ours / eps)
     assert ours / eps > 0.9
 
 
@@ -55,7 +54,6 @@ def test_no_dose_puts_the_presets_behind_ep(photons, blur):
             {"method": "ep"},
         )
     )
-    print(np.round([fast / ep, balanced / ep, best / ep], 3))
     assert max(balanced, best) <= ep
     assert fast <= 1.15 * ep
 

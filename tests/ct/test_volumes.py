@@ -52,7 +52,6 @@ def test_fdk_gives_the_volume_the_right_way_up(degrees, changes):
     image = reconstruct(scan, "fbp", cutoff=2.0, corrections=False).image
     inside = scipy.ndimage.minimum_filter(truth, 5) > 0
     error = relative(image[inside], truth[inside])
-    print(error)
     assert error < 0.039
     assert all(
         relative(np.flip(image, axis)[inside], truth[inside]) > 2 * error for axis in range(3)
@@ -70,7 +69,6 @@ def test_the_methods_rank_as_they_should_on_a_cone_beam():
             {"preset": "paper"},
         )
     )
-    print(fdk, ep, fast, balanced, paper)
     assert balanced < ep < 0.6 * fdk
     assert max(fast, paper) < 1.3 * ep
 
@@ -149,7 +147,6 @@ def test_neighbouring_slices_help_each_other(settings, thickness):
         relative(reconstruct(one, **settings).image, truth)
         for one in (scan, replace(scan, row_pitch=None))
     )
-    print(together, alone)
     assert together < (0.87 if thickness < 2.5 else 1.0001) * alone
 
 
@@ -188,7 +185,6 @@ def test_a_users_own_filters_work_in_a_volume():
         relative(reconstruct(scan, **one).image, truth)
         for one in ({"filters": bank}, {"method": "ep"})
     )
-    print(ours, ep)
     assert ours < ep
 
 
