@@ -49,6 +49,8 @@ draws: 3
 # The test slices, 0 to 8.
 chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
 
+# Other views and doses, as IMAGE_VIEWS_PHOTONS_SEED, and two scans made by others.
+other_scans: [xcat_60_1e5_0, xcat_246_1e5_0, xcat_123_1e4_0, dose10000, tb]
 # The published scans whose unused views are predicted.
 measured: [rods, rock, tooth, wood, imat, tb]
 # Steps of (P3) on all views in the figure of errors against iterations.

@@ -23,7 +23,7 @@ SHIPPED_BANKS = digest_of("*.npz")
 VALIDATION = "xcist_123_1e5_0"
 DRAWS = [f"xcat_123_1e5_{seed}" for seed in range(config["draws"])]
 CHEST = [f"chest{index}_123_1e5_0" for index in config["chest_slices"]]
-HARDER = ["xcat_60_1e5_0", "xcat_246_1e5_0", "xcat_123_1e4_0", "dose10000", "tb"]
+HARDER = config["other_scans"]
 SHOWN = [DRAWS[0], CHEST[len(CHEST) // 2]]
 
 PAPER_METHODS = ["fbp", "ep", "ep_delta", "caol5", "caol7", "dct7", "transform"]

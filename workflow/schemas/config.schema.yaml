@@ -1,7 +1,7 @@
 $schema: https://json-schema.org/draft/2020-12/schema
 type: object
 additionalProperties: false
-required: [output, work, downloads, backend, binning, iteration_cap, learning_defaults, learning_overrides, learning, scaling, draws, chest_slices, measured, long_runs, evaluations, methods]
+required: [output, work, downloads, backend, binning, iteration_cap, learning_defaults, learning_overrides, learning, scaling, draws, chest_slices, other_scans, measured, long_runs, evaluations, methods]
 $defs:
   count: {type: integer, minimum: 1}
   positive: {type: number, exclusiveMinimum: 0}
@@ -48,6 +48,7 @@ properties:
       iterations: {$ref: "#/$defs/count"}
   draws: {$ref: "#/$defs/count"}
   chest_slices: {type: array, items: {type: integer, minimum: 0, maximum: 8}, minItems: 1, uniqueItems: true}
+  other_scans: {type: array, items: {type: string}, minItems: 1}
   measured: {type: array, items: {enum: [rods, rock, tooth, wood, imat, tb]}, minItems: 1, uniqueItems: true}
   long_runs:
     type: object
