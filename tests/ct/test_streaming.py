@@ -170,7 +170,10 @@ def test_a_version_1_checkpoint_of_the_command_resumes_with_its_settings(tmp_pat
         reconstruct(scan, out=out, backend="native", progress=stop_after(2 / 3))
     result = reconstruct(scan, out=out, backend="native", progress=shares.append)
     assert min(shares) > 2 / 3
-    assert relative(result, np.load(tmp_path / "stack_cli_v1.expected.npy")) < 1e-3
+    # Under L0, rounding in the data flips thresholds and moves a slice by up to 0.7%.
+    expected = np.load(tmp_path / "stack_cli_v1.expected.npy")
+    assert relative(result, expected) < 7e-3 < relative(reconstruct(scan), expected)
+    assert (result.settings["penalty"], result.settings["corrections"]) == ("l0", [])
     assert not list(tmp_path.glob("*.checkpoint"))
 
 
