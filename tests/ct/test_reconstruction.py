@@ -40,10 +40,10 @@ def test_the_papers_scan_with_no_parameter_given():
         ]
     )
     assert fbp <= 84
-    assert caol < ep <= 39
-    assert caol <= 36
+    assert caol < ep <= 33.2
+    assert caol <= 27.2
     assert fast <= 37
-    assert best <= 29
+    assert best <= 27.7
 
 
 @pytest.mark.data
