@@ -44,7 +44,7 @@ def rising(what: str, values: list[float], form: str = ".1f") -> Claim:
 
 def ct_claims(errors: pd.DataFrame, long_runs: Runs) -> list[Claim]:
     rmse, steepness, claims = errors["RMSE (HU)"], errors["Edge steepness"], []
-    for key, paper in PAPER_RMSE.items():
+    for key, paper in (PAPER_RMSE | {"printed": PAPER_RMSE["caol7"]}).items():
         limits = paper * (1 - RMSE_TOLERANCE), paper * (1 + RMSE_TOLERANCE)
         claims.append(
             Claim(
@@ -54,16 +54,6 @@ def ct_claims(errors: pd.DataFrame, long_runs: Runs) -> list[Claim]:
                 within(rmse[key], *limits, "lower"),
             )
         )
-    printed, paper = rmse["printed"], PAPER_RMSE["caol7"]
-    limits = paper * (1 - RMSE_TOLERANCE), paper * (1 + RMSE_TOLERANCE)
-    claims.append(
-        Claim(
-            f"RMSE of {errors.Method['printed']} (HU)",
-            str(paper),
-            f"{printed:.1f}",
-            within(printed, *limits, "lower"),
-        )
-    )
     for key in ("caol5", "caol7"):
         gain, paper = rmse["ep"] - rmse[key], PAPER_RMSE["ep"] - PAPER_RMSE[key]
         what = f"The gain of {errors.Method[key]} over EP, within 1 HU"

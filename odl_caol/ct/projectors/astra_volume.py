@@ -19,7 +19,8 @@ from odl.applications import tomo
 from odl_caol._spaces import Space
 from odl_caol.ct.projectors.astra import LOCK, UNWRITTEN
 from odl_caol.ct.projectors.backend import Backend
-from odl_caol.ct.projectors.native_volume import cell_widths, places_in_cells, ray_ends
+from odl_caol.ct.projectors.native import places_in_cells
+from odl_caol.ct.projectors.native_volume import cell_widths, ray_ends
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.operators.resampling import interpolation_matrix
 
@@ -78,7 +79,7 @@ class AstraVolumeBackend(Backend):
         self._shape, self._matrix = counts * partition.shape, None
         if not is_plain or counts.max() > 1:
             counts_within = counts * (1 if is_plain else 2)
-            u, v = (places_in_cells(geometry, *one) for one in enumerate(counts_within))
+            u, v = (places_in_cells(geometry, *one).ravel() for one in enumerate(counts_within))
             ends, starts = (one[0] for one in ray_ends(geometry, u, v, views=slice(1)))
             normal = np.cross(*axes[0])
             shares = (middle[0] - starts) @ normal / ((ends - starts) @ normal)

@@ -40,15 +40,20 @@ def widest_cell(geometry: tomo.Geometry) -> float:
     return float(np.abs(np.diff(distances)).max())
 
 
+def places_in_cells(geometry: tomo.Geometry, axis: int, count: int) -> NDArray:
+    """Return ``[cell, place]``: that many evenly spread places along an axis of the detector."""
+    edges = geometry.det_partition.cell_boundary_vecs[axis]
+    shares = (np.arange(count) + 0.5) / count - 0.5
+    places = geometry.det_partition.coord_vectors[axis][:, None] + np.diff(edges)[:, None] * shares
+    return places.clip(edges[0], edges[-1])
+
+
 def ray_places(space: Space, geometry: tomo.Geometry, rays_per_cell: int | None = None) -> NDArray:
     """Return where ``[cell, ray]`` the rays meet the detector, with several in a wide cell."""
-    edges = geometry.det_partition.cell_boundary_vecs[0]
     if rays_per_cell is None:
         pixels = widest_cell(geometry) / space.cell_sides.min()
         rays_per_cell = math.ceil(pixels / WIDEST_RAY_SPACING)
-    shares = (np.arange(whole("rays_per_cell", rays_per_cell)) + 0.5) / rays_per_cell - 0.5
-    centres = geometry.det_partition.coord_vectors[0]
-    return (centres[:, None] + np.diff(edges)[:, None] * shares).clip(edges[0], edges[-1])
+    return places_in_cells(geometry, 0, whole("rays_per_cell", rays_per_cell))
 
 
 def ray_tracer(

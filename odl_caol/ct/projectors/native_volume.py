@@ -9,7 +9,7 @@ from odl.applications import tomo
 from odl_caol._checks import whole
 from odl_caol._spaces import Space
 from odl_caol.ct.projectors.backend import Backend
-from odl_caol.ct.projectors.native import WIDEST_RAY_SPACING
+from odl_caol.ct.projectors.native import WIDEST_RAY_SPACING, places_in_cells
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.columns import ConeTracer, StackTracer
 from odl_caol.kernels.oblique_rays import ObliqueTracer
@@ -45,14 +45,6 @@ def cell_widths(space: Space, geometry: tomo.Geometry) -> NDArray:
     return np.linalg.norm([places[1, 0], places[0, 1]] - places[0, 0], axis=1)
 
 
-def places_in_cells(geometry: tomo.Geometry, axis: int, count: int) -> NDArray:
-    """Return that many evenly spread places in each cell along an axis of the detector."""
-    edges = geometry.det_partition.cell_boundary_vecs[axis]
-    shares = (np.arange(count) + 0.5) / count - 0.5
-    places = geometry.det_partition.coord_vectors[axis][:, None] + np.diff(edges)[:, None] * shares
-    return places.clip(edges[0], edges[-1]).ravel()
-
-
 class NativeVolumeBackend(Backend):
     """For any ``ConeBeamGeometry`` or ``Parallel3dAxisGeometry``; the transpose is exact."""
 
@@ -80,7 +72,7 @@ class NativeVolumeBackend(Backend):
     def _oblique_tracer(self, counts: list[int]) -> ObliqueTracer:
         self._order, self._rows = (0, 1, 2), 1
         starts, ways = self._in_voxels(
-            *(places_in_cells(self.geometry, *one) for one in enumerate(counts))
+            *(places_in_cells(self.geometry, *one).ravel() for one in enumerate(counts))
         )
         ways = ways / np.linalg.norm(ways * self.vol_space.cell_sides, axis=-1, keepdims=True)
         views, cells, rows = self.proj_space.shape
@@ -105,7 +97,7 @@ class NativeVolumeBackend(Backend):
             return None
         self._order = (*(other for other in range(3) if other != axis), axis)
         rays = self._in_voxels(
-            places_in_cells(self.geometry, 0, count), np.linspace(edges[0], edges[-1], 3)
+            places_in_cells(self.geometry, 0, count).ravel(), np.linspace(edges[0], edges[-1], 3)
         )
         starts, ways = (one[..., self._order].reshape(-1, 3, 3) for one in rays)
         if any(
