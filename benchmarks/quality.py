@@ -1,13 +1,12 @@
 """What one RMSE does not show: faint lesions, low doses, favoured directions and strengths."""
 
-import argparse
-import time
 import warnings
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.ndimage
+import timing
 from cases import error_of, load_case, remembered
 
 import odl_caol
@@ -18,6 +17,7 @@ METHODS: dict[str, dict[str, Any]] = {
     **{name: {"preset": name} for name in ("paper", "fast", "balanced", "best")},
 }
 VALIDATION = {"xcist": "/210", "abdomen-5": "/256", "neck-13": "/256", "scroll": ""}
+TESTS = ("xcat/123/1e5", "chest-4/123/1e5")
 LESIONS = [(3.0, 80), (6.0, 8), (16.0, -15)]  # mm and HU, all beyond those of training
 
 
@@ -43,7 +43,7 @@ def contrast_kept(case: str, name: str, diameter: float, contrast: float) -> flo
 
 def lesions() -> None:
     """The contrast that is kept, over what EP keeps."""
-    for case in ("xcat/123/1e5", "chest-4/123/1e5"):
+    for case in TESTS:
         for lesion in LESIONS:
             kept = {
                 name: remembered(
@@ -124,23 +124,27 @@ def strength() -> None:
 
 
 def seconds() -> None:
-    """Seconds a slice, with the corrections and without them."""
-    for case in ("xcat/123/1e5", "chest-4/123/1e5"):
-        scan, times = load_case(case)[0], {}
-        odl_caol.reconstruct(scan, preset="fast")
-        for name, settings in [*METHODS.items(), ("balanced, uncorrected", {"corrections": False})]:
-            start = time.perf_counter()
-            odl_caol.reconstruct(scan, **settings)
-            times[name] = time.perf_counter() - start
-        row(case, times, ".2f")
+    """Seconds a slice."""
+    for case in TESTS:
+        work = partial(odl_caol.reconstruct, load_case(case)[0])
+        work(preset="fast")
+        row(
+            case,
+            {name: timing.seconds(partial(work, **one)) for name, one in METHODS.items()},
+            ".2f",
+        )
 
 
-PARTS = {part.__name__: part for part in (lesions, doses, directions, strength, seconds)}
+def corrections() -> None:
+    """The default's time on clean scans, without the corrections and with them."""
+    for case in (*TESTS, "xcist/60/1e5/210"):
+        work = partial(odl_caol.reconstruct, load_case(case)[0])
+        print(f" {case}")
+        timing.report_ratios(
+            timing.take_turns({"without": partial(work, corrections=False), "with": work}, 3)
+        )
+
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     warnings.simplefilter("ignore", odl_caol.ScanWarning)
-    for name in parser.parse_args().parts or PARTS:
-        print(PARTS[name].__doc__, flush=True)
-        PARTS[name]()
+    timing.run_parts(__doc__, lesions, doses, directions, strength, seconds, corrections)

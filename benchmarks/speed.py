@@ -1,6 +1,5 @@
 """Speed and memory beside the peers. Run it on an idle machine."""
 
-import argparse
 import math
 import time
 import tracemalloc
@@ -12,7 +11,7 @@ import numpy as np
 import scipy.linalg
 from cases import load_case
 from svmbir_peer import svmbir_contender
-from timing import report_ratios, seconds, spread, take_turns
+from timing import report_ratios, run_parts, seconds, spread, take_turns
 
 import odl_caol
 from odl_caol import datasets
@@ -172,15 +171,5 @@ def dask_overhead() -> None:
             print(f"  {name}: {spread(1e3 * there)} ms, in one process {spread(1e3 * here)} ms")
 
 
-PARTS = {
-    part.__name__: part
-    for part in (projector, learning, flop_rate, fast_preset, scaling, dask_overhead)
-}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
-    print(f"{THREADS} threads; each figure is a median (lowest to highest)")
-    for name in parser.parse_args().parts or PARTS:
-        print(PARTS[name].__doc__, flush=True)
-        PARTS[name]()
+    run_parts(__doc__, projector, learning, flop_rate, fast_preset, scaling, dask_overhead)

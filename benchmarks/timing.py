@@ -1,10 +1,13 @@
 """Timing side by side: contenders take turns, so that all see the same machine."""
 
+import argparse
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+import odl_caol
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -34,3 +37,15 @@ def report_ratios(times: dict[str, np.ndarray]) -> None:
     print(f"  {name}: {spread(ours)} s")
     for name, theirs in peers:
         print(f"  {name}: {np.median(theirs):.3g} s, ratio {spread(theirs / ours)}", flush=True)
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or all, each under its docstring."""
+    known = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=", ".join(known))
+    names = parser.parse_args().parts or known
+    print(f"{odl_caol.thread_count()} threads; a spread is the median (lowest to highest)")
+    for name in names:
+        print(known[name].__doc__, flush=True)
+        known[name]()

@@ -1,6 +1,5 @@
 """Stacks and cone beams beside svmbir, mbirjax and RTK. Run it on an idle machine."""
 
-import argparse
 import itertools
 import json
 import subprocess
@@ -15,7 +14,7 @@ import numpy as np
 import odl
 from cases import STORE, remembered
 from odl.applications import tomo
-from timing import report_ratios, seconds, take_turns
+from timing import report_ratios, run_parts, seconds, take_turns
 
 import odl_caol
 from odl_caol import HU, Scan, datasets
@@ -25,8 +24,10 @@ import ellipsoids
 
 PEERS = STORE.parent / "peers" / "bin" / "python"
 # svmbir's sigma_x in HU, its weight across slices, and the model error in its rays' weights.
-SVMBIR_PRIORS = (70, 130, 240), (1.0, 2.5), (0.7, 1.6)
-SHARPNESSES = (-1.0, 0.0)  # of mbirjax, whose default of 1 is far too noisy here
+SVMBIR_PRIORS = (240, 400, 700), (2.5, 5.0), (1.6, 3.0)
+SHARPNESSES = (-1.0, 0.0, 1.0)  # of mbirjax; the last is its default
+# The rays and their weights as corrected, for all views and in subsets, and the model's weights.
+WORKING_COPIES = 7
 
 
 @cache
@@ -230,18 +231,13 @@ def growth() -> None:
         outcome = reconstructed(size, preset="fast", corrections=False)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
+        copies = WORKING_COPIES * cone_scan(size)[0].sinogram.nbytes
         print(
-            f"  {size}^3: {outcome}, {peak / size**3:.0f} bytes a voxel",
+            f"  {size}^3: {outcome}, {peak / size**3:.0f} bytes a voxel, "
+            f"of which {copies / size**3:.0f} are working copies of the data",
             flush=True,
         )
 
 
-PARTS = {part.__name__: part for part in (stack, lanes, cone_pair, cone, growth)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
-    print(f"{odl_caol.thread_count()} threads")
-    for name in parser.parse_args().parts or PARTS:
-        print(PARTS[name].__doc__, flush=True)
-        PARTS[name]()
+    run_parts(__doc__, stack, lanes, cone_pair, cone, growth)

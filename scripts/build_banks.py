@@ -33,14 +33,15 @@ TASK_STAGES = [
         {"iterations": 234, "learning_rate": 0.012},
     ),
 ]
-# The filters' size and the counts for `two_layers`; the refinement; scans, steps and rate a stage.
+# The filters' size and the counts for `two_layers`; then the scans, steps and rate a stage.
 ADAPTIVE = {
-    "balanced": (((7, 7), 6, 10), 1.0, [(70, 420, 0.012), (240, 2160, 0.007), (200, 1600, 0.003)]),
-    "best": (((9, 9), 12, 18), 1.5, [(70, 420, 0.012), (300, 3000, 0.006), (160, 1120, 0.003)]),
-    "volume": (((3, 5, 5), 5, 7), 1.0, [(49, 392, 0.012), (140, 1260, 0.007)]),
+    "balanced": (((7, 7), 6, 10), [(70, 420, 0.012), (240, 2160, 0.007), (200, 1600, 0.003)]),
+    "best": (((9, 9), 12, 18), [(70, 420, 0.012), (300, 3000, 0.006), (200, 1600, 0.003)]),
+    "volume": (((3, 5, 5), 5, 7), [(49, 392, 0.012), (140, 1260, 0.007), (154, 1540, 0.006)]),
 }
 EASIER_LESIONS = (4.0, 13.0), (0.012, 0.05)  # for the first two stages
-WEAKER = {"balanced": 0.9}  # so that lesions smaller than those of training keep their contrast too
+# So that lesions smaller than those of training keep their contrast too.
+WEAKER = {"balanced": 0.9, "best": 0.8}
 NECK = "neck of TCGA-THCA, The Cancer Imaging Archive, CC BY 3.0"
 ASPHALT = "asphalt of Quantitative Big Imaging 2021, Apache-2.0"
 XCAT = "XCAT (Segars et al. 2008), from PWLS-ULTRA, Apache-2.0"
@@ -166,7 +167,7 @@ def two_layers(shape: tuple[int, ...], count: int, terms: int) -> FilterBank:
 
 
 def trained(name: str, bank: FilterBank, stage: int) -> FilterBank:
-    scans, iterations, rate = ADAPTIVE[name][2][stage]
+    scans, iterations, rate = ADAPTIVE[name][1][stage]
     return odl_caol.train_on_scans(
         training_pairs(scans, seed=stage, volumes=name == "volume", harsh=stage == 2),
         bank,
@@ -179,8 +180,8 @@ def trained(name: str, bank: FilterBank, stage: int) -> FilterBank:
 
 
 def adaptive(name: str) -> FilterBank:
-    shape, refinement, stages = ADAPTIVE[name]
-    bank = replace(two_layers(*shape), refinement=refinement)
+    shape, stages = ADAPTIVE[name]
+    bank = replace(two_layers(*shape), refinement=1.0)
     for stage in range(len(stages)):
         bank = trained(name, bank, stage)
     bank = replace(bank, weights=bank.weights * WEAKER.get(name, 1))

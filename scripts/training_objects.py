@@ -173,6 +173,7 @@ def small_scan(
     rng: np.random.Generator,
     aspect: float | None = None,
     thickest: float = 3.0,
+    widest: float = 0.0,
 ) -> tuple[Scan, np.ndarray]:
     """Return a scan of a picture or a slab for pixels of 1 mm, and the truth on that grid."""
     sampling = rng.choice([rng.uniform(-1.6, -0.9), rng.uniform(-1.4, 0.7)], p=[0.65, 0.35])
@@ -188,6 +189,9 @@ def small_scan(
     clean = odl_caol.line_integrals(image, size / fine, geometry, refine=fine == size)
     # The weights vary as they would behind a larger object, with line integrals up to `thickest`.
     weights = np.exp(-rng.uniform(1, thickest) * clean / clean.max())
+    if widest:  # and from view to view, as behind a wide one
+        width = rng.uniform(0, widest) * np.cos(geometry.angles - rng.uniform(0, np.pi)) ** 2
+        weights *= np.exp(-width[:, None] * clean / clean.max())
     typical = np.average(np.sqrt(weights), weights=clean) ** 2
     weights *= information * pitch / (views * typical * WATER**2)
     noisy = clean + rng.standard_normal(clean.shape) / np.sqrt(weights)
@@ -209,7 +213,8 @@ def training_pairs(
         information, kind = np.exp(rng.uniform(*dose)), KINDS[index % len(KINDS)]
         if volumes:  # the neighbours' rays count too, so a usual dose is lower
             slab, aspect = volume(VOLUME_KINDS[index % len(VOLUME_KINDS)], VOLUME_SIZE, rng)
-            pairs.append(small_scan(slab, VOLUME_SIZE, information / 2, rng, aspect))
+            shadows = (5.0, 5.0) if harsh else ()
+            pairs.append(small_scan(slab, VOLUME_SIZE, information / 2, rng, aspect, *shadows))
         elif harsh:
             image = _shapes(2 * SIZE, rng) if index % len(KINDS) == 1 else picture(kind, SIZE, rng)
             information *= 3 if information > 1000 else 1

@@ -2,10 +2,12 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from array_api_compat import array_namespace
+from numpy.typing import NDArray
 from odl.functionals import Functional
 
 from odl_caol._checks import non_negative, positive
@@ -18,19 +20,30 @@ from odl_caol._spaces import (
     times,
     weights_of,
 )
-from odl_caol.kernels.arrays import Array, double_sum, is_tensor, like, to_numpy
+from odl_caol.kernels.arrays import Array, double_sum, is_complex, is_tensor, like, to_numpy
 from odl_caol.kernels.runtime import compiled
 
 _SIDES = {1: slice(1, None), 0: slice(None), -1: slice(None, -1)}
 
 
 @compiled
-def _slopes(here: Array, there: Array, weights: Array, delta: Any) -> Array:
-    slopes = np.empty_like(here)
-    for i in range(len(here)):
-        step = here[i] - there[i]
-        slopes[i] = weights[i] * step / (abs(step) + delta)
-    return slopes
+def _add_slopes(
+    flat: NDArray, root: NDArray, shift: int, factors: NDArray, delta: Any, gradient: NDArray
+) -> None:
+    """Add the slopes between each pixel and the one ``shift`` further on, a row at a time."""
+    slopes = np.empty_like(factors)
+    for first in range(0, len(flat) - shift, len(factors)):
+        count = min(len(factors), len(flat) - shift - first)
+        here, there = slice(first, first + count), slice(first + shift, first + shift + count)
+        near, far, near_root, far_root = flat[here], flat[there], root[here], root[there]
+        for i in range(count):
+            step = near[i] - far[i]
+            slopes[i] = near_root[i] * far_root[i] * factors[i] * step / (abs(step) + delta)
+        near, far = gradient[here], gradient[there]
+        for i in range(count):
+            near[i] += slopes[i]
+        for i in range(count):
+            far[i] -= slopes[i]
 
 
 class EdgePreservingRegularizer(Functional):
@@ -52,34 +65,40 @@ class EdgePreservingRegularizer(Functional):
         kappa = np.ones(space.shape) if kappa is None else to_numpy(array_of(kappa))
         if kappa.shape != space.shape:
             raise ValueError(f"kappa must have the image's shape {space.shape}, got {kappa.shape}")
-        root, model = np.sqrt(non_negative("kappa", kappa)), space.zero().data[:0]
+        root, model = np.sqrt(non_negative("kappa", kappa)), space.zero().data[:0].real
         if across_slices is not None:  # a volume has no memory to spare
-            root = root.astype(to_numpy(model).real.dtype)
+            root = root.astype(to_numpy(model).dtype, copy=False)
         self._mean_weight = float(np.mean(weights_of(space)))
         self._unweight = self._mean_weight / weights_of(space)
-        self._pairs = []
+        self._root, self._neighbours = like(root.ravel(), model), []
         bound = np.zeros_like(root, order="C")
         for offset in itertools.product((-1, 0, 1), repeat=space.ndim):
-            factor = 1.0
+            factor = 1 / (math.hypot(*offset) or 1)
             if across_slices is not None and offset[-1]:
                 factor = 0.0 if any(offset[:-1]) else positive("across_slices", across_slices)
-            if offset > (0,) * space.ndim and factor:
-                here, there = (tuple(_SIDES[sign * step] for step in offset) for sign in (1, -1))
-                weights = root[here] * root[there] * (factor / math.hypot(*offset))
-                # In the flat image, neighbours lie a fixed shift apart.
-                spread = np.zeros_like(bound)
-                spread[there] = weights
-                shift = int(np.dot(offset, spread.strides)) // spread.itemsize
-                if weights.size:
-                    self._pairs.append((shift, like(spread.ravel()[:-shift], model)))
-                bound[here] += 2 * weights
-                bound[there] += 2 * weights
+            here, there = (tuple(_SIDES[sign * step] for step in offset) for sign in (1, -1))
+            if offset > (0,) * space.ndim and factor and root[here].size:
+                # In the flat image, neighbours lie a fixed shift apart. The factors repeat along
+                # the first axis, and are zero where that shift would wrap around an edge.
+                factors = np.zeros(space.shape[1:])
+                factors[there[1:]] = factor
+                shift = int(np.dot(offset, bound.strides)) // bound.itemsize
+                self._neighbours.append((shift, like(factors.ravel(), model)))
+                weights = root[here] * root[there] * (2 * factor)
+                bound[here] += weights
+                bound[there] += weights
         self.curvature_bound = bound * self._unweight
         self.grad_lipschitz = float(self.curvature_bound.max())
 
+    def _pairs(self) -> Iterator[tuple[int, Array]]:
+        """Yield each shift in the flat image, with the weights of its pairs."""
+        for shift, factors in self._neighbours:
+            near = (self._root.reshape(-1, len(factors)) * factors).reshape(-1)
+            yield shift, near[:-shift] * self._root[shift:]
+
     def _call(self, x: Element) -> float:
         xp, flat, value = array_namespace(x.data), x.data.reshape(-1), 0.0
-        for shift, weights in self._pairs:
+        for shift, weights in self._pairs():
             ratio = xp.abs(flat[:-shift] - flat[shift:]) / self.delta
             value += double_sum(weights * (ratio - xp.log1p(ratio)))
         return self._mean_weight * self.delta**2 * value
@@ -87,21 +106,23 @@ class EdgePreservingRegularizer(Functional):
     def _gradient(self, x: Element) -> Element:
         flat = x.data.reshape(-1)
         gradient = array_namespace(flat).zeros_like(flat)
-        for shift, weights in self._pairs:
-            here, there = flat[:-shift], flat[shift:]
-            if is_tensor(flat):
-                slopes = weights * (here - there) / (abs(here - there) + self.delta)
-            else:
-                slopes = _slopes(here, there, weights, weights.dtype.type(self.delta))
-            gradient[:-shift] += slopes
-            gradient[shift:] -= slopes
+        if is_tensor(flat) or is_complex(flat):
+            for shift, weights in self._pairs():
+                steps = flat[:-shift] - flat[shift:]
+                slopes = weights * steps / (abs(steps) + self.delta)
+                gradient[:-shift] += slopes
+                gradient[shift:] -= slopes
+        else:
+            delta = flat.dtype.type(self.delta)
+            for shift, factors in self._neighbours:
+                _add_slopes(flat, self._root, shift, factors, delta, gradient)
         gradient = gradient.reshape(self.domain.shape)
         return element_of(self.domain, times(gradient, self.delta * self._unweight))
 
     def _hessian(self, x: Element, direction: Element) -> Element:
         flat, change = x.data.reshape(-1), direction.data.reshape(-1)
         product = array_namespace(flat).zeros_like(flat)
-        for shift, weights in self._pairs:
+        for shift, weights in self._pairs():
             curvatures = weights / (1 + abs(flat[:-shift] - flat[shift:]) / self.delta) ** 2
             slopes = curvatures * (change[:-shift] - change[shift:])
             product[:-shift] += slopes

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,9 @@ class ConvolutionalRegularizer(Functional):
         self._scaled_rows = np.sqrt(gains)[:, None] * self.bank.matrix.T
         self._frame_bound = self._taps * np.linalg.norm(self._scaled_rows, 2) ** 2
         # To single precision only where the space has no more than that.
-        tolerance = 1e-5 if space.zero().data.real.itemsize == 4 else 1e-13
+        is_single = space.zero().data.real.itemsize == 4
+        tolerance = 1e-5 if is_single else 1e-13
+        self._map_type = np.float32 if is_single and space.ndim > 2 else np.float64
         unit = self._scaled_rows / math.sqrt(self._frame_bound or 1)
         self._is_tight = is_tight(unit, tolerance)
         self.grad_lipschitz = float(np.max(self.curvature_bound))
@@ -94,8 +96,13 @@ class ConvolutionalRegularizer(Functional):
         """Return, on the padded image, the summed weight of the patches that hold each pixel."""
         shape, filter_shape = self.domain.shape, self.bank.filter_shape
         given = self._code_map.pixel_weights
-        weights = 1.0 if given is None else to_numpy(given)
-        coverage = np.zeros(padded_shape(shape, filter_shape))
+        if given is None:
+            counts = (
+                np.convolve(np.ones(n), np.ones(r))
+                for n, r in zip(shape, filter_shape, strict=True)
+            )
+            return reduce(np.multiply.outer, (one.astype(self._map_type) for one in counts))
+        weights, coverage = to_numpy(given), np.zeros(padded_shape(shape, filter_shape))
         for window in tap_windows(shape, filter_shape):
             coverage[window] += weights
         return coverage
@@ -113,7 +120,11 @@ class ConvolutionalRegularizer(Functional):
         peak = scipy.fft.fftn(autocorrelation).real.max()
         if self._code_map.pixel_weights is not None:
             peak *= float(self._code_map.pixel_weights.max())
-        return peak if circular else peak * fold(np.ones(padded), filter_shape, self.boundary)
+        return (
+            peak
+            if circular
+            else fold(np.full(padded, peak, self._map_type), filter_shape, self.boundary)
+        )
 
     @cached_property
     def curvature_bound(self) -> Any:
@@ -122,7 +133,7 @@ class ConvolutionalRegularizer(Functional):
             bound = self._frame_bound
         else:
             coverage = fold(self._coverage(), self.bank.filter_shape, self.boundary)
-            bound = coverage * (self._frame_bound / self._taps)
+            bound = coverage * float(self._frame_bound / self._taps)
         if not self._is_tight:
             bound = min(bound, self._spectral_bound(), key=np.mean)
         return bound * self._unweight

@@ -174,10 +174,12 @@ class _Updater:
         earlier, momentum.majorizer = momentum.majorizer, majorizer
         if weight == 0:
             return block.x
-        direction = block.x - previous
         if block.extrapolation == "bounded" and earlier not in (None, majorizer):
-            direction = majorizer.apply(earlier.apply(direction, 0.5), -0.5)
-        return block.x + weight * direction
+            return block.x + weight * majorizer.apply(earlier.apply(block.x - previous, 0.5), -0.5)
+        if isinstance(block.x.space, odl.ProductSpace):
+            return block.x + weight * (block.x - previous)
+        now = block.x.data  # ODL's checks take longer than these sums do
+        return element_of(block.x.space, now + weight * (now - previous.data))
 
     def look_ahead(self, stepped: Element, smooth_before: Any) -> Element:
         """Return the projected extrapolation beyond ``stepped``, unless that raises the cost."""

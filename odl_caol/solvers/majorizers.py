@@ -65,7 +65,7 @@ class DiagonalMajorizer:
     def step(self, point: Element, gradient: Element, penalty: Any, lam: float) -> Element:
         """Return the proximal gradient step."""
         sizes = self._power(-1.0) if lam == 1 else self._power(-1.0) / lam
-        moved = point - sizes * gradient
+        moved = element_of(self._space, array_of(point) - array_of(sizes) * array_of(gradient))
         return moved if penalty is None else penalty.proximal(sizes)(moved)
 
 

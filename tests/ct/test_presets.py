@@ -44,9 +44,7 @@ def test_lesions_unlike_those_of_training_keep_nine_tenths_of_eps_contrast(
 @pytest.mark.parametrize("blur", [0.0, 2.0])
 @pytest.mark.parametrize("photons", [1e6, 1e4, 300])
 @pytest.mark.parametrize(("preset", "limit"), [("fast", 1.15), ("balanced", 1), ("best", 1)])
-def test_no_dose_puts_the_presets_behind_ep(preset, limit, photons, blur, request):
-    if (preset, photons, blur) == ("best", 1e6, 0.0):
-        request.applymarker(pytest.mark.xfail(reason="best ends 0.7% behind EP on this object"))
+def test_no_dose_puts_the_presets_behind_ep(preset, limit, photons, blur):
     truth = phantom_scan(photons, blur)[1]
     ours = relative(image_of(photons, blur, preset=preset), truth)
     assert ours <= limit * relative(image_of(photons, blur, method="ep"), truth)
@@ -62,12 +60,12 @@ def test_noise_takes_no_direction(preset):
     assert abs(np.average(np.cos(4 * np.angle(slopes)), weights=abs(slopes) ** 2)) < 0.15
 
 
-def test_a_sharp_object_gets_the_finer_grid_and_a_blurred_one_does_not():
+def test_a_sharp_object_gets_a_larger_model_error_than_a_blurred_one():
     sharp, blurred = (
         reconstruct(phantom_scan(1e5, blur)[0], preset="best", iterations=0).settings["parameters"]
         for blur in (0.0, 2.5)
     )
-    assert (sharp["refinement"], blurred["refinement"]) == (1.5, 1.0)
+    assert sharp["model_error"] > 1.5 * blurred["model_error"]
 
 
 @pytest.mark.parametrize(
@@ -102,6 +100,13 @@ def test_the_scan_corrects_a_bank_of_the_wrong_strength(factor, direction):
     assert direction * np.log2(chosen.settings["strength"]) >= 1
     assert relative(chosen.image, truth) < relative(plain.image, truth)
     assert chosen.settings["held_out_misfit"] < odl_caol.held_out_misfit(scan, **options)
+
+
+@pytest.mark.parametrize(("photons", "blur"), [(1e5, 0.0), (1e4, 2.0)])
+def test_the_scans_own_choice_does_no_harm_where_the_rule_is_right(photons, blur):
+    truth = phantom_scan(photons, blur)[1]
+    chosen = relative(image_of(photons, blur, strength="auto"), truth)
+    assert chosen < 1.05 * relative(image_of(photons, blur, preset="balanced"), truth)
 
 
 def test_the_misfit_of_unused_views_ranks_methods_as_the_truth_does():

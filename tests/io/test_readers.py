@@ -178,6 +178,7 @@ def test_files_come_in_the_order_of_their_numbers(tmp_path, names):
         "sep=;\nScan 7\nNr;Winkel;\n1;-1,5;\n2;0;\n;;\n3;12,25;\n4;90;",
         "# by hand\n\u22121.5°\n0°  # start\n12.25 deg\n90°",
         ',theta\n0,"-1,5"\n1,"0"\n2,"12,25"\n3,"90"',
+        "angle,exposure\n[deg],(ms)\n-1.5,2\n0,2\n12.25,2\n90,3",
         "file\texposure\tangle\na.tif\t2\t-1.5\nb.tif\t2\t0\nc.tif\t2\t12.25\nd.tif\t3\t90",
     ],
 )
@@ -197,6 +198,8 @@ def test_angles_as_people_and_spreadsheets_save_them(tmp_path, text, encoding):
         ("angles", "no numbers"),
         ("1\n#DIV/0!\n3", "line 2"),
         ("view,angle\n0,\n1,\n2,", "'angle' holds too few"),
+        ("angle\n#DIV/0!\n2\n3\n4", "line 2 has '#DIV/0!'"),
+        ("angle\n(1.5)\n2\n3\n4", "line 2 has"),
         ("view\n0\n1\n2", "counts the views"),
     ],
 )

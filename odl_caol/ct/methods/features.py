@@ -20,7 +20,6 @@ from odl_caol.filters.bank import FilterBank
 INFORMATION_RANGE, SHARPNESS_RANGE = (0.03, 3000.0), (-1.5, 1.5)
 ASPECT_RANGE = (0.45, 3.0)  # of a slice's thickness over the pixel size
 TYPICAL_SHARPNESS, SHARPNESS_SPREAD = 0.55, 0.4  # the second is of its logarithm
-SHARP_ENOUGH = 0.66  # for a finer grid to pay
 # A real scan's weights vary more than those of training, and its brightest rays need this much.
 SMALLEST_MODEL_ERROR = 0.3
 REFERENCE_RAYS = 200  # through a pixel

@@ -24,6 +24,7 @@ from odl_caol.functionals.smooth import SmoothFunctional, smooth_sum
 from odl_caol.kernels.arrays import Array, like, to_numpy
 from odl_caol.operators.resampling import interpolation_matrix, overlap_matrix
 from odl_caol.solvers.bpegm import History, bpegm
+from odl_caol.solvers.majorizers import DiagonalMajorizer
 
 VIEWS_PER_SUBSET = 24
 # Views' worth of curvature that a step allows for: a line is seen from both ends.
@@ -157,8 +158,7 @@ class QuickProblem(SliceProblem):
     ) -> tuple[NDArray, History]:
         """Take so many long steps, with the momentum of the ``history`` so far."""
         (fits, curvature), x = self._long_steps, self.element(start)
-        bound = curvature + regularizer.curvature_bound
-        bound = bound.astype(np.float32) if self.grid.layers else bound  # a volume's memory counts
+        bound = DiagonalMajorizer(self.space, curvature + regularizer.curvature_bound)
         block = self.block(x, lambda: smooth_sum(next(fits), regularizer), bound)
         bpegm(block, steps, restart=False, cost=False, callback=callback, history=history)
         return self.picture(x), history

@@ -10,7 +10,6 @@ from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.features import (
-    SHARP_ENOUGH,
     SMALLEST_MODEL_ERROR,
     adapted,
     coherent_error,
@@ -76,10 +75,6 @@ class IterativeMethod:
     iterations: int | None
     initial: ArrayLike | None
     keeps_residual: bool = False
-    refines_only_sharp: bool = False
-
-    def _refinement(self, scan: Slab) -> float:
-        return 1.0 if scan.layers and self.refines_only_sharp else self.refinement
 
     @property
     def _finish(self) -> Schedule:
@@ -87,7 +82,7 @@ class IterativeMethod:
 
     def bytes_needed(self, scan: Slab, rows: int) -> float:
         """Return the memory for a scan's image, from so many rows."""
-        return bytes_needed(scan.geometry, scan.grid.refined(self._refinement(scan)), rows)
+        return bytes_needed(scan.geometry, scan.grid.refined(self.refinement), rows)
 
     def total_steps(self, scan: Slab) -> int:
         """Return how often `solve` calls back, at most."""
@@ -97,19 +92,17 @@ class IterativeMethod:
         """Return the model of a slice that is `Slab.in_order`."""
         kind = self.schedule.problem_type
         error = MODEL_ERROR if self.model_error is None else self.model_error
-        return SliceModel(scan, self._refinement(scan), error, self.backend, self.device, kind)
+        return SliceModel(scan, self.refinement, error, self.backend, self.device, kind)
 
-    def surveyed(self, model: SliceModel, start: NDArray) -> tuple[SliceModel, NDArray, NDArray]:
-        """Return the model and its start on the grid that suits the object, and their features."""
+    def features(self, model: SliceModel, start: NDArray) -> NDArray:
+        """Return what a bank's laws need, given the starting picture on the internal grid."""
         if (row := model.scan.typical_row) is not None:  # the same for all slabs of a volume
             flat = replace(self, schedule=SURVEY, refinement=1.0, backend="native", device=None)
-            sharp = sharpness(flat.start(flat.model(row), None)[0], model.attenuation)
-            return model, start, features_of(model.scan, model.attenuation, sharp, model.refinement)
-        coarse = model.fine_grid.resample(start, model.coarse_grid)
-        sharp = sharpness(coarse, model.attenuation)
-        if self.refines_only_sharp and sharp < SHARP_ENOUGH:
-            model, start = model.changed(refinement=1.0), coarse
-        return model, start, features_of(model.scan, model.attenuation, sharp, model.refinement)
+            picture = flat.start(flat.model(row), None)[0]
+        else:
+            picture = model.fine_grid.resample(start, model.coarse_grid)
+        sharp = sharpness(picture, model.attenuation)
+        return features_of(model.scan, model.attenuation, sharp, model.refinement)
 
     def start(self, model: SliceModel, callback: StepCallback | None) -> tuple[NDArray, History]:
         """Return the starting picture on the internal grid."""
@@ -129,12 +122,12 @@ class IterativeMethod:
             )
         (start, history), prior, parameters = self.start(model, callback), self.prior, Parameters()
         if isinstance(prior, AdaptivePrior):
-            model, start, features = self.surveyed(model, start)
+            features = self.features(model, start)
             bank, error = adapted(prior.bank, scan, features)
             error = max(error, coherent_error(scan, SMALLEST_MODEL_ERROR * model.refinement))
             model = model.changed(model_error=error) if self.model_error is None else model
             prior = replace(prior, bank=bank)
-            parameters = {"features": features.round(3).tolist(), "refinement": model.refinement}
+            parameters = {"features": features.round(3).tolist()}
         parameters = {
             **prior.parameters(model.scales),
             "model_error": model.model_error,

@@ -25,6 +25,7 @@ from odl_caol.functionals.smooth import smooth_sum
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.recovery import plain_least_squares
 from odl_caol.solvers.bpegm import Block, History, bpegm
+from odl_caol.solvers.majorizers import DiagonalMajorizer
 
 Regularizer = EdgePreservingRegularizer | ConvolutionalRegularizer
 StepCallback = Callable[[Element], object]
@@ -141,7 +142,7 @@ class SliceProblem:
         self,
         x: Element,
         smooth: Functional | Callable[[], Functional],
-        majorizer: NDArray,
+        majorizer: NDArray | DiagonalMajorizer,
         momentum: bool = True,
     ) -> Block:
         """Return the image as BPEG-M's block."""

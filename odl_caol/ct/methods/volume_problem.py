@@ -1,6 +1,6 @@
 """A cone beam, or a stack of neighbouring slices, as one problem."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import odl
@@ -59,7 +59,7 @@ class VolumeProblem(QuickProblem):
     def _enlarged(self, values: NDArray) -> NDArray:
         return values
 
-    @cached_property
+    @property
     def kappa(self) -> NDArray:
-        """EP's spatial factor."""
+        """EP's spatial factor. It is needed once, and not kept."""
         return spatial_strength(self.data_fit.operator, self._to_range(self.weights), squared=False)

@@ -66,7 +66,8 @@ class _Example:
         model = method.model(scan)
         if model.attenuation == 0:
             raise ValueError("a training scan shows no object")
-        model, start, self.features = method.surveyed(model, method.start(model, None)[0])
+        start = method.start(model, None)[0]
+        self.features = method.features(model, start)
         self.model = model.changed(problem_type=SliceProblem)
         self.fixed_error = settings.model_error
         self.truth, self.mask = truth, np.broadcast_to(circle_mask(scan.image_shape), truth.shape)
@@ -184,10 +185,7 @@ class _Task:
             _Example(scans[1], truth - discs, settings),
         ]
         # Both must have one cost, whatever the discs do to their features.
-        first, second = examples
-        if first.model.refinement != second.model.refinement:
-            return cls([first])
-        second.features = first.features
+        examples[1].features = examples[0].features
         return cls(examples, discs, kept)
 
     def _disc_term(self) -> tuple[float, NDArray]:

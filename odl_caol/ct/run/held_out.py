@@ -57,7 +57,11 @@ class HeldOutViews:
         return math.sqrt(squares / count)
 
     def best_strength(self, settings: Settings) -> tuple[float, float]:
-        """Return the strength with the least misfit, leaning toward 1, and that misfit."""
+        """Return the strength that the misfit speaks for, leaning toward 1, and its misfit.
+
+        Specks of noise spoil an image but hardly change its views. So on validation scans the
+        misfit is least at the best strength or at half of it, and the weaker side costs far more.
+        """
         misfits: dict[int, float] = {}
 
         def score(step: int) -> float:
@@ -71,4 +75,5 @@ class HeldOutViews:
             and (better := min((best, best - 1, best + 1), key=score)) != best
         ):
             best = better
+        best += best != 0 and best < WIDEST_STEP
         return 2.0**best, misfits[best]

@@ -39,7 +39,7 @@ class Settings:
         FDK for a cone beam.
     preset
         ``"balanced"`` runs trained filters under a smooth penalty, ``"fast"`` takes a fifth of its
-        steps, and ``"best"`` has more filters and steps, and a finer grid for sharp objects.
+        steps, and ``"best"`` has more filters and steps.
         ``"paper"`` is the paper's (P3), with momentum.
     strength
         Multiplies the regularizer's weight: larger is smoother. With ``"auto"``, `reconstruct`
@@ -155,8 +155,7 @@ class Settings:
         if self.method == "ep":
             return replace(self, refinement=self.refinement or preset.refinement)
         bank = self._bank(volume, plain)
-        # Under laws the scan has a say in the grid.
-        refinement = None if bank.laws is not None else bank.refinement or preset.refinement
+        refinement = bank.refinement or (preset.refinement if bank.laws is None else 1.0)
         penalty = self.penalty or bank.penalty or preset.penalty
         return replace(
             self, filters=bank, penalty=penalty, refinement=self.refinement or refinement
@@ -189,11 +188,9 @@ class Settings:
 def iterative_method(settings: Settings) -> IterativeMethod:
     """Return the method ``"ep"`` or ``"caol"``, for settings that have their preset filled in."""
     prior: Prior = EdgePrior(float(settings.strength), settings.beta, settings.delta)
-    refinement = settings.refinement
     if isinstance(settings.filters, FilterBank):
         kind = SparsePrior if settings.penalty == "l0" else SmoothPrior
         kind = kind if settings.filters.laws is None else AdaptivePrior
-        refinement = refinement or settings.filters.refinement
         prior = kind(
             settings.filters,
             str(settings.penalty),
@@ -209,7 +206,7 @@ def iterative_method(settings: Settings) -> IterativeMethod:
     return IterativeMethod(
         prior,
         preset.volume_schedule if is_3d else preset.schedules[prior.family],
-        refinement or 1.0,
+        settings.refinement or 1.0,
         model_error,
         settings.backend,
         None if settings.device is None else str(settings.device),
@@ -217,7 +214,6 @@ def iterative_method(settings: Settings) -> IterativeMethod:
         PRINTED_STEPS if iterations is None and not settings.momentum else iterations,
         settings.initial,
         settings.wanted_corrections.checks or settings.wanted_corrections.rings,
-        refines_only_sharp=settings.refinement is None,
     )
 
 

@@ -72,29 +72,32 @@ class Run:
         """What is known of the scan before any data is read."""
         return self._thinned(self.scan.outline if isinstance(self.scan, LazyScan) else self.scan)
 
-    @cached_property
-    def parts(self) -> list[Part] | None:
-        """The slabs that are each solved as one, or None if each slice is solved alone."""
+    def _joins_slices(self) -> bool:
+        """Return whether slices are solved together: for a 3-D model, or to speed up FBP."""
         scan, settings, outline = self.scan, self.settings, self.outline
         is_3d = isinstance(settings.filters, FilterBank) and len(settings.filters.filter_shape) == 3
-        joined = is_volume(scan) and (
-            is_3d or settings.method == "ep" or outline.layers is not None
-        )
-        if is_3d and not joined:
+        if is_volume(scan) and (is_3d or settings.method == "ep" or outline.layers is not None):
+            if settings.initial is not None:
+                raise ValueError(
+                    "initial does not apply to a volume whose slices are solved together"
+                )
+            return True
+        if is_3d:
             raise ValueError(
                 "3-D filters need a cone beam, or at least 3 slices with a geometry.row_pitch of "
                 f"at most {THICKEST_SLICE} pixels"
             )
-        if joined and settings.initial is not None:
-            raise ValueError("initial does not apply to a volume whose slices are solved together")
-        method, besides = (
-            method_of(settings),
-            scan.bytes_to_read if isinstance(scan, LazyScan) else 0,
-        )
-        if settings.method == "fbp" and scan.slice_count >= FEWEST_FOR_LANES and not joined:
-            lanes = method.bytes_needed(outline.changed(layers=Layers(16, 1.0)), 16)
-            joined = lanes < available_memory() / 4 and not self._settled.axis_tilt
-        if joined:
+        if settings.method != "fbp" or scan.slice_count < FEWEST_FOR_LANES:
+            return False
+        lanes = method_of(settings).bytes_needed(outline.changed(layers=Layers(16, 1.0)), 16)
+        return lanes < available_memory() / 4 and not self._settled.axis_tilt
+
+    @cached_property
+    def parts(self) -> list[Part] | None:
+        """The slabs that fit the memory, or None if each slice is solved alone."""
+        scan, outline, method = self.scan, self.outline, method_of(self.settings)
+        besides = scan.bytes_to_read if isinstance(scan, LazyScan) else 0
+        if self._joins_slices():
             workers = 1 if self.scheduler is None else worker_threads(self.scheduler)
             return Partition(outline, scan.slice_count, method).parts(besides, workers)
         if self.scheduler is None:

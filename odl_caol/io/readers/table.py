@@ -20,6 +20,9 @@ _COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|//|^\s*%).*")  # #DIV/0! is a spr
 _COUNTER_NAME = re.compile(r"(view|index|frame|projection|image|number|n[or]?|i)s?\.?", re.I)
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none", "-")
 _ANGLE_NAME = re.compile("angle|theta|tilt|deg|rad|omega|phi|rot|winkel", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[]?([-°1]?|deg(rees?)?|rad(ians?)?|m?[ms])[)\]]?", re.IGNORECASE)
+# A spreadsheet's error, or its ways to write a negative number. Such a cell is no heading.
+_BROKEN_NUMBER = re.compile(r"#N/A|#[A-Z/0]+[!?]|\(\d[\d.,]*\)|\d[\d.,]*-")
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
@@ -121,13 +124,16 @@ def _body(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
 
     def is_data(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell.lower() not in _MISSING]
-        return 2 * sum(map(_is_number, filled)) >= max(len(filled), 1)
+        is_broken = any(map(_BROKEN_NUMBER.fullmatch, cells))
+        return is_broken or 2 * sum(map(_is_number, filled)) >= max(len(filled), 1)
 
     width = len(rows[len(rows) // 2][1])
     for first, (_, cells) in enumerate(rows):
         like_next = len(cells) == width or all(map(_is_number, filter(None, cells)))
         if is_data(cells) and like_next:
-            return rows[first - 1][1] if first else [], rows[first:]
+            above = [names for _, names in rows[:first] if not all(map(_UNIT.fullmatch, names))]
+            above = above or [units for _, units in rows[:first]]
+            return above[-1] if above else [], rows[first:]
     raise ValueError(f"{path}: holds no numbers")
 
 
