@@ -56,6 +56,9 @@ def costs(panels: list[list[dict]], label: Any) -> Figure:
                 marker="x",
                 markevery=[-1],
             )
+        if first:  # and one run stays there for some steps, which would hide the others' gaps
+            ends = [run["costs"][-1] for run in panel]
+            axis.set_ylim(min(ends) - 0.1 * np.ptp(ends), max(ends) + 1.2 * np.ptp(ends))
         axis.set(xlabel="Iteration", ylabel="Cost (no unit)", title=SETS[run["options"]["set"]])
         axis.legend(handlelength=3)
     return figure

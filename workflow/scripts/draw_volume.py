@@ -11,7 +11,7 @@ log_to(snakemake)
 use_style(snakemake)
 volumes = dict(np.load(snakemake.input.volume))
 truth, style = volumes["truth"], {"vmin": 800, "vmax": 1200, "interpolation": "nearest"}
-size, figure = truth.shape[1], Figure((PAGE, 1.9))
+size, figure = truth.shape[1], Figure((PAGE, 1.55))
 axes = figure.subplots(2, len(volumes), height_ratios=[4, 1])
 for (across, upright), (name, volume) in zip(axes.T, volumes.items(), strict=True):
     shown = across.imshow(volume[8, size // 6 : -size // 6] / odl_caol.HU, **style)
