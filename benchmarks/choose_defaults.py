@@ -43,6 +43,8 @@ GRID = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
 TRUST = 0.002
 # So few scans cannot pin down all exponents.
 RIDGE = 0.05
+# Errors within this share of a scan's least count alike in its quadratic.
+FLOOR = 0.05
 
 
 @cache
@@ -88,7 +90,11 @@ def main(method: str, cases: list[str]) -> None:
         ]
         scales = defaults_of(case, method)[0]
         print(case, scales, np.round(errors, 4).reshape(3, -1), sep="\n", flush=True)
-        models.append(np.linalg.lstsq(monomials(grid), np.log(errors))[0])
+        # The valley's floor matters, and its steep sides are no parabola.
+        shares = 1 / (FLOOR + np.log(errors / np.min(errors)))
+        models.append(
+            np.linalg.lstsq(shares[:, None] * monomials(grid), shares * np.log(errors))[0]
+        )
         information = scales.information / parameters.REFERENCE_INFORMATION
         low_dose = np.clip(scales.information, *parameters.LOW_DOSE) / parameters.LOW_DOSE[1]
         sampling = scales.sampling / parameters.REFERENCE_SAMPLING

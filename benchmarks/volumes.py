@@ -24,7 +24,7 @@ import ellipsoids
 
 PEERS = STORE.parent / "peers" / "bin" / "python"
 # svmbir's sigma_x in HU, its weight across slices, and the model error in its rays' weights.
-SVMBIR_PRIORS = (240, 400, 700), (2.5, 5.0), (1.6, 3.0)
+SVMBIR_PRIORS = (130, 240, 400), (2.5, 5.0, 10.0), (0.7, 1.6, 3.0)
 SHARPNESSES = (-1.0, 0.0, 1.0)  # of mbirjax; the last is its default
 # The rays and their weights as corrected, for all views and in subsets, and the model's weights.
 WORKING_COPIES = 7
@@ -90,7 +90,7 @@ def stack() -> None:
         )
 
     prior = min(itertools.product(*SVMBIR_PRIORS), key=lambda one: error((*one, 11)))
-    counts = (4, 6, 8, 11, 15, 25)
+    counts = (11, 15, 20, 25, 30, 40, 60)
     least = min(error((*prior, count)) for count in counts)
     count = next(count for count in counts if error((*prior, count)) < 1.01 * least)
     print(

@@ -70,7 +70,7 @@ def test_a_nikon_folder_goes_from_its_draft_to_a_volume(encoding):
     assert "40 rows of a cone beam, for 24 slices" in run("inspect scan -o scan.toml -o look.png")
     assert "UNKNOWN: negate the step" in Path("scan.toml").read_text()
     run("reconstruct scan.toml -o volume.npy --preset fast")
-    assert relative(np.load("volume.npy"), BODY.volume((24, 32, 32), 3.125)) < 0.08
+    assert relative(np.load("volume.npy"), BODY.volume((24, 32, 32), 3.125)) < 0.041
 
 
 @pytest.mark.data

@@ -74,7 +74,7 @@ def test_simulation_and_fbp_follow_the_same_conventions(detector, rng):
     exact, image = gaussian_sinogram(geometry), gaussian((120, 130), 2.0)
     assert relative(odl_caol.line_integrals(image, 2.0, geometry), exact) < 0.005
     scan = odl_caol.Scan(exact, geometry, image_shape=(120, 130), pixel_size=2.0)
-    assert relative(odl_caol.reconstruct(scan, "fbp"), image) < 0.03
+    assert relative(odl_caol.reconstruct(scan, "fbp"), image) < 0.0134
 
 
 @pytest.mark.parametrize("backend", BACKENDS[:2])

@@ -43,7 +43,7 @@ def test_the_papers_scan_with_no_parameter_given():
     assert caol < ep <= 33.2
     assert caol <= 27.2
     assert fast <= 37
-    assert best <= 27.7
+    assert best <= 26.3
 
 
 @pytest.mark.data
@@ -53,9 +53,9 @@ def test_measured_and_foreign_scans_with_no_parameter_given(data_folder):
         odl_caol.read_array(data_folder / "htc2022" / "htc2022_tb_full_recon_fbp.mat")
         / disc.pixel_size
     )
-    assert odl_caol.compare(reconstruct(disc, view_step=12), theirs, 255).relative_error <= 0.064
+    assert odl_caol.compare(reconstruct(disc, view_step=12), theirs, 255).relative_error <= 0.0585
     low_dose = reconstruct(odl_caol.load_scan(data_folder / "xcat" / "dose10000" / "scan.toml"))
-    assert odl_caol.compare(low_dose, datasets.xcat_test_slice().pixels.T).rmse_hu < 39.4
+    assert odl_caol.compare(low_dose, datasets.xcat_test_slice().pixels.T).rmse_hu < 35.0
 
 
 def test_the_printed_iteration_against_dense_matrices(rng):
@@ -124,7 +124,7 @@ def test_fbp_of_full_short_and_half_fan_scans(detector, degrees, offset):
     smooth = scipy.ndimage.gaussian_filter(TRUTH, 2)
     sinogram = odl_caol.line_integrals(smooth, TRUTH_PIXEL, geometry.with_angles(angles))
     scan = Scan(sinogram, geometry.with_angles(angles), **GRID)
-    assert odl_caol.compare(reconstruct(scan, "fbp", cutoff=2.0), smooth).relative_error < 0.02
+    assert odl_caol.compare(reconstruct(scan, "fbp", cutoff=2.0), smooth).relative_error < 0.0045
 
 
 @pytest.mark.parametrize("method", ["fbp", "ep", "caol"])

@@ -120,9 +120,9 @@ def test_odls_fbp_and_conjugate_gradients_take_it():
     geometry = tomo.cone_beam_geometry(space, 400, 400, num_angles=60, det_shape=(64, 64))
     operator, x = odl_caol.ray_transform(space, geometry, "native"), space.zero()
     data = operator.range.element(exact(body, geometry, 1).astype("f"))
-    assert relative(tomo.fbp_op(operator)(data).data, truth) < 0.1
+    assert relative(tomo.fbp_op(operator)(data).data, truth) < 0.054
     odl.solvers.conjugate_gradient_normal(operator, x, data, niter=12)
-    assert relative(x.data, truth) < 0.1
+    assert relative(x.data, truth) < 0.096
 
 
 @pytest.mark.gpu

@@ -127,7 +127,7 @@ def test_binning_a_cone_beam_keeps_its_place(tmp_path):
     scan, truth = cone_scan(BODY, cone(64, 60, rows=77, row_offset=2.0), 64, 1e6)
     odl_caol.save_scan(tmp_path / "scan.toml", scan)
     result = reconstruct(open_scan(tmp_path / "scan.toml", binning=2), "fbp", cutoff=2.0)
-    assert relative(result.image, odl_caol.match_grid(truth, (32, 32, 32))) < 0.1
+    assert relative(result.image, odl_caol.match_grid(truth, (32, 32, 32))) < 0.092
 
 
 def test_a_volume_too_large_is_refused_with_the_binning_that_fits(tmp_path, monkeypatch):
