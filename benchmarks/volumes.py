@@ -25,7 +25,7 @@ import ellipsoids
 PEERS = STORE.parent / "peers" / "bin" / "python"
 # svmbir's sigma_x in HU, its weight across slices, and the model error in its rays' weights.
 SVMBIR_PRIORS = (130, 240, 400), (2.5, 5.0, 10.0), (0.7, 1.6, 3.0)
-SHARPNESSES = (-1.0, 0.0, 1.0)  # of mbirjax; the last is its default
+SHARPNESSES = (-2.0, -1.0, 0.0, 1.0)  # of mbirjax; the last is its default
 # The rays and their weights as corrected, for all views and in subsets, and the model's weights.
 WORKING_COPIES = 7
 

@@ -36,6 +36,9 @@ learning:
   ct1_large_alpha: {<<: *ct1, alpha: 2.0e-3}
   ct1_large_beta: {<<: *ct1, num_filters: 20, diversity: 5.0e+6, max_iterations: 20000}
   ct1_small_beta: {<<: *ct1, num_filters: 20, diversity: 5.0e+4, max_iterations: 4000}
+  # The paper's iteration has not settled by then, so Figure 5's filters come from runs with momentum.
+  ct1_large_beta_settled: {<<: *ct1, num_filters: 20, diversity: 5.0e+6, accelerate: true, max_iterations: 8000}
+  ct1_small_beta_settled: {<<: *ct1, num_filters: 20, diversity: 5.0e+4, accelerate: true, max_iterations: 4000}
   # Momentum makes up for the deeper cut on the large set.
   ct2_5x5: &ct2 {set: ct2, filter_shape: [5, 5], alpha: 2.0e-4, accelerate: true, max_iterations: 300}
   ct2_5x5_small_alpha: {<<: *ct2, alpha: 1.0e-4}

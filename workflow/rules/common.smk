@@ -60,8 +60,8 @@ LEARNING_FIGURES = {
     "fig5_ct_filters": [
         "ct1_small_alpha",
         "ct1_large_alpha",
-        "ct1_large_beta",
-        "ct1_small_beta",
+        "ct1_large_beta_settled",
+        "ct1_small_beta_settled",
     ],
     "figS1_starts": expand("{set}_{run}", set=NATURAL, run=["dct", "exact"]),
     "figS2_alpha": [

@@ -134,7 +134,7 @@ def filter_claims(runs: Runs) -> list[Claim]:
     claims.append(
         Claim(what, "yes", f"their cosine is {cosine:.3f}", holds(cosine > 0.9, NOT_SEEN))
     )
-    large, small = (runs[f"ct1_{size}_beta"] for size in ("large", "small"))
+    large, small = (runs[f"ct1_{size}_beta_settled"] for size in ("large", "small"))
     claims.append(
         rising("Fig. 5: g_div at beta = 5e6, and at 5e4", [large["g_div"], small["g_div"]], ".2e")
     )
@@ -148,7 +148,8 @@ def filter_claims(runs: Runs) -> list[Claim]:
                 verdict,
             )
         )
-    rise = max(np.diff(run["costs"]).max() / run["costs"][0] for run in (large, small))
+    printed = (runs[f"ct1_{size}_beta"]["costs"] for size in ("large", "small"))
+    rise = max(np.diff(costs).max() / costs[0] for costs in printed)
     return [
         *claims,
         Claim(
