@@ -213,8 +213,8 @@ def training_pairs(
         information, kind = np.exp(rng.uniform(*dose)), KINDS[index % len(KINDS)]
         if volumes:  # the neighbours' rays count too, so a usual dose is lower
             slab, aspect = volume(VOLUME_KINDS[index % len(VOLUME_KINDS)], VOLUME_SIZE, rng)
-            shadows = (5.0, 5.0) if harsh else ()
-            pairs.append(small_scan(slab, VOLUME_SIZE, information / 2, rng, aspect, *shadows))
+            shadows = {"thickest": 5.0, "widest": 5.0} if harsh else {}
+            pairs.append(small_scan(slab, VOLUME_SIZE, information / 2, rng, aspect, **shadows))
         elif harsh:
             image = _shapes(2 * SIZE, rng) if index % len(KINDS) == 1 else picture(kind, SIZE, rng)
             information *= 3 if information > 1000 else 1

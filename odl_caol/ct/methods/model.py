@@ -58,7 +58,7 @@ class Residual:
     values: NDArray
     weights: NDArray
 
-    @property
+    @cached_property
     def misfit(self) -> float:
         """The size of the residual's smooth part, in units of the noise. A good image leaves 1.
 

@@ -61,5 +61,5 @@ class VolumeProblem(QuickProblem):
 
     @property
     def kappa(self) -> NDArray:
-        """EP's spatial factor. It is needed once, and not kept."""
+        """EP's spatial factor. It is found anew each time, to spare a volume's memory."""
         return spatial_strength(self.data_fit.operator, self._to_range(self.weights), squared=False)

@@ -75,5 +75,6 @@ class HeldOutViews:
             and (better := min((best, best - 1, best + 1), key=score)) != best
         ):
             best = better
-        best += best != 0 and best < WIDEST_STEP
+        if best not in (0, WIDEST_STEP):
+            best += 1
         return 2.0**best, misfits[best]

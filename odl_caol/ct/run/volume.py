@@ -56,16 +56,21 @@ def _joined(header: Slab, rows: list[Slab]) -> Slab:
     )
 
 
-def _stray_cells(slab: Slab, residual: Residual) -> dict[int, Slab]:
-    """Return the rows whose residual shows stripes that their sinogram hid, by their index."""
+def _with_stray_cells_freed(
+    slab: Slab, residual: Residual, findings: list[tuple[Finding, ...]]
+) -> Slab | None:
+    """Return `free_stray_cells` of all rows, or None if none has any. It adds to their findings."""
     if residual.misfit > FAR_TOO_LARGE:
-        return {}
-    rows = slab.changed(offset_variances=None, findings=()).slices()
-    freed = (
-        free_stray_cells(row, values, weights) if can_have_rings(row) else None
-        for row, values, weights in zip(rows, residual.values, residual.weights, strict=True)
-    )
-    return {index: row for index, row in enumerate(freed) if row}
+        return None
+    known, is_changed = slab.offset_variances, False
+    variances = np.zeros(slab.sinogram.shape[::2]) if known is None else known
+    for index, row in enumerate(slab.changed(offset_variances=None, findings=()).slices()):
+        values, weights = residual.values[index], residual.weights[index]
+        if can_have_rings(row) and (freed := free_stray_cells(row, values, weights)):
+            variances[index] = variances[index].clip(freed.offset_variances)
+            findings[index] += freed.findings
+            is_changed = True
+    return slab.changed(offset_variances=variances) if is_changed else None
 
 
 @dataclass(frozen=True)
@@ -122,16 +127,9 @@ class VolumeJob:
         del rows
         result = method_of(settings).solve(slab, callback)
         if result.residual and settings.fits_the_data and settings.wanted_corrections.rings:
-            if strays := _stray_cells(slab, result.residual):
-                known = slab.offset_variances
-                variances = np.zeros(slab.sinogram.shape[::2]) if known is None else known
-                for index, row in strays.items():
-                    variances[index] = variances[index].clip(row.offset_variances)
-                    findings[index] += row.findings
+            if freed := _with_stray_cells_freed(slab, result.residual, findings):
                 del result
-                result = method_of(settings).solve(
-                    slab.changed(offset_variances=variances), callback
-                )
+                result = method_of(settings).solve(freed, callback)
         if not isinstance(slab.geometry, ConeGeometry):
             result.picture[~slab.weights.any(axis=(1, 2))] = 0  # it would be made up
         misfit = result.residual.misfit if result.residual and settings.fits_the_data else None

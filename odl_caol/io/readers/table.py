@@ -16,13 +16,14 @@ from odl_caol.io.text import read_text
 _NUMBER = re.compile(r"[+-]?((\d[\d.,']*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _DEGREES = re.compile(r"(?<=[\d.]) ?([°º˚\ufffd]|deg(rees?)?\b)", re.IGNORECASE)
-_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|//|^\s*%).*")  # #DIV/0! is a spreadsheet's cell
+_SHEET_ERROR = "#N/A|#[A-Z/0]+[!?]"  # such as #DIV/0!, which is a cell and no comment
+_COMMENT = re.compile(rf"((?!{_SHEET_ERROR})#|//|^\s*%).*")
 _COUNTER_NAME = re.compile(r"(view|index|frame|projection|image|number|n[or]?|i)s?\.?", re.I)
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none", "-")
 _ANGLE_NAME = re.compile("angle|theta|tilt|deg|rad|omega|phi|rot|winkel", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[]?([-°1]?|deg(rees?)?|rad(ians?)?|m?[ms])[)\]]?", re.IGNORECASE)
 # A spreadsheet's error, or its ways to write a negative number. Such a cell is no heading.
-_BROKEN_NUMBER = re.compile(r"#N/A|#[A-Z/0]+[!?]|\(\d[\d.,]*\)|\d[\d.,]*-")
+_BROKEN_NUMBER = re.compile(rf"{_SHEET_ERROR}|\(\d[\d.,]*\)|\d[\d.,]*-")
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
