@@ -81,9 +81,13 @@ def test_an_object_longer_than_the_field_keeps_its_end_slices():
     assert max(errors[0], errors[-1]) < 1.5 * np.median(errors) < 0.08
 
 
-def test_a_cone_beam_is_centred_and_corrected(rng):
+MISSED = pytest.mark.xfail(reason="some weak cells are missed: 2.4 times the error", strict=True)
+
+
+@pytest.mark.parametrize("cells", [(13, 18), pytest.param((10, 17), marks=MISSED)])
+def test_a_cone_beam_is_centred_and_corrected(cells, rng):
     gain = np.ones((40, 1, 40))
-    gain[rng.integers(12, 28, 6), 0, rng.integers(13, 18, 6)] = 0.7
+    gain[rng.integers(12, 28, 6), 0, rng.integers(*cells, 6)] = 0.7
     scan, truth = cone_scan(BODY, cone(detector_offset=1.7), gain=1.1 * gain)
     scan = scan.with_offset(0.0).with_offset("auto")
     assert scan.geometry.detector_offset == pytest.approx(1.7, abs=0.15)
