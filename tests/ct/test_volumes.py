@@ -81,10 +81,7 @@ def test_an_object_longer_than_the_field_keeps_its_end_slices():
     assert max(errors[0], errors[-1]) < 1.5 * np.median(errors) < 0.08
 
 
-MISSED = pytest.mark.xfail(reason="some weak cells are missed: 2.4 times the error", strict=True)
-
-
-@pytest.mark.parametrize("cells", [(13, 18), pytest.param((10, 17), marks=MISSED)])
+@pytest.mark.parametrize("cells", [(13, 18), (10, 17)])
 def test_a_cone_beam_is_centred_and_corrected(cells, rng):
     gain = np.ones((40, 1, 40))
     gain[rng.integers(12, 28, 6), 0, rng.integers(*cells, 6)] = 0.7

@@ -36,6 +36,14 @@ def image_grid(
     return Grid(sizes or (math.ceil(width / pixel_size - 1e-6),) * 2, pixel_size)
 
 
+@dataclass(frozen=True)
+class Panel:
+    """What the other rows of a volume tell of one row."""
+
+    height: float  # of a typical row, so that a row of air is not judged by its own noise
+    scatter: float = 0.0  # of the cells' offsets
+
+
 @dataclass(frozen=True, eq=False)
 class Slab:
     """Line integrals, their weights, the scanner, and the image that is wanted.
@@ -60,6 +68,7 @@ class Slab:
     noise_model: Literal["given", "relative", "fitted"] = field(default="given", repr=False)
     # For each cell, the variance of an unknown offset that all its rays share.
     offset_variances: NDArray | None = field(default=None, repr=False)
+    panel: Panel | None = field(default=None, repr=False)
     was_reversed: bool = field(default=False, repr=False)
     findings: tuple[Finding, ...] = field(default=(), repr=False)
     inputs: tuple[Path, ...] = field(default=(), repr=False)
@@ -97,9 +106,10 @@ class Slab:
 
     @property
     def height(self) -> float:
-        """The range of the line integrals, but for a few outliers."""
+        """The range of the line integrals, but for a few outliers, or at least its panel's."""
         sample = self.sinogram[..., :: -(-self.geometry.views // 32), :]
-        return float(np.ptp(np.quantile(sample, [0.01, 0.995])))
+        own = float(np.ptp(np.quantile(sample, [0.01, 0.995])))
+        return max(own, self.panel.height) if own and self.panel else own
 
     def cell_numbers(self, cells: NDArray) -> list[int]:
         """Return cells as the user counts them, which `in_order` may have reversed."""
@@ -151,6 +161,11 @@ class Slab:
         """Return the scan with another centre of rotation, the same for all slices."""
         geometry = replace(self.geometry, detector_offset=detector_offset)
         return self.changed(geometry=geometry, axis_tilt=0.0)
+
+    def with_free_offsets(self, variances: NDArray) -> Self:
+        """Return the scan with `offset_variances` of at least these."""
+        known = self.offset_variances
+        return self.changed(offset_variances=variances if known is None else variances.clip(known))
 
     def with_finding(self, kind: str, message: str, **changes: object) -> Self:
         """Return a changed copy that has one more finding."""

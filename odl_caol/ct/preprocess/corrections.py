@@ -119,6 +119,8 @@ def can_have_rings(scan: Slab) -> bool:
 def corrected(scan: Slab, wanted: Corrections, for_fbp: bool = False) -> Slab:
     """Return one slice, `Slab.in_order`, without its defects and with a finding for each."""
     scan = scan.in_order()
+    if not scan.weights.any():
+        return scan
     if is_large_enough(scan):
         if wanted.weights:
             scan = check_weights(scan)

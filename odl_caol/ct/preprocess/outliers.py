@@ -14,6 +14,7 @@ SIGNIFICANCE = 6.0  # standard deviations of the noise
 SMALLEST = 0.03  # of the largest line integral, times the square of a spike's width
 ABOVE_DETAIL = 5.0  # times the bends of the view around it
 WIDEST, FLANK = 3, 3  # cells of a spike, and on each side of it
+END_VARIANCE = 3.0  # a factor, where a flank is continued from a view's last, noisy cells
 TRACE_SHARE = 0.5  # of the views, in which a wire or a pore must show
 
 
@@ -46,6 +47,7 @@ def _spikes(scan: Slab, height: float) -> tuple[NDArray, NDArray]:
         size = np.abs(inner).min(axis=1) * (np.ptp(np.sign(inner), axis=1) == 0)
         # With few counts, noise has a long tail toward high values, and lowers their weights.
         weight = np.minimum(np.median(trust[:, flanks], axis=1), trust[:, FLANK:-FLANK].max(axis=1))
+        weight[(cells < FLANK) | (cells + width > sharp.shape[1] - FLANK)] /= END_VARIANCE
         ratio = (
             size
             / (2 * detail + 1e-3 * height)

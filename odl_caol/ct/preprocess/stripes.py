@@ -14,16 +14,12 @@ from numpy.typing import NDArray
 
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.preprocess.steps import SIGNIFICANCE, SMALLEST_SCATTER, SMALLEST_STRIPE, Steps
 from odl_caol.ct.preprocess.weights import noise_ratio
 
 MOST_VIEWS, STEP_VIEWS = 256, 64
 NARROW_STRIPE, WIDEST_STRIPE = 3, 24  # cells
-SIGNIFICANCE = 7.0  # standard errors
-# Of the largest line integral. Less does not show in the image.
-SMALLEST_STRIPE, SMALLEST_SCATTER = 5e-3, 2.5e-4
 OBJECT_LEAK = 0.4  # the share of the object's own bends that may survive a mean over the views
-# In a residual. On scans without stripes, no cell but a pipe's was seen to pass half of this.
-RESIDUAL_SIGNIFICANCE = 8.0
 # Factors on variances: that of the object's leak, and that of the offsets once they are corrected.
 CAUTION, FINAL_CAUTION, SCATTER_LEFT = 16.0, 0.25, 1 / 12
 SCATTER_EVIDENCE = 25.0  # a logarithm of a likelihood ratio
@@ -55,7 +51,7 @@ def _common_bends(scan: Slab, height: float) -> _Bends:
     return _Bends(values, noise + leak, noise)
 
 
-def _mirrored(values: NDArray, scan: Slab) -> NDArray:
+def mirrored(values: NDArray, scan: Slab) -> NDArray:
     """Return the values at the cells across the axis, and 0 where the detector has none."""
     cells = np.arange(len(values))
     return np.interp(cells[-1] + 2 * scan.geometry.detector_offset - cells, cells, values, 0, 0)
@@ -64,15 +60,23 @@ def _mirrored(values: NDArray, scan: Slab) -> NDArray:
 def _scatter(bends: _Bends, scan: Slab, height: float) -> float:
     """Return the standard deviation of offsets that all cells have, or 0 if they have none."""
     spreads = np.append(0, height * np.geomspace(SMALLEST_SCATTER / 2, 1, 80))
-    variances = bends.variances + 6 * spreads[:, None] ** 2
-    # Student's distribution, so that single stripes and edges do not count.
-    costs = (np.log(variances) / 2 + 3.5 * np.log1p(bends.values**2 / variances / 6)).sum(axis=1)
-    spread = float(spreads[costs.argmin()])
-    if costs[0] - costs.min() < SCATTER_EVIDENCE or spread < SMALLEST_SCATTER * height:
+
+    def costs(own_variances: NDArray) -> NDArray:
+        variances = own_variances + 6 * spreads[:, None] ** 2
+        # Student's distribution, so that single stripes and edges do not count.
+        return (np.log(variances) / 2 + 3.5 * np.log1p(bends.values**2 / variances / 6)).sum(axis=1)
+
+    spread = float(spreads[costs(bends.variances).argmin()])
+    if spread < SMALLEST_SCATTER * height:
+        return 0.0
+    # A round object on the axis bends all views alike too, but the same way from cell to cell.
+    smooth = scipy.ndimage.median_filter(bends.values, 7, mode="mirror")
+    evidence = costs(bends.variances + smooth**2)
+    if evidence[0] - evidence.min() < SCATTER_EVIDENCE:
         return 0.0
     signs = np.sign(scipy.ndimage.gaussian_filter1d(bends.values, 0.7))
     signs *= np.abs(bends.values) > 2 * np.sqrt(bends.variances)
-    agreement = signs * _mirrored(signs, scan)
+    agreement = signs * mirrored(signs, scan)
     is_object = agreement.sum() > 0.6 * np.abs(agreement).sum() > 4
     return 0.0 if is_object else spread
 
@@ -82,7 +86,7 @@ def _symmetric_part(bends: _Bends, scatter: float, scan: Slab) -> NDArray:
     excess = (np.abs(bends.values) - 3 * np.sqrt(bends.noise + 6 * scatter**2)).clip(0)
     # Smoothed, since the two sides are sampled at other places.
     ours = scipy.ndimage.gaussian_filter1d(bends.values, 1.0)
-    theirs = _mirrored(ours, scan)
+    theirs = mirrored(ours, scan)
     shared, power = (
         scipy.ndimage.gaussian_filter1d(one, 1.5)
         for one in (2 * ours * theirs, ours**2 + theirs**2)
@@ -100,59 +104,45 @@ def _most_likely(values: NDArray, variances: NDArray, priors: NDArray) -> NDArra
     return priors * np.convolve(scipy.linalg.solveh_banded(bands, values), [1, -2, 1])
 
 
-@dataclass(frozen=True)
-class _Steps:
-    """The steps from cell to cell that most views have, beyond their own slopes."""
+def _has_a_twin(steps: NDArray, place: int, axis: float) -> bool:
+    """Return whether a step is undone across the axis, where two cells may share it."""
+    twin = math.floor(2 * axis - place)
+    return bool(steps[max(twin, 0) : max(twin + 2, 0)].sum() / steps[place] < -0.6)
 
-    values: NDArray
-    errors: NDArray
-    slopes: NDArray
 
-    @classmethod
-    def of(cls, scan: Slab, scatter: float) -> "_Steps":
-        rises = np.diff(scan.sinogram[:: -(-scan.geometry.views // STEP_VIEWS)])
-        padded = np.pad(rises, [(0, 0), (3, 3)], mode="reflect")
-        slopes = scipy.ndimage.median_filter(padded.ravel(), 7).reshape(padded.shape)[:, 3:-3]
-        low, middle, high = np.quantile(rises - slopes, [0.25, 0.5, 0.75], axis=0)
-        spread = (high - low) / 1.35
-        # The median leaves many steps at exactly zero, so a cell's own spread may be too.
-        noise = scipy.ndimage.median_filter(spread, 15) * 1.4 / np.sqrt(len(rises))
-        errors = np.sqrt(
-            (spread / 7) ** 2 + noise**2 + 2 * scatter**2 + (SMALLEST_SCATTER * scan.height) ** 2
-        )
-        slope = np.median(slopes, axis=0)
-        return cls(middle.astype(np.float64), np.hypot(errors, slope / 8), slope)
-
-    def is_object(self, first: int, stop: int, scan: Slab) -> bool:
-        """Return whether a bump between two steps is a centred wire, or the wall of a pipe."""
-        last, axis = (
-            len(self.values) - 1,
-            scan.geometry.cells / 2 - 1 + scan.geometry.detector_offset,
-        )
-        if first - 0.5 < axis < stop + 0.5:
-            return abs(first + stop - 2 * axis) < 1.5 + 0.25 * (stop - first)
-        places = np.arange(last + 1)
-        ours = self.values[first : stop + 1]
-        if (
-            -ours @ np.interp(2 * axis - places[first : stop + 1], places, self.values)
-            > 0.7 * ours @ ours
-        ):
-            return True
-        levels = np.append(0, self.values.cumsum())  # of each cell
-        size = (self.values[first] - self.values[stop]) / 2
-        # A wall casts a tail toward the axis.
-        if (self.slopes[max(first - 2, 0)] - self.slopes[min(stop + 2, last)]) / (size or 1) < 0.03:
-            return False
-        low, high = math.floor(2 * axis - stop + 1), math.ceil(2 * axis - first)
-        if low < 1 or high > last:
-            return True
-        across = levels[low : high + 1] - (levels[low - 1] + levels[high + 1]) / 2
-        return bool((across / size).max() > 0.3)
+def _is_object(steps: Steps, first: int, stop: int, scan: Slab) -> bool:
+    """Return whether a bump between two steps is a centred wire, or the wall of a pipe."""
+    last = len(steps.values) - 1
+    axis = scan.geometry.cells / 2 - 1 + scan.geometry.detector_offset
+    is_wide = stop - first > NARROW_STRIPE
+    if is_wide and all(_has_a_twin(steps.values, end, axis) for end in (first, stop)):
+        return True
+    if first - 0.5 < axis < stop + 0.5:
+        is_centred = abs(first + stop - 2 * axis) < 1.5 + 0.25 * (stop - first)
+        # Among a volume's rows, some cut through an inclusion near the axis.
+        return is_centred or (is_wide and scan.panel is not None)
+    places = np.arange(last + 1)
+    ours = steps.values[first : stop + 1]
+    theirs = -np.interp(2 * axis - places[first : stop + 1], places, steps.values)
+    if ours @ theirs > 0.7 * ours @ ours:
+        return True
+    levels, size = (
+        np.append(0, steps.values.cumsum()),
+        (steps.values[first] - steps.values[stop]) / 2,
+    )
+    # A wall casts a tail toward the axis. In a volume, a hoop can cast any shape.
+    tail = (steps.slopes[max(first - 2, 0)] - steps.slopes[min(stop + 2, last)]) / (size or 1)
+    low, high = math.floor(2 * axis - stop + 1), math.ceil(2 * axis - first)
+    if low < 1 or high > last or (tail < 0.03 and not scan.panel):
+        return bool(tail >= 0.03)
+    across = levels[low : high + 1] - (levels[low - 1] + levels[high + 1]) / 2
+    return bool((across / size).max() > 0.3)
 
 
 def _single_stripes(scan: Slab, scatter: float) -> NDArray:
     """Return the offsets of the cells, or bands of cells, between a step and its way back."""
-    steps, offsets = _Steps.of(scan, scatter), np.zeros(scan.geometry.cells)
+    views = scan.sinogram[:: -(-scan.geometry.views // STEP_VIEWS)]
+    steps, offsets = Steps.of(views, scatter, scan.height), np.zeros(scan.geometry.cells)
     rest, errors, smallest = steps.values.copy(), steps.errors, SMALLEST_STRIPE * scan.height
     for width in range(1, WIDEST_STRIPE + 1):
         # In a narrow band each cell may have an offset of its own.
@@ -167,11 +157,17 @@ def _single_stripes(scan: Slab, scatter: float) -> NDArray:
             )
             is_significant = ends.min() > 3 and np.hypot(*ends) > SIGNIFICANCE + width / 4
             closes = abs(values.sum()) < min(slack, 0.5 * np.abs(values).max())
-            if is_significant and closes and not steps.is_object(first, first + width, scan):
+            if is_significant and closes and not _is_object(steps, first, first + width, scan):
                 levels = np.cumsum(values - values.sum() * variances / variances.sum())[:-1]
                 offsets[first + 1 : first + 1 + width] += levels
                 rest[first + own] = 0
     return offsets
+
+
+def stripes_of(scan: Slab) -> tuple[float, NDArray]:
+    """Return the scatter of all cells' offsets, and the single stripes, as one row shows them."""
+    scatter = _scatter(_common_bends(scan, scan.height), scan, scan.height)
+    return scatter, _single_stripes(scan, scatter)
 
 
 def remove_stripes(scan: Slab, is_final: bool) -> Slab:
@@ -182,7 +178,7 @@ def remove_stripes(scan: Slab, is_final: bool) -> Slab:
     """
     height = scan.height
     bends = _common_bends(scan, height)
-    scatter = _scatter(bends, scan, height)
+    scatter = max(_scatter(bends, scan, height), scan.panel.scatter if scan.panel else 0.0)
     singles = _single_stripes(scan, scatter)
     if not scatter and not singles.any():
         return scan
@@ -199,36 +195,9 @@ def remove_stripes(scan: Slab, is_final: bool) -> Slab:
     parts += [f"the cells {listed(cells)} are off by up to {np.abs(singles).max():.2g}"] * bool(
         len(cells)
     )
-    return scan.with_finding(
+    # At the object's outline a stripe may have been put one cell off.
+    return scan.with_free_offsets(scipy.ndimage.maximum_filter1d(priors, 3)).with_finding(
         "rings",
         f"{', and '.join(parts)}; these rings are corrected",
         sinogram=scan.sinogram - offsets.astype(np.float32),
-        # At the object's outline a stripe may have been put one cell off.
-        offset_variances=scipy.ndimage.maximum_filter1d(priors, 3),
     )
-
-
-def free_stray_cells(scan: Slab, residual: NDArray, weights: NDArray) -> Slab | None:
-    """Return the scan with an offset allowed in the cells whose residual is off in most views.
-
-    That finds the stripes which the object's outline hides in the sinogram. None if there are none.
-    """
-    step = -(-scan.geometry.views // STEP_VIEWS)
-    residual, roots = residual[::step], np.sqrt(weights[::step])
-    scores = np.median(residual * roots, axis=0) * math.sqrt(len(residual)) / 1.25
-    sizes = np.abs(scores - scipy.ndimage.median_filter(scores, 11, mode="mirror"))
-    sizes /= max(1.0, float(np.median(sizes)) / 0.67)
-    # The pixel grid leaves a residual at a pipe's wall too, but on both sides of the axis.
-    across = _mirrored(scipy.ndimage.maximum_filter1d(sizes, 7), scan)
-    stray = (sizes > RESIDUAL_SIGNIFICANCE) & (across > 0) & (across < 0.4 * sizes)
-    if stray.any():
-        stray[1:-1] &= _symmetric_part(_common_bends(scan, scan.height), 0.0, scan) == 0
-    if not stray.any():
-        return None
-    # The image has taken up part of each stripe.
-    variances = scipy.ndimage.maximum_filter1d(stray * (5 * np.median(residual, axis=0)) ** 2, 5)
-    if scan.offset_variances is not None:
-        variances = np.maximum(variances, scan.offset_variances)
-    cells = listed(scan.cell_numbers(np.flatnonzero(stray)))
-    message = f"the cells {cells} do not fit the image; these rings are corrected"
-    return scan.with_finding("stray cells", message, offset_variances=variances)

@@ -9,10 +9,10 @@ from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.method import SliceResult
 from odl_caol.ct.methods.priors import Parameters
 from odl_caol.ct.methods.problem import StepCallback
-from odl_caol.ct.preprocess.corrections import can_have_rings, corrected, is_large_enough
-from odl_caol.ct.preprocess.stripes import free_stray_cells
+from odl_caol.ct.preprocess.corrections import corrected, is_large_enough
 from odl_caol.ct.run.diagnosis import FAR_TOO_LARGE, SUSPICIOUS, diagnose
-from odl_caol.ct.run.settings import Settings, method_of
+from odl_caol.ct.run.second_look import solved
+from odl_caol.ct.run.settings import Settings
 
 
 def solve_slice(
@@ -25,21 +25,12 @@ def solve_slice(
     """
     if not scan.weights.any():
         return SliceResult(np.zeros(scan.image_shape, np.float32), findings=scan.findings)
-    wanted, method, as_it_came = settings.wanted_corrections, method_of(settings), scan.in_order()
-    scan = corrected(as_it_came, wanted, for_fbp=settings.method == "fbp")
-    result = method.solve(scan, callback)
-    residual = result.residual if settings.fits_the_data else None
-    if (
-        wanted.rings
-        and residual is not None
-        and residual.misfit < FAR_TOO_LARGE
-        and can_have_rings(scan)
-    ):
-        if freed := free_stray_cells(scan, residual.values, residual.weights):
-            scan, result = freed, method.solve(freed, callback)
-            residual = result.residual
-    misfit = None if residual is None else residual.misfit
-    findings = scan.findings + last_check(scan, as_it_came, misfit, settings, is_sample)
+    as_it_came = scan.in_order()
+    scan = corrected(as_it_came, settings.wanted_corrections, for_fbp=settings.method == "fbp")
+    scan, result, strays = solved(scan, settings, callback)
+    misfit = result.residual.misfit if result.residual and settings.fits_the_data else None
+    last = last_check(scan, as_it_came, misfit, settings, is_sample)
+    findings = (*scan.findings, *strays.values(), *last)
     return replace(result, parameters=with_misfit(result, misfit), findings=findings, residual=None)
 
 

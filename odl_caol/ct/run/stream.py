@@ -168,6 +168,7 @@ class Run:
                 self.settings,
                 self.view_step,
                 checked,
+                is_volume(scan),
             )
 
     def _jobs(self, sink: Sink, files: ExitStack) -> Iterator[Job]:

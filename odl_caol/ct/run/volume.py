@@ -10,15 +10,15 @@ from odl_caol.ct.data.findings import Finding, summary
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.methods.method import SliceResult
-from odl_caol.ct.methods.model import Residual
 from odl_caol.ct.methods.problem import StepCallback
-from odl_caol.ct.preprocess.corrections import can_have_rings, corrected
+from odl_caol.ct.preprocess.corrections import corrected
 from odl_caol.ct.preprocess.lazy import StoredSlab
-from odl_caol.ct.preprocess.stripes import free_stray_cells
+from odl_caol.ct.preprocess.panel import corrected_together
 from odl_caol.ct.run.diagnosis import FAR_TOO_LARGE, unexplained
 from odl_caol.ct.run.partition import Part
 from odl_caol.ct.run.rows import CLEAR_SHARE, mass_of, typical_index
-from odl_caol.ct.run.settings import Settings, method_of
+from odl_caol.ct.run.second_look import solved
+from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.slabs import Finished
 from odl_caol.ct.run.slice import last_check, with_misfit
 from odl_caol.kernels.runtime import single_threaded_blas
@@ -56,23 +56,6 @@ def _joined(header: Slab, rows: list[Slab]) -> Slab:
     )
 
 
-def _with_stray_cells_freed(
-    slab: Slab, residual: Residual, findings: list[tuple[Finding, ...]]
-) -> Slab | None:
-    """Return `free_stray_cells` of all rows, or None if none has any. It adds to their findings."""
-    if residual.misfit > FAR_TOO_LARGE:
-        return None
-    known, is_changed = slab.offset_variances, False
-    variances = np.zeros(slab.sinogram.shape[::2]) if known is None else known
-    for index, row in enumerate(slab.changed(offset_variances=None, findings=()).slices()):
-        values, weights = residual.values[index], residual.weights[index]
-        if can_have_rings(row) and (freed := free_stray_cells(row, values, weights)):
-            variances[index] = variances[index].clip(freed.offset_variances)
-            findings[index] += freed.findings
-            is_changed = True
-    return slab.changed(offset_variances=variances) if is_changed else None
-
-
 @dataclass(frozen=True)
 class VolumeJob:
     """The reconstruction of a slab's slices as one problem, or by one pass of FBP.
@@ -88,28 +71,30 @@ class VolumeJob:
     settings: Settings
     view_step: int
     checked: range
+    has_close_rows: bool
 
     def _corrected(self, settings: Settings) -> tuple[list[Slab], dict[int, Slab]]:
         """Return the corrected rows, and by their index some as they came."""
-        rows, as_they_came = list[Slab](), {}
-        for index, row in enumerate(self.slab.slices() if self.slab else []):
-            row = row.every_nth_view(self.view_step).in_order()
-            if self.part.rows[index] in self.checked:
-                as_they_came[index] = row
-            if row.weights.any():
-                row = corrected(row, settings.wanted_corrections, settings.method == "fbp")
-            rows.append(row)
-        return rows, as_they_came
+        rows = [
+            row.every_nth_view(self.view_step).in_order()
+            for row in (self.slab.slices() if self.slab else [])
+        ]
+        as_they_came = {i: row for i, row in enumerate(rows) if self.part.rows[i] in self.checked}
+        how = settings.wanted_corrections, settings.method == "fbp"
+        if self.has_close_rows and rows:
+            return corrected_together(rows, self._typical(rows).height, *how), as_they_came
+        return [corrected(row, *how) for row in rows], as_they_came
+
+    def _typical(self, rows: list[Slab]) -> Slab:
+        """Return the typical row of all slabs, or of these rows if that missed the object."""
+        row, own = self.header.typical_row, rows[typical_index(rows)]
+        return own if row is None or mass_of(row) < CLEAR_SHARE**2 * mass_of(own) else row
 
     def _with_typical_row(self, slab: Slab, rows: list[Slab], settings: Settings) -> Slab:
-        """Return the slab with the row that sets its parameters, the same for all slabs."""
-        row, own = self.header.typical_row, rows[typical_index(rows)]
-        if row is None or mass_of(row) < CLEAR_SHARE**2 * mass_of(
-            own
-        ):  # the sample missed the object
-            return slab.changed(typical_row=own)
-        row = row.every_nth_view(self.view_step)
-        return slab.changed(typical_row=corrected(row, settings.wanted_corrections))
+        """Return the slab with the corrected row that sets its parameters."""
+        if (row := self._typical(rows)) is self.header.typical_row:
+            row = corrected(row.every_nth_view(self.view_step), settings.wanted_corrections)
+        return slab.changed(typical_row=row)
 
     def _solve(
         self, settings: Settings, callback: StepCallback | None
@@ -125,11 +110,9 @@ class VolumeJob:
         slab = slab if settings.method == "fbp" else self._with_typical_row(slab, rows, settings)
         checked = {index: (rows[index], row) for index, row in as_they_came.items()}
         del rows
-        result = method_of(settings).solve(slab, callback)
-        if result.residual and settings.fits_the_data and settings.wanted_corrections.rings:
-            if freed := _with_stray_cells_freed(slab, result.residual, findings):
-                del result
-                result = method_of(settings).solve(freed, callback)
+        slab, result, strays = solved(slab, settings, callback)
+        for index, finding in strays.items():
+            findings[index] += (finding,)
         if not isinstance(slab.geometry, ConeGeometry):
             result.picture[~slab.weights.any(axis=(1, 2))] = 0  # it would be made up
         misfit = result.residual.misfit if result.residual and settings.fits_the_data else None
