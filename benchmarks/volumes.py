@@ -26,8 +26,8 @@ PEERS = STORE.parent / "peers" / "bin" / "python"
 # svmbir's sigma_x in HU, its weight across slices, and the model error in its rays' weights.
 SVMBIR_PRIORS = (130, 240, 400), (2.5, 5.0, 10.0), (0.7, 1.6, 3.0)
 SHARPNESSES = (-2.0, -1.0, 0.0, 1.0)  # of mbirjax; the last is its default
-# The rays and their weights as corrected, for all views and in subsets, and the model's weights.
-WORKING_COPIES = 7
+# The rays and their weights as corrected and in subsets, and the model's weights.
+WORKING_COPIES = 5
 
 
 @cache
@@ -184,8 +184,8 @@ def peer(*job: object) -> Any:
         STORE / "cone128.npz",
         *map(str, job),
     ]
-    run = partial(subprocess.run, command, capture_output=True, text=True, check=True)
-    return remembered("volumes", str(job), lambda: json.loads(run().stdout.splitlines()[-1]))
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return json.loads(output.splitlines()[-1])
 
 
 def cone_pair() -> None:
@@ -194,10 +194,8 @@ def cone_pair() -> None:
     ours = take_turns({"ours": pair_of(scan.grid.space(), scan.geometry)}, 5)["ours"].min()
     print(f"  ours: {ours:.3f} s")
     for name in ("mbirjax", "rtk"):
-        print(
-            f"  {name}: {peer(f'{name}_pair'):.2f} s, ratio {peer(f'{name}_pair') / ours:.1f}",
-            flush=True,
-        )
+        theirs = peer(f"{name}_pair")
+        print(f"  {name}: {theirs:.2f} s, ratio {theirs / ours:.1f}", flush=True)
 
 
 def reconstructed(size: int, **settings: Any) -> str:
@@ -215,25 +213,27 @@ def cone() -> None:
         "default": {},
     }.items():
         print(f"  {name}: {reconstructed(128, **settings)}", flush=True)
+    errors = {}
     for sharpness in SHARPNESSES:
-        result = peer("mbirjax_recon", sharpness)
-        print(
-            f"  mbirjax, sharpness {sharpness}: {result['error']:.2%} in {result['seconds']:.1f} s",
-            flush=True,
-        )
+        job = "mbirjax_recon", sharpness
+        errors[sharpness] = remembered("volumes", str(job), partial(peer, *job))["error"]
+        print(f"  mbirjax, sharpness {sharpness}: {errors[sharpness]:.2%}", flush=True)
+    best = peer("mbirjax_recon", min(errors, key=errors.__getitem__))  # timed in this run
+    print(f"  mbirjax at its best: {best['error']:.2%} in {best['seconds']:.1f} s")
+    print(f"  default, once more: {reconstructed(128)}", flush=True)
 
 
 def growth() -> None:
-    """Time and memory of the preset fast at 128^3 from 60 views, and at 256^3 from 120."""
-    for size in (128, 256):
+    """Time and memory at 128^3 from 60 views, and at 256^3 from 120."""
+    for preset, size in itertools.product(("fast", "balanced"), (128, 256)):
         cone_scan(size)
         tracemalloc.start()
-        outcome = reconstructed(size, preset="fast", corrections=False)
+        outcome = reconstructed(size, preset=preset, corrections=False)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         copies = WORKING_COPIES * cone_scan(size)[0].sinogram.nbytes
         print(
-            f"  {size}^3: {outcome}, {peak / size**3:.0f} bytes a voxel, "
+            f"  {preset}, {size}^3: {outcome}, {peak / size**3:.0f} bytes a voxel, "
             f"of which {copies / size**3:.0f} are working copies of the data",
             flush=True,
         )

@@ -7,6 +7,7 @@ each code's weight goes back through the transpose of the mixing matrix.
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol.kernels.folding import Packed
 from odl_caol.kernels.runtime import compiled, inlined
 from odl_caol.kernels.simd import (
     VECTOR_BYTES,
@@ -46,30 +47,48 @@ def _store_tile(out: NDArray, index: int, vectors: tuple) -> None:
 
 
 @inlined
-def _product(source: NDArray, matrix: NDArray, out: NDArray) -> None:
+def _product(source: NDArray, matrix: Packed, out: NDArray) -> None:
     """Set ``out[i] = sum_j matrix[j, i] * source[j]`` where each of i and j is a tile."""
     lanes = VECTOR_BYTES // source.itemsize
-    zero, outputs = splat(source, 0), matrix.shape[1]
-    for i in range(0, outputs, GROUP):
+    zero, (starts, inputs, factors) = splat(source, 0), matrix
+    for group in range(len(starts) - 1):
         s0 = s1 = s2 = s3 = s4 = (zero, zero, zero, zero)
-        for j in range(len(matrix)):
-            at, term = j * TILE * lanes, j * outputs + i
+        for entry in range(item(starts, group), item(starts, group + 1)):
+            at, term = item(inputs, entry) * TILE * lanes, entry * GROUP
             vectors = (
                 load(source, at),
                 load(source, at + lanes),
                 load(source, at + 2 * lanes),
                 load(source, at + 3 * lanes),
             )
-            s0 = _add_product(vectors, splat(source, item(matrix, term)), s0)
-            s1 = _add_product(vectors, splat(source, item(matrix, term + 1)), s1)
-            s2 = _add_product(vectors, splat(source, item(matrix, term + 2)), s2)
-            s3 = _add_product(vectors, splat(source, item(matrix, term + 3)), s3)
-            s4 = _add_product(vectors, splat(source, item(matrix, term + 4)), s4)
+            s0 = _add_product(vectors, splat(source, item(factors, term)), s0)
+            s1 = _add_product(vectors, splat(source, item(factors, term + 1)), s1)
+            s2 = _add_product(vectors, splat(source, item(factors, term + 2)), s2)
+            s3 = _add_product(vectors, splat(source, item(factors, term + 3)), s3)
+            s4 = _add_product(vectors, splat(source, item(factors, term + 4)), s4)
+        i = group * GROUP
         _store_tile(out, i, s0)
         _store_tile(out, i + 1, s1)
         _store_tile(out, i + 2, s2)
         _store_tile(out, i + 3, s3)
         _store_tile(out, i + 4, s4)
+
+
+@inlined
+def _fold(patches: NDArray, pairs: NDArray) -> None:
+    """Replace pairs of taps by their sum and difference. That map is its own transpose."""
+    lanes = VECTOR_BYTES // patches.itemsize
+    for pair in range(len(pairs)):
+        low, high = item(pairs, 2 * pair) * TILE * lanes, item(pairs, 2 * pair + 1) * TILE * lanes
+        for at in range(0, TILE * lanes, lanes):
+            a, b = load(patches, low + at), load(patches, high + at)
+            store(patches, low + at, a + b)
+            store(patches, high + at, a - b)
+
+
+@inlined
+def _tiles_for(matrix: Packed, like: NDArray) -> NDArray:
+    return aligned_zeros((len(matrix[0]) - 1) * GROUP * TILE * VECTOR_BYTES // like.itemsize, like)
 
 
 @compiled
@@ -80,24 +99,23 @@ def sweep_mixed(
     first: int,
     stop: int,
     offsets: NDArray,
-    matrices: tuple[NDArray, NDArray, NDArray, NDArray],
+    pairs: NDArray,
+    matrices: tuple[Packed, Packed, Packed, Packed],
     cost_factors: NDArray,
     scattered: NDArray,
     scattered_start: int,
 ) -> float:
     """Sweep the vectors ``first`` to ``stop`` of an image, and return their cost.
 
-    The matrices take patches to codes, squared codes to the terms' squared sizes over their
+    The matrices take folded patches to codes, squared codes to the terms' squared sizes over their
     thresholds, the terms' slopes to the codes' weights, and weighted codes to patches. The cost is
     left out if ``cost_factors`` is empty, and the gradient if ``scattered`` is.
     """
     analysis, mixing, unmixing, synthesis = matrices
     lanes = VECTOR_BYTES // padded.itemsize
     per_row, row = -(-row_length // lanes), TILE * lanes
-    codes = aligned_zeros(analysis.shape[1] * row, padded)
-    squares = aligned_zeros(analysis.shape[1] * row, padded)
-    terms = aligned_zeros(mixing.shape[1] * row, padded)
-    patches = aligned_zeros(synthesis.shape[1] * row, padded)
+    codes, squares = _tiles_for(analysis, padded), _tiles_for(analysis, padded)
+    terms, patches = _tiles_for(mixing, padded), _tiles_for(synthesis, padded)
     inside, bases = aligned_zeros(row, padded), np.zeros(TILE, np.int64)
     one, cost = splat(padded, 1), 0.0
     ramp = load(np.arange(lanes).astype(padded.dtype), 0)
@@ -117,6 +135,7 @@ def sweep_mixed(
         for r in range(len(offsets)):
             for v in range(TILE):
                 store(patches, r * row + v * lanes, load(padded, item(bases, v) + item(offsets, r)))
+        _fold(patches, pairs)
         _product(patches, analysis, codes)
         for at in range(0, len(codes), lanes):
             store(squares, at, load(codes, at) * load(codes, at))
@@ -129,13 +148,14 @@ def sweep_mixed(
             cost += cost_factors[j] * total(sums)
         if not scattered.size:
             continue
-        for j in range(len(unmixing)):
+        for j in range(len(terms) // row):
             for at in range(0, row, lanes):
                 store(terms, j * row + at, load(inside, at) / (one + load(terms, j * row + at)))
         _product(terms, unmixing, squares)
         for at in range(0, len(codes), lanes):
             store(codes, at, load(codes, at) * load(squares, at))
         _product(codes, synthesis, patches)
+        _fold(patches, pairs)
         # In this order, no load has to wait for a store that it partly overlaps.
         for index in range(len(offsets)):
             r = item(order, index)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from odl_caol.kernels import mixed_tiles, tiles
 from odl_caol.kernels.arrays import Array, double_sum, is_complex, is_tensor, like, to_numpy
+from odl_caol.kernels.folding import folded, packed
 from odl_caol.kernels.padding import fold, pad, padded_shape, tap_windows
 from odl_caol.kernels.potentials import POTENTIALS
 from odl_caol.kernels.runtime import split_range, thread_count, thread_map
@@ -23,7 +24,8 @@ from odl_caol.kernels.simd import VECTOR_BYTES
 # Fixed, so that rounding does not depend on the number of threads.
 PIXELS_PER_TASK = 24_000
 PIXELS_PER_CORRELATION_TASK = 48_000  # such a task has a long set-up
-TASKS_PER_THREAD = 8
+REACHES_PER_TASK = 3  # a task's window is longer than its pixels by a filter's reach
+TASKS_PER_THREAD = 4
 PATCH_ENTRIES_PER_BAND = 1 << 21
 SMALLEST_THRESHOLD = 1e-15  # where psi is zero, the potential is flat
 RULES = {
@@ -160,10 +162,10 @@ def _sweep_tiles(
 
     if code_map.mixing is not None:
         thresholds, gains = per_filter[..., None]
-        layers = (
-            _in_groups((code_map.mixing / thresholds**2).T, dtype),
-            _in_groups(gains * code_map.mixing, dtype),
-        )
+        rows, pairs, filters, taps = folded(kernels, dtype)
+        mixing = code_map.mixing[:, filters]
+        maps = rows.T, (mixing / thresholds**2).T, gains * mixing, rows
+        layers = offsets[taps], pairs, tuple(packed(one, dtype) for one in maps)
         cost_factors = (gains * thresholds**2 / 2).ravel()[: None if "cost" in want else 0]
 
     def place(vector: int) -> int:
@@ -174,13 +176,12 @@ def _sweep_tiles(
         correlation = np.zeros(matrix.shape if "correlation" in want else (0, 0))
         reach = place(stop - 1) + offsets[0] + lanes - place(first)
         window = np.zeros(reach, dtype) if "image" in want else nothing
-        pixels = padded, row_starts, image.shape[-1], first, stop, offsets
+        pixels = padded, row_starts, image.shape[-1], first, stop
         if code_map.mixing is not None:
-            matrices = analysis, *layers, synthesis
-            cost = mixed_tiles.sweep_mixed(*pixels, matrices, cost_factors, window, place(first))
+            cost = mixed_tiles.sweep_mixed(*pixels, *layers, cost_factors, window, place(first))
             return cost, correlation, window, place(first)
         cost = tiles.sweep_vectors(
-            *(*pixels, analysis, synthesis),
+            *(*pixels, offsets, analysis, synthesis),
             *(RULES[code_map.rule], per_filter, scales, weights, "cost" in want),
             *(stored, codes is not None, correlation, window, place(first)),
         )
@@ -189,6 +190,7 @@ def _sweep_tiles(
     result = Sweep(correlation=0.0 if "correlation" in want else None)
     scattered = np.zeros(size + lanes, dtype) if "image" in want else nothing
     each = PIXELS_PER_CORRELATION_TASK if "correlation" in want else PIXELS_PER_TASK
+    each = max(each, REACHES_PER_TASK * offsets[0])
     tasks = split_range(len(row_starts) * per_row, -(-image.size // each))
     # In batches, since the windows of a volume's tasks are together far larger than it is.
     batch = TASKS_PER_THREAD * thread_count()

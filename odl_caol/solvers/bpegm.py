@@ -104,6 +104,10 @@ class History:
         """The number of iterations done."""
         return len(self.changes)
 
+    def drop_momentum(self) -> None:
+        """Free the iterates that are kept for extrapolation. A continued run starts from rest."""
+        self._momenta = []
+
     def to_arrays(self, blocks: Sequence[Block]) -> dict[str, NDArray]:
         """Return all that a run with constant majorizers needs in order to continue."""
         arrays = {

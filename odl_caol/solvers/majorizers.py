@@ -50,12 +50,14 @@ class DiagonalMajorizer:
         if values.shape != space.shape:
             raise ValueError(f"the diagonal needs the shape {space.shape}, got {values.shape}")
         self._space = space
-        self._values = np.where(values > 0, values, values.max() or 1)
-        self._powers: dict[float, Element] = {}
+        # A step needs only the inverse, and a volume has no memory to spare.
+        inverse = np.where(values > 0, values, values.max() or 1) ** -1.0
+        self._powers = {-1.0: element_of(space, inverse)}
 
     def _power(self, power: float) -> Element:
         if power not in self._powers:
-            self._powers[power] = element_of(self._space, self._values**power)
+            inverse = to_numpy(array_of(self._powers[-1.0])).real
+            self._powers[power] = element_of(self._space, inverse**-power)
         return self._powers[power]
 
     def apply(self, x: Element, power: float = 1.0) -> Element:

@@ -13,6 +13,7 @@ from helpers import relative, small_geometry
 import odl_caol
 from odl_caol import Scan, ScanWarning, _memory, load_scan, open_scan, reconstruct
 from odl_caol.ct.run import partition
+from odl_caol.ct.run.presets import PRESETS
 
 BODY = Ellipsoids.random()
 
@@ -71,6 +72,19 @@ def test_the_methods_rank_as_they_should_on_a_cone_beam():
     )
     assert balanced < ep < 0.6 * fdk
     assert max(fast, paper) < 1.3 * ep
+
+
+def test_the_default_stops_once_a_volume_has_settled(monkeypatch):
+    scan, truth = cone_scan(BODY, cone(views=60))  # on two subsets, whose steps go to and fro
+    preset, outcomes = PRESETS["balanced"], []
+    for schedule in (preset.volume_schedule, replace(preset.volume_schedule, settled=0.0)):
+        monkeypatch.setitem(PRESETS, "balanced", replace(preset, volume_schedule=schedule))
+        steps = []
+        image = reconstruct(scan, callback=steps.append).image
+        outcomes.append((len(steps), relative(image, truth)))
+    (few, error), (many, least) = outcomes
+    assert few < 0.7 * many
+    assert error < 1.005 * least
 
 
 def test_an_object_longer_than_the_field_keeps_its_end_slices():

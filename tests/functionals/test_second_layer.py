@@ -21,6 +21,7 @@ from helpers import (
 import odl_caol
 from odl_caol import ConvolutionalRegularizer, FilterBank
 from odl_caol.filters.second_layer import with_second_layer
+from odl_caol.kernels.folding import folded
 from odl_caol.learning.mixed_descent import MixedDescent, cost_gradient
 
 POTENTIALS = {
@@ -51,6 +52,31 @@ def test_the_cost_is_that_of_its_formula(penalty, boundary, shape, taps, rng):
     assert regularizer.gradient(x).inner(direction) == pytest.approx(
         slope(regularizer, x, direction), rel=1e-5
     )
+
+
+@pytest.mark.parametrize("flaw", [0, 1e-6])
+@pytest.mark.parametrize(
+    ("shape", "taps"), [((50,), (9,)), ((37, 21), (5, 4)), ((9, 23, 17), (3, 4, 5))]
+)
+def test_even_and_odd_filters_are_folded_without_loss(shape, taps, flaw, rng):
+    kernels = noise(rng, (23, *taps), float)
+    for axis in range(1, kernels.ndim):
+        signs = rng.choice([-1, 1], 23).reshape(-1, *[1] * len(taps))
+        kernels = kernels + signs * np.flip(kernels, axis)
+    kernels[3] += flaw * rng.normal(size=taps)
+    assert (len(folded(kernels, np.dtype(float))[1]) > 0) == (len(taps) > 1)
+    bank, space = FilterBank(kernels, mixing=rng.random((7, 23)) ** 3), odl.rn(shape)
+    regularizer = ConvolutionalRegularizer(space, bank, 0.5, "zero", penalty="log")
+    x = random_element(space, rng)
+    codes = scipy_codes(x.data, kernels, "zero")
+    growth = 1 + np.tensordot(bank.mixing, codes**2, 1)
+    assert regularizer(x) == pytest.approx(np.log(growth).sum() / 2, rel=1e-12)
+    pulls, direction = (
+        codes * np.tensordot(bank.mixing.T, 1 / growth, 1),
+        random_element(space, rng),
+    )
+    expected = np.vdot(pulls, scipy_codes(direction.data, kernels, "zero"))
+    assert regularizer.gradient(x).inner(direction) == pytest.approx(expected, rel=1e-10)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -84,6 +84,15 @@ def test_a_saved_history_continues_the_same_run(problem):
     assert second.x == whole.x
 
 
+def test_a_history_without_its_momentum_continues_from_rest(problem):
+    *_, fit = problem
+    block = Block(fit.domain.zero(), fit, extrapolation="nesterov")
+    history = bpegm(block, 8)
+    fresh = bpegm(Block(block.x.copy(), fit, extrapolation="nesterov"), 5)
+    history.drop_momentum()
+    assert bpegm(block, 5, history=history).costs[8:] == fresh.costs
+
+
 def test_matrix_majorizer_without_a_penalty_is_newtons_step(problem):
     matrix, data, fit = problem
     x = fit.domain.zero()

@@ -74,8 +74,10 @@ class Grid:
         )
 
     def from_odl(self, array: NDArray) -> NDArray:
-        """Undo `to_odl`."""
-        return from_xy(array if self.layers is None else np.moveaxis(array[..., ::-1], -1, -3))
+        """Undo `to_odl`. A volume is not copied."""
+        if self.layers is None:
+            return from_xy(array)
+        return np.rot90(np.moveaxis(array[..., ::-1], -1, -3), axes=(-2, -1))
 
     def resample(self, picture: NDArray, target: "Grid") -> NDArray:
         """Average a picture on this grid over the pixels of ``target``, in some of its slices."""

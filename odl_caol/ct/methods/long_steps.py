@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,7 @@ REMAINING_OVERLAP = 1.8
 KNOT_SPACING, FEWEST_KNOT_PIXELS = 0.7, 16
 SURVEY_SIZE = 112
 MOST_STEP_FACTOR = 3.0
+DRIFT_STEPS = 4
 
 
 def _span(geometry: ScanGeometry) -> float:
@@ -97,8 +98,14 @@ def _blank_with_wider_cells(scan: Slab, weights: NDArray, width: float) -> Slab:
     )
 
 
+def _sample(x: Element) -> NDArray:
+    return to_numpy(x.data[::3, ::3]).copy()
+
+
 class QuickProblem(SliceProblem):
     """A `SliceProblem` that can take long steps, and finds its smooth maps on a small grid."""
+
+    prior_share = 1.0  # of the prior's curvature that a long step allows for
 
     @cached_property
     def _survey(self) -> SliceProblem:
@@ -129,13 +136,17 @@ class QuickProblem(SliceProblem):
     def _peak_curvature(self) -> NDArray:
         """Return `curvature` with a 4-norm over the views, since the stiffest limits a step."""
         fit = self._survey.data_fit
-        rays = (fit.weights * fit.operator(fit.domain.one())).data.clip(0)
+        operator, rays = fit.operator, (fit.weights * fit.operator(fit.domain.one())).data.clip(0)
+        del fit  # a volume has no memory to spare
+
+        def smeared(values: NDArray) -> NDArray:
+            return to_numpy(operator.adjoint(element_of(operator.range, values)).data).clip(0)
+
         top = rays.max() or 1
-        fourth, count = (
-            to_numpy(fit.operator.adjoint(element_of(fit.operator.range, values)).data).clip(0)
-            for values in ((rays / top) ** 4, np.ones_like(rays))
-        )
-        return self._enlarged(top * fourth**0.25 * count**0.75)
+        rays = (rays / top) ** 4
+        peak = top * smeared(rays) ** 0.25
+        rays[...] = 1
+        return self._enlarged(peak * smeared(rays) ** 0.75)
 
     @cached_property
     def _long_steps(self) -> tuple[Iterator[SmoothFunctional], NDArray]:
@@ -150,15 +161,27 @@ class QuickProblem(SliceProblem):
 
     def solve_quickly(
         self,
-        start: NDArray,
+        x: Element,
         regularizer: Regularizer,
         steps: int,
         history: History,
         callback: StepCallback | None = None,
-    ) -> tuple[NDArray, History]:
-        """Take so many long steps, with the momentum of the ``history`` so far."""
-        (fits, curvature), x = self._long_steps, self.element(start)
-        bound = DiagonalMajorizer(self.space, curvature + regularizer.curvature_bound)
+    ) -> float:
+        """Take so many long steps in place, with the momentum of the ``history`` so far.
+
+        Return the relative change a step toward the end. It is taken over whole turns of the
+        subsets, since single steps go to and fro for ever.
+        """
+        fits, curvature = self._long_steps
+        share = self.prior_share
+        bound = DiagonalMajorizer(self.space, curvature + share * regularizer.curvature_bound)
         block = self.block(x, lambda: smooth_sum(next(fits), regularizer), bound)
-        bpegm(block, steps, restart=False, cost=False, callback=callback, history=history)
-        return self.picture(x), history
+        advance = partial(
+            bpegm, block, restart=False, cost=False, callback=callback, history=history
+        )
+        turn = subset_count(self.scan.geometry, VIEWS_PER_SUBSET)
+        last = min(steps, turn * math.ceil(DRIFT_STEPS / turn))
+        advance(steps - last)
+        before = _sample(x)
+        advance(last)
+        return float(np.linalg.norm(_sample(x) - before) / (last * np.linalg.norm(before) or 1))

@@ -69,6 +69,7 @@ class SliceProblem:
         self.space = grid.space(device)
         # Multiplies a regularizer's weight, since ODL's sums carry the pixel's area.
         self.per_area = 1 / weights_of(self.space)
+        self._operators: dict[tuple[int, int], odl.Operator] = {}
         self._subsets: dict[int, list[WeightedLeastSquares]] = {}
 
     def _transform(self, geometry: ScanGeometry) -> odl.Operator:
@@ -81,9 +82,16 @@ class SliceProblem:
     def _from_range(self, rays: NDArray) -> NDArray:
         return rays
 
+    def _operator(self, first: int, step: int) -> odl.Operator:
+        if (first, step) not in self._operators:
+            geometry = self.scan.geometry
+            subset = geometry.with_angles(geometry.angles[first::step])
+            self._operators[first, step] = self._transform(subset)
+        return self._operators[first, step]
+
     def _data_fit(self, first: int, step: int) -> WeightedLeastSquares:
         geometry, variances = self.scan.geometry, self.scan.offset_variances
-        operator = self._transform(geometry.with_angles(geometry.angles[first::step]))
+        operator = self._operator(first, step)
         data, weights = (
             self._to_range(one)[first::step] for one in (self.scan.sinogram, self.weights)
         )
@@ -127,9 +135,9 @@ class SliceProblem:
             operator = ray_transform(self.space, operator.geometry, "native")
         return spatial_strength(operator, self.weights)
 
-    def element(self, picture: NDArray) -> Element:
-        """Return the nearest feasible image."""
-        values = np.array(self.grid.to_odl(picture), order="C")
+    def element(self, picture: NDArray, overwrite: bool = False) -> Element:
+        """Return the nearest feasible image, in the picture's own memory if it may and can."""
+        values = np.array(self.grid.to_odl(picture), order="C", copy=None if overwrite else True)
         return element_of(
             self.space, values.clip(0, out=values) if self.scan.nonnegative else values
         )

@@ -6,6 +6,7 @@ from typing import ClassVar, Protocol, cast
 
 from numpy.typing import NDArray
 
+from odl_caol._spaces import Element
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import circle_mask
 from odl_caol.ct.methods.extent import overhang
@@ -22,7 +23,6 @@ from odl_caol.ct.methods.problem import (
     StepCallback,
     subset_count,
 )
-from odl_caol.functionals.smooth import smooth_sum
 from odl_caol.solvers.bpegm import History
 
 # A step on a subset gains as much as one on all views, but momentum piles up the subsets' errors:
@@ -58,7 +58,7 @@ class Schedule(Protocol):
         options: SolverOptions,
         callback: StepCallback | None,
     ) -> tuple[NDArray, History]:
-        """Return the picture on the internal grid."""
+        """Return the picture on the internal grid. The start may be overwritten."""
 
 
 @dataclass(frozen=True)
@@ -128,9 +128,10 @@ class LongSteps:
         picture *= circle_mask(grid.shape, reach / grid.pixel_size)
         softer = prior.start(scales, 1.0).scaled(scales, self.softness, SOFTER_DELTA)
         regularizer = softer.regularizer(problem, scales)
-        return problem.solve_quickly(
-            picture, regularizer, self.start_steps(scan), History(), callback
-        )
+        x, history = problem.element(picture), History()
+        del picture
+        problem.solve_quickly(x, regularizer, self.start_steps(scan), history, callback)
+        return problem.picture(x), history
 
     def finish(
         self,
@@ -142,9 +143,15 @@ class LongSteps:
     ) -> tuple[NDArray, History]:
         problem, (picture, history) = cast(QuickProblem, model.fine), start
         regularizer = prior.regularizer(problem, model.scales)
-        return problem.solve_quickly(
-            picture, regularizer, self.steps(model.scan), history, callback
-        )
+        x = problem.element(picture, overwrite=True)
+        problem.solve_quickly(x, regularizer, self.steps(model.scan), history, callback)
+        return problem.picture(x), history
+
+
+def _after(history: History) -> History:
+    """Return a new history. The caller may still hold the last, whose momentum is large."""
+    history.drop_momentum()
+    return History()
 
 
 @dataclass(frozen=True)
@@ -152,8 +159,8 @@ class LongThenExact:
     """Long steps of EP at the image's pixel size and of the prior, then steps on all views.
 
     Momentum piles up the subsets' errors, so it begins anew with each of the prior's ``runs``.
-    A short first one goes on with that of EP. The runs end early once a step changes the image by
-    less than the share ``settled``. A later run that raises the cost is done again on all views.
+    A short first one goes on with that of EP. The runs end early once the image drifts by less
+    than the share ``settled`` a step. A later run that raises the cost is done again on all views.
     """
 
     problem_type: ClassVar[type[SliceProblem]] = QuickProblem
@@ -196,18 +203,27 @@ class LongThenExact:
         problem, (picture, history) = cast(QuickProblem, model.fine), start
         regularizer = prior.regularizer(problem, model.scales)
         first, *later = self._runs(model.scan)
-        history = history if self.start_steps(model.scan) + first <= LONGEST_RUN else History()
-        picture, history = problem.solve_quickly(picture, regularizer, first, history, callback)
-        cost, before = smooth_sum(problem.data_fit, regularizer), None
+        if self.start_steps(model.scan) + first > LONGEST_RUN:
+            history = _after(history)
+        x, before = problem.element(picture, overwrite=True), None
+        drift = problem.solve_quickly(x, regularizer, first, history, callback)
+
+        def cost(image: Element) -> float:
+            return problem.data_fit(image) + regularizer(image)
+
         for steps in later:
-            if history.changes[-1] < self.settled:
+            if drift < self.settled:
                 break
-            before = before or cost(problem.element(picture))
-            trial, history = problem.solve_quickly(picture, regularizer, steps, History(), callback)
-            if (after := cost(problem.element(trial))) <= ALLOWED_RISE * before:
-                picture, before = trial, after
+            before, trial, history = before or cost(x), x.copy(), _after(history)
+            drift = problem.solve_quickly(trial, regularizer, steps, history, callback)
+            if (after := cost(trial)) <= ALLOWED_RISE * before:
+                before = after
             else:
-                picture, history = problem.solve(picture, regularizer, [Stage(steps)])
+                picture, history = problem.solve(problem.picture(x), regularizer, [Stage(steps)])
+                trial = problem.element(picture, overwrite=True)
+            x.assign(trial)
+            del trial
+        picture = problem.picture(x)
         if not self.on_all:
             return picture, history
         stages = [Stage(self.on_all)]

@@ -15,6 +15,7 @@ from odl_caol.ct.methods.problem import SliceProblem
 from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.projectors.native import ray_tracer
 from odl_caol.ct.projectors.transform import spatial_strength
+from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.kernels.columns import StackTracer
 
 
@@ -39,6 +40,8 @@ def stack_transform(space: Space, geometry: ScanGeometry, backend: str) -> Array
 class VolumeProblem(QuickProblem):
     """A `QuickProblem` on a grid with layers. Its smooth maps are found on the grid itself."""
 
+    prior_share = 0.8  # a volume's steps are dear, and momentum is stable down to 3 / 4
+
     def _transform(self, geometry: ScanGeometry) -> odl.Operator:
         if isinstance(geometry, ConeGeometry):
             return ray_transform(
@@ -53,6 +56,11 @@ class VolumeProblem(QuickProblem):
         return np.moveaxis(rays, -1, 0)[::-1]
 
     @property
+    def data_fit(self) -> WeightedLeastSquares:
+        """The data term. Unless steps are taken on it, its copy of the data is not kept."""
+        return self._subsets[1][0] if 1 in self._subsets else self._data_fit(0, 1)
+
+    @property
     def _survey(self) -> SliceProblem:
         return self
 
@@ -62,4 +70,4 @@ class VolumeProblem(QuickProblem):
     @property
     def kappa(self) -> NDArray:
         """EP's spatial factor. It is found anew each time, to spare a volume's memory."""
-        return spatial_strength(self.data_fit.operator, self._to_range(self.weights), squared=False)
+        return spatial_strength(self._operator(0, 1), self._to_range(self.weights), squared=False)

@@ -37,7 +37,7 @@ _BALANCED = Preset(
     "l0",
     1.0,
     {"ep": _MEDIUM, "l0": _PAPER, "smooth": _MEDIUM, "adaptive": LongThenExact((36,) * 3, 6)},
-    LongThenExact((20, 44, 44), 0, 24, settled=8e-4, softness=0.2),
+    LongThenExact((20, 44, 44, 44), 0, 24, settled=7e-5, softness=0.2),
 )
 PRESETS = {
     "fast": Preset(
@@ -51,7 +51,7 @@ PRESETS = {
             "smooth": LongSteps(12),
             "adaptive": LongThenExact((12,), 0, 12),
         },
-        LongThenExact((16,), 0, 20, softness=0.15),
+        LongThenExact((20,), 0, 16, softness=0.15),
     ),
     "balanced": _BALANCED,
     "best": Preset(
