@@ -10,6 +10,7 @@ from ellipsoids import Ellipsoids, cone, cone_scan
 from helpers import relative, small_geometry
 
 from odl_caol import Corrections, Scan, reconstruct
+from odl_caol.ct.run.volume import _joined
 
 
 def scanner(seed):
@@ -124,3 +125,13 @@ def test_a_slice_tells_a_weak_cell_at_its_outline_from_a_wrong_centre(seed):
     assert case.error(result) < 1.3 * case.error(reconstruct(case.scan()))
     moved = case.scan().with_offset(case.geometry.detector_offset + 0.3)
     assert "ring" not in reconstructed(lambda: moved)[1]
+
+
+def test_a_leaning_axis_moves_the_free_offsets_with_their_rows():
+    geometry = small_geometry("parallel", 20, cells=40)
+    stack = Scan(np.ones((5, 20, 40)), geometry, weights=np.ones((5, 20, 40)), axis_tilt=2.0)
+    stack.sinogram[..., 12] = 2
+    rows = [row.with_free_offsets(row.sinogram[0] - 1) for row in stack.slices()]
+    joined = _joined(stack, rows)
+    assert joined.sinogram[:, 0].argmax(axis=1).tolist() == [16, 14, 12, 10, 8]
+    assert joined.offset_variances.argmax(axis=1).tolist() == [16, 14, 12, 10, 8]

@@ -33,24 +33,21 @@ def _joined(header: Slab, rows: list[Slab]) -> Slab:
         np.array([getattr(row, name) for row in rows]) for name in ("sinogram", "weights")
     )
     geometry = slab.geometry.unreversed().with_angles(rows[0].geometry.angles)
+    variances = np.zeros((len(rows), geometry.cells))
     for index, row in enumerate(rows):
+        variances[index] = 0 if row.offset_variances is None else row.offset_variances
         if abs(shift := geometry.detector_offset - row.geometry.detector_offset) > NEGLIGIBLE_SHIFT:
             sinogram[index] = scipy.ndimage.shift(row.sinogram, (0, shift), mode="nearest")
             weights[index] = scipy.ndimage.shift(row.weights, (0, shift), order=0)
+            variances[index] = scipy.ndimage.shift(variances[index], shift, order=1)
     usable = np.flatnonzero(weights.any(axis=(1, 2)))
     for index in set(range(len(rows))) - set(usable.tolist()) if len(usable) else ():
         sinogram[index] = sinogram[usable[np.abs(usable - index).argmin()]]  # for FDK and the start
-    variances = None
-    if any(row.offset_variances is not None for row in rows):
-        zeros = np.zeros(geometry.cells)
-        variances = np.array(
-            [zeros if row.offset_variances is None else row.offset_variances for row in rows]
-        )
     return slab.changed(
         sinogram=sinogram,
         weights=weights,
         geometry=geometry,
-        offset_variances=variances,
+        offset_variances=variances if variances.any() else None,
         axis_tilt=0.0,
         beam_hardening=(),
     )
