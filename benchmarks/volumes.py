@@ -225,6 +225,7 @@ def cone() -> None:
 
 def growth() -> None:
     """Time and memory at 128^3 from 60 views, and at 256^3 from 120."""
+    reconstructed(128, preset="fast")  # loads the kernels
     for preset, size in itertools.product(("fast", "balanced"), (128, 256)):
         cone_scan(size)
         tracemalloc.start()

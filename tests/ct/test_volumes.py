@@ -107,6 +107,14 @@ def test_a_cone_beam_is_centred_and_corrected(cells, rng):
     assert relative(result.image, truth) < 1.3 * relative(usual()[2], truth)
 
 
+@pytest.mark.parametrize("slices", [1, 2])
+def test_a_cone_beam_thinner_than_the_filters_is_reconstructed(slices):
+    geometry = cone(rows=2, row_pitch=100 / 32 * slices)
+    scan, truth = cone_scan(Ellipsoids.random(height=5), geometry, image_slices=slices)
+    ours, fdk = (relative(reconstruct(scan, method).image, truth) for method in ("caol", "fbp"))
+    assert ours < 0.34 * fdk
+
+
 def test_a_dead_row_of_a_cone_beam_is_bridged():
     with pytest.warns(ScanWarning, match="row 14: no usable ray.*left out"):
         scan, truth = cone_scan(BODY, cone(), gain=(np.arange(40) != 14)[:, None, None])

@@ -12,6 +12,7 @@ from odl_caol.ct.geometry.coverage import is_half_fan, thin_axis
 from odl_caol.ct.geometry.grids import Layers
 from odl_caol.ct.geometry.scanner import ScanGeometry
 
+FEWEST_LAYERS = 3  # what the shipped 3-D filters span
 SHADOW_LEVEL = 0.03  # of the largest line integral; measured air reads up to about 1%
 ROWS_IN_A_MEAN = 4
 
@@ -99,7 +100,8 @@ def covering_layers(scan: Slab, radius: float) -> Layers | None:
     )
     noise = np.array([np.sum(row > 0) / max(row.sum(), 1e-30) for row in scan.weights]) ** 0.5
     rows = np.flatnonzero(levels > np.maximum(SHADOW_LEVEL * levels.max(), 5 * noise / width**0.5))
+    least = max(layers.count, FEWEST_LAYERS)
     if not len(rows):
-        return layers
+        return layers.part(0, least)
     low, high = ((layers.top - z) / layers.thickness for z in geometry.reach(rows, radius))
-    return layers.part(min(0, round(high)), max(layers.count, round(low)))
+    return layers.part(min(0, round(high)), max(least, round(low)))

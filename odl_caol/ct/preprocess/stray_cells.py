@@ -66,15 +66,15 @@ def free_stray_cells(
     step, shape = -(-scan.geometry.views // STEP_VIEWS), (-1, *residual.shape[-2:])
     residual, weights = (one.reshape(shape)[:, ::step] for one in (residual, weights))
     peaks = _peaks(residual, weights)
-    if not (suspects := np.flatnonzero(abs(peaks).max(axis=1) > SIGNIFICANCE).tolist()):
+    rows, uneven = scan.slices(), np.flatnonzero(abs(peaks).max(axis=1) > SIGNIFICANCE).tolist()
+    if not (suspects := [index for index in uneven if can_have_rings(rows[index])]):
         return None
     misfits, profiles = np.median(residual, axis=1), scan.sinogram.reshape(shape).mean(axis=1)
-    rows, shifts = scan.slices(), _shifts(misfits, profiles)
-    variances, findings = np.zeros(peaks.shape), {}
+    shifts, variances, findings = _shifts(misfits, profiles), np.zeros(peaks.shape), {}
     for index in suspects:
         row = rows[index]
         stray = _strays(row, peaks[index], misfits[index], profiles[index], shifts[index])
-        if stray.any() and can_have_rings(row):
+        if stray.any():
             # The image has taken up part of each stripe, and the next cell may have a faint one.
             variances[index] = np.convolve(stray * misfits[index] ** 2, [1, 25, 1], mode="same")
             cells = listed(row.cell_numbers(np.flatnonzero(stray)))
