@@ -1,4 +1,4 @@
-"""Sparse forms of a bank's matrices, for `mixed_tiles`.
+"""A bank's matrices as the compiled sweeps take them: in groups, and sparse for `mixed_tiles`.
 
 Folding a patch replaces each pair of mirrored taps by their sum and their difference, axis after
 axis. A filter that is even or odd along every axis then needs only a few of the folded taps.
@@ -17,11 +17,16 @@ PAIR_COST = 4  # of a sum and a difference, in multiply-adds
 Packed = tuple[NDArray, NDArray, NDArray]
 
 
-def packed(matrix: NDArray, dtype: np.dtype) -> Packed:
-    """Return a map of (inputs, outputs) without the inputs that a group of outputs ignores."""
+def in_groups(matrix: NDArray, dtype: np.dtype) -> NDArray:
+    """Return a map of (inputs, outputs) with zeros up to a whole number of groups of outputs."""
     grouped = np.zeros((len(matrix), -(-matrix.shape[1] // GROUP) * GROUP), dtype)
     grouped[:, : matrix.shape[1]] = matrix
-    blocks = grouped.reshape(len(matrix), -1, GROUP).swapaxes(0, 1)
+    return grouped
+
+
+def packed(matrix: NDArray, dtype: np.dtype) -> Packed:
+    """Return a map of (inputs, outputs) without the inputs that a group of outputs ignores."""
+    blocks = in_groups(matrix, dtype).reshape(len(matrix), -1, GROUP).swapaxes(0, 1)
     groups, inputs = np.nonzero(blocks.any(axis=2))
     starts = np.searchsorted(groups, range(len(blocks) + 1))
     return starts, inputs.copy(), blocks[groups, inputs].ravel()

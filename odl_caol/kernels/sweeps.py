@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from odl_caol.kernels import mixed_tiles, tiles
 from odl_caol.kernels.arrays import Array, double_sum, is_complex, is_tensor, like, to_numpy
-from odl_caol.kernels.folding import folded, packed
+from odl_caol.kernels.folding import folded, in_groups, packed
 from odl_caol.kernels.padding import fold, pad, padded_shape, tap_windows
 from odl_caol.kernels.potentials import POTENTIALS
 from odl_caol.kernels.runtime import split_range, thread_count, thread_map
@@ -121,12 +121,6 @@ def correlate(image: Array, codes: Array, filter_shape: tuple[int, ...], boundar
     return sweep(image, unused, boundary, ("correlation",), codes=codes).correlation
 
 
-def _in_groups(matrix: NDArray, dtype: np.dtype) -> NDArray:
-    grouped = np.zeros((len(matrix), -(-matrix.shape[1] // tiles.GROUP) * tiles.GROUP), dtype)
-    grouped[:, : matrix.shape[1]] = matrix
-    return grouped
-
-
 def _sweep_tiles(
     image: NDArray,
     kernels: NDArray,
@@ -147,7 +141,6 @@ def _sweep_tiles(
     )
     offsets = offsets[::-1].copy()
     matrix = kernels.reshape(count, -1)
-    analysis, synthesis = _in_groups(matrix.T, dtype), _in_groups(matrix, dtype)
     per_filter = code_map.per_filter(count)
     nothing = np.empty(0, dtype)
     scales, weights = (
@@ -160,7 +153,9 @@ def _sweep_tiles(
         stored = np.empty((count, image.size if "codes" in want else 0), dtype)
     per_row = -(-image.shape[-1] // lanes)
 
-    if code_map.mixing is not None:
+    if code_map.mixing is None:
+        analysis, synthesis = in_groups(matrix.T, dtype), in_groups(matrix, dtype)
+    else:
         thresholds, gains = per_filter[..., None]
         rows, pairs, filters, taps = folded(kernels, dtype)
         mixing = code_map.mixing[:, filters]

@@ -69,7 +69,6 @@ class SliceProblem:
         self.space = grid.space(device)
         # Multiplies a regularizer's weight, since ODL's sums carry the pixel's area.
         self.per_area = 1 / weights_of(self.space)
-        self._operators: dict[tuple[int, int], odl.Operator] = {}
         self._subsets: dict[int, list[WeightedLeastSquares]] = {}
 
     def _transform(self, geometry: ScanGeometry) -> odl.Operator:
@@ -82,16 +81,14 @@ class SliceProblem:
     def _from_range(self, rays: NDArray) -> NDArray:
         return rays
 
-    def _operator(self, first: int, step: int) -> odl.Operator:
-        if (first, step) not in self._operators:
-            geometry = self.scan.geometry
-            subset = geometry.with_angles(geometry.angles[first::step])
-            self._operators[first, step] = self._transform(subset)
-        return self._operators[first, step]
+    @cached_property
+    def _whole_transform(self) -> odl.Operator:
+        return self._transform(self.scan.geometry)
 
     def _data_fit(self, first: int, step: int) -> WeightedLeastSquares:
         geometry, variances = self.scan.geometry, self.scan.offset_variances
-        operator = self._operator(first, step)
+        subset = geometry.with_angles(geometry.angles[first::step])
+        operator = self._whole_transform if step == 1 else self._transform(subset)
         data, weights = (
             self._to_range(one)[first::step] for one in (self.scan.sinogram, self.weights)
         )

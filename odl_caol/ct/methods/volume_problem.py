@@ -70,4 +70,4 @@ class VolumeProblem(QuickProblem):
     @property
     def kappa(self) -> NDArray:
         """EP's spatial factor. It is found anew each time, to spare a volume's memory."""
-        return spatial_strength(self._operator(0, 1), self._to_range(self.weights), squared=False)
+        return spatial_strength(self._whole_transform, self._to_range(self.weights), squared=False)

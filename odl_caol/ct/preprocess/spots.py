@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.preprocess.steps import SIGNIFICANCE, SMALLEST_STRIPE, Steps
+from odl_caol.ct.preprocess.steps import SMALLEST_STRIPE, Steps, bound_a_band
 from odl_caol.ct.preprocess.stripes import mirrored
 
 MOST_VIEWS, FEWEST_ROWS = 32, 5
@@ -46,9 +46,8 @@ def _offsets(rows: list[Slab], height: float) -> NDArray:
     offsets = np.zeros(is_measured.shape)
     for tall in range(1, TALLEST_SPOT + 1):
         (there, back), (first, last) = ((one[:, :-tall], one[:, tall:]) for one in (values, errors))
-        ends = abs(there) / first, abs(back) / last
         size = (there * last**2 - back * first**2) / (first**2 + last**2)
-        found = (np.minimum(*ends) > 3) & (np.hypot(*ends) > SIGNIFICANCE + tall / 4)
+        found = bound_a_band(abs(there) / first, abs(back) / last, tall)
         found &= is_alone[:, :-tall] | is_alone[:, tall:]
         found &= abs(size) > SMALLEST_STRIPE * height * tall**0.5
         found &= abs(there + back) < np.minimum(

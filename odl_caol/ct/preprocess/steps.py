@@ -18,6 +18,11 @@ def _running_median(values: NDArray, reach: int) -> NDArray:
     return medians.reshape(padded.shape)[..., reach:-reach]
 
 
+def bound_a_band(first: NDArray, last: NDArray, width: int) -> NDArray:
+    """Return whether steps of so many standard errors attest a band of that width between them."""
+    return (np.minimum(first, last) > 3) & (np.hypot(first, last) > SIGNIFICANCE + width / 4)
+
+
 @dataclass(frozen=True)
 class Steps:
     """The steps beyond the views' own slopes, their standard errors, and the typical slopes."""

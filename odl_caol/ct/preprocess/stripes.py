@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.preprocess.steps import SIGNIFICANCE, SMALLEST_SCATTER, SMALLEST_STRIPE, Steps
+from odl_caol.ct.preprocess.steps import SMALLEST_SCATTER, SMALLEST_STRIPE, Steps, bound_a_band
 from odl_caol.ct.preprocess.weights import noise_ratio
 
 MOST_VIEWS, STEP_VIEWS = 256, 64
@@ -126,15 +126,13 @@ def _is_object(steps: Steps, first: int, stop: int, scan: Slab) -> bool:
     theirs = -np.interp(2 * axis - places[first : stop + 1], places, steps.values)
     if ours @ theirs > 0.7 * ours @ ours:
         return True
-    levels, size = (
-        np.append(0, steps.values.cumsum()),
-        (steps.values[first] - steps.values[stop]) / 2,
-    )
+    size = (steps.values[first] - steps.values[stop]) / 2
     # A wall casts a tail toward the axis. In a volume, a hoop can cast any shape.
     tail = (steps.slopes[max(first - 2, 0)] - steps.slopes[min(stop + 2, last)]) / (size or 1)
     low, high = math.floor(2 * axis - stop + 1), math.ceil(2 * axis - first)
     if low < 1 or high > last or (tail < 0.03 and not scan.panel):
         return bool(tail >= 0.03)
+    levels = np.append(0, steps.values.cumsum())  # of each cell
     across = levels[low : high + 1] - (levels[low - 1] + levels[high + 1]) / 2
     return bool((across / size).max() > 0.3)
 
@@ -155,7 +153,7 @@ def _single_stripes(scan: Slab, scatter: float) -> NDArray:
             slack = (0.25 if width <= NARROW_STRIPE else 0.15) * np.abs(values).max() + 2 * np.sqrt(
                 variances.sum()
             )
-            is_significant = ends.min() > 3 and np.hypot(*ends) > SIGNIFICANCE + width / 4
+            is_significant = bound_a_band(ends[0], ends[1], width)
             closes = abs(values.sum()) < min(slack, 0.5 * np.abs(values).max())
             if is_significant and closes and not _is_object(steps, first, first + width, scan):
                 levels = np.cumsum(values - values.sum() * variances / variances.sum())[:-1]

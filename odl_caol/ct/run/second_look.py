@@ -9,6 +9,11 @@ from odl_caol.ct.run.diagnosis import FAR_TOO_LARGE
 from odl_caol.ct.run.settings import Settings, method_of
 
 
+def misfit_of(result: SliceResult, settings: Settings) -> float | None:
+    """Return a result's misfit, or None if its method or its settings say nothing of the data."""
+    return result.residual.misfit if result.residual and settings.fits_the_data else None
+
+
 def solved(
     scan: Slab, settings: Settings, callback: StepCallback | None
 ) -> tuple[Slab, SliceResult, dict[int, Finding]]:

@@ -11,7 +11,7 @@ from odl_caol.ct.methods.priors import Parameters
 from odl_caol.ct.methods.problem import StepCallback
 from odl_caol.ct.preprocess.corrections import corrected, is_large_enough
 from odl_caol.ct.run.diagnosis import FAR_TOO_LARGE, SUSPICIOUS, diagnose
-from odl_caol.ct.run.second_look import solved
+from odl_caol.ct.run.second_look import misfit_of, solved
 from odl_caol.ct.run.settings import Settings
 
 
@@ -28,7 +28,7 @@ def solve_slice(
     as_it_came = scan.in_order()
     scan = corrected(as_it_came, settings.wanted_corrections, for_fbp=settings.method == "fbp")
     scan, result, strays = solved(scan, settings, callback)
-    misfit = result.residual.misfit if result.residual and settings.fits_the_data else None
+    misfit = misfit_of(result, settings)
     last = last_check(scan, as_it_came, misfit, settings, is_sample)
     findings = (*scan.findings, *strays.values(), *last)
     return replace(result, parameters=with_misfit(result, misfit), findings=findings, residual=None)

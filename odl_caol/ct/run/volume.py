@@ -17,7 +17,7 @@ from odl_caol.ct.preprocess.panel import corrected_together
 from odl_caol.ct.run.diagnosis import FAR_TOO_LARGE, unexplained
 from odl_caol.ct.run.partition import Part
 from odl_caol.ct.run.rows import CLEAR_SHARE, mass_of, typical_index
-from odl_caol.ct.run.second_look import solved
+from odl_caol.ct.run.second_look import misfit_of, solved
 from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.slabs import Finished
 from odl_caol.ct.run.slice import last_check, with_misfit
@@ -112,7 +112,7 @@ class VolumeJob:
             findings[index] += (finding,)
         if not isinstance(slab.geometry, ConeGeometry):
             result.picture[~slab.weights.any(axis=(1, 2))] = 0  # it would be made up
-        misfit = result.residual.misfit if result.residual and settings.fits_the_data else None
+        misfit = misfit_of(result, settings)
         found = list[Finding]()
         for index, pair in checked.items():
             found += (
