@@ -32,6 +32,8 @@ def inspect(
         raise ValueError(
             f"cannot write {drafts[-1]}: one scan file is drafted, for data that has none"
         )
+    for output in drafts:  # first, since it may be refused
+        found.save_draft(output)
     typer.echo("\n".join(found.contents))
     typer.echo(
         found.scan.describe() if found.scan else f"the draft does not open yet: {found.problem}"
@@ -46,7 +48,6 @@ def inspect(
     if found.draft is not None and not drafts:
         typer.echo(f"\n{found.draft}")
     for output in drafts:
-        found.save_draft(output)
         typer.echo(f"wrote {output}: check the lines marked UNKNOWN")
     for output in (output for output in outputs or [] if output not in drafts):
         odl_caol.save_figure(output, found.figure())

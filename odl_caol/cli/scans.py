@@ -91,10 +91,11 @@ def simulate(
     """Simulate a noisy scan of an image."""
     from odl_caol.ct.geometry.cone import cone_for
     from odl_caol.ct.simulation.scans import image_options
-    from odl_caol.io.scans.saving import array_file
+    from odl_caol.io.scans.saving import array_file, check_scan_output
 
     check_output(output, [image], (".toml",))
     check_output(array_file(output, "counts"), [image])
+    check_scan_output(output)
     if image.is_dir() and image.suffix != ".zarr":
         picture = max(odl_caol.load_volumes(image, key), key=lambda one: len(one.pixels))
     else:

@@ -1,11 +1,12 @@
-"""No output replaces an input, or joins a set of files that is read."""
+"""No output replaces an input or a user's scan file, or joins a set of files that is read."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from odl_caol._files import PathLike, writable_file
 from odl_caol.io.readers.formats import is_zarr
 from odl_caol.io.readers.series import is_series, would_hold
+from odl_caol.io.text import read_text
 
 
 def _identity(path: Path) -> tuple[int, int]:
@@ -27,6 +28,16 @@ def refuse_inputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
         for path in sets:
             if target.is_relative_to(path.resolve()) if is_zarr(path) else would_hold(path, target):
                 raise ValueError(f"cannot write {output}: it would join the inputs {path}")
+
+
+def refuse_edited(path: PathLike, is_ours: Callable[[str], bool]) -> None:
+    """Raise an error if a scan file is there, unless its text is one that we may replace."""
+    path = Path(path)
+    if path.is_file() and (text := read_text(path)).strip() and not is_ours(text):
+        raise FileExistsError(
+            f"cannot write {path}: it exists, and may hold your edits. Delete it, or choose "
+            "another name."
+        )
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:

@@ -15,6 +15,7 @@ from odl_caol.ct.preprocess.corrections import Corrections, corrected, is_large_
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.ct.run.diagnosis import diagnose
+from odl_caol.io.guard import refuse_edited
 from odl_caol.io.scans.draft import draft_for
 from odl_caol.io.scans.opening import open_scan, scan_of
 from odl_caol.io.writers.preview import preview_window
@@ -78,9 +79,10 @@ class Inspection:
         return [one.message for one in (*fixed.findings, *diagnose(fixed, None, thinned))]
 
     def save_draft(self, path: PathLike) -> None:
-        """Write the draft, into the folder that it was made for."""
+        """Write the draft, into the folder that it was made for. No other text is replaced."""
         if self.draft is None:
             raise ValueError(f"cannot write {path}: a scan file needs no draft")
+        refuse_edited(path, lambda text: text == self.draft)
         with atomic_write(path) as (file,):
             file.write_text(self.draft, encoding="utf-8")
 

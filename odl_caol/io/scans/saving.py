@@ -2,6 +2,7 @@
 
 import math
 import re
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ import tomli_w
 from numpy.typing import NDArray
 
 from odl_caol._files import PathLike, atomic_write
+from odl_caol._records import fingerprint
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.io.guard import refuse_edited
 from odl_caol.io.scans import schema
 from odl_caol.io.scans.sources import AXES
 
@@ -21,9 +24,34 @@ def array_file(path: Path, role: str) -> Path:
     return path.with_name(re.sub("[\0-\x1f\x7f\ud800-\udfff]", "_", path.stem) + f".{role}.npy")
 
 
+def _signed(text: str) -> str:
+    checksum = fingerprint(text)[:8]
+    return f"# odl_caol replaces this file only while it is unedited ({checksum}).\n{text}"
+
+
+def _is_saved_scan(path: Path, text: str) -> bool:
+    """Return whether a text is as `_write` left it."""
+    if text == _signed(text.partition("\n")[2]):
+        return True
+    # Earlier releases did not sign their files. They show by their layout and their array's name.
+    try:
+        tables = tomllib.loads(text)
+        file = tables["data"]["file"]
+    except (tomllib.TOMLDecodeError, KeyError, TypeError):
+        return False
+    names = [array_file(path, role).name for role in ("counts", "sinogram")]
+    return "version" in tables and file in names and text == tomli_w.dumps(tables)
+
+
+def check_scan_output(path: Path) -> None:
+    """Refuse to replace a scan file that a user wrote or edited."""
+    refuse_edited(path, lambda text: _is_saved_scan(path, text))
+
+
 def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) -> None:
     """Write the first array as the data and a second as its weights, named after the scan file."""
     path, geometry = Path(path), scan.geometry
+    check_scan_output(path)
     files = [array_file(path, role) for role in arrays]
     layout = {
         k: v
@@ -56,11 +84,14 @@ def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) 
     with atomic_write(*files, path) as drafts:
         for draft, array in zip(drafts, arrays.values(), strict=False):
             np.save(draft, array.astype(np.float32))
-        drafts[-1].write_text(tomli_w.dumps(tables), encoding="utf-8")
+        drafts[-1].write_text(_signed(tomli_w.dumps(tables)), encoding="utf-8")
 
 
 def save_scan(path: PathLike, scan: Scan) -> None:
-    """Write a scan file, with NAME.sinogram.npy and NAME.weights.npy beside it."""
+    """Write a scan file, with NAME.sinogram.npy and NAME.weights.npy beside it.
+
+    A scan file that was written or edited by hand is not replaced.
+    """
     _write(path, scan, {"sinogram": scan.sinogram, "weights": scan.weights}, kind="line-integrals")
 
 
@@ -77,7 +108,7 @@ def save_counts(
 ) -> None:
     """Write a scan file of detector counts, with NAME.counts.npy beside it.
 
-    The parameters are those of `Scan.from_counts`.
+    The parameters are those of `Scan.from_counts`. As in `save_scan`, an edited file is kept.
     """
     noise = {"photons": float(photons), "electronic_noise": float(electronic_noise)}
     scan = Scan.from_counts(
