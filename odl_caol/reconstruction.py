@@ -9,6 +9,7 @@ import numpy as np
 
 from odl_caol._checks import suggestion, whole
 from odl_caol._files import PathLike
+from odl_caol._locks import locked
 from odl_caol.ct.methods.problem import StepCallback
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.preprocess.scan import Scan
@@ -96,7 +97,8 @@ def reconstruct(
         A Dask client or scheduler name, over which a stack's slices are spread.
     checkpoint
         The file that keeps the finished slices. With ``out`` it is ``OUT.checkpoint`` by default,
-        and is deleted at the end.
+        and is deleted at the end. While the call runs, another on this file or on an output is
+        refused.
     progress
         Called with the share of the work that is done.
     callback
@@ -126,27 +128,29 @@ def reconstruct(
     if checkpoint is None and outputs and scan.is_stack:
         checkpoint = f"{outputs[0]}.checkpoint"
     kept = None if checkpoint is None else check_output(checkpoint, scan.inputs)
-    is_old = kept is not None and kept.exists() and version1.is_version_1(kept)
-    chosen = given.with_preset(has_thin_slices(scan), plain=is_old)
-    chosen = chosen.resolved() if scheduler is None else chosen
-    run, choice = Run(scan, chosen, whole("the view step", view_step), scheduler), {}
-    if given.strength == "auto":
-        _ = replace(run, settings=replace(chosen, strength=1.0)).header  # refuses a job too large
-        views, flat = _held_out(scan, given, view_step)
-        strength, choice["held_out_misfit"] = views.best_strength(flat)
-        run = replace(run, settings=replace(chosen, strength=strength))
-    sink: Sink
-    if kept is None:
-        sink = MemorySink(run.shape)
-    elif is_old:
-        run, sink = version1.resumed(run, kept)
-    else:
-        sink = FileSink(kept, job_of(run.scan, run.record), run.shape, run.record)
-    history = run.fill(sink, progress, callback)
-    record, pixel_size = run.final_record(sink) | choice, run.header.pixel_size
-    for path in outputs:
-        write_volume(path, Volume(sink.volume(), scan.is_stack, pixel_size, record))
-    image = sink.array() if outputs or kept is None else np.asarray(sink.volume())
-    if outputs and kept is not None and isinstance(sink, MemorySink):
-        kept.unlink(missing_ok=True)
+    with locked(*outputs, kept):
+        is_old = kept is not None and kept.exists() and version1.is_version_1(kept)
+        chosen = given.with_preset(has_thin_slices(scan), plain=is_old)
+        chosen = chosen.resolved() if scheduler is None else chosen
+        run, choice = Run(scan, chosen, whole("the view step", view_step), scheduler), {}
+        if given.strength == "auto":
+            # The header refuses a job that is too large.
+            _ = replace(run, settings=replace(chosen, strength=1.0)).header
+            views, flat = _held_out(scan, given, view_step)
+            strength, choice["held_out_misfit"] = views.best_strength(flat)
+            run = replace(run, settings=replace(chosen, strength=strength))
+        sink: Sink
+        if kept is None:
+            sink = MemorySink(run.shape)
+        elif is_old:
+            run, sink = version1.resumed(run, kept)
+        else:
+            sink = FileSink(kept, job_of(run.scan, run.record), run.shape)
+        history = run.fill(sink, progress, callback)
+        record, pixel_size = run.final_record(sink) | choice, run.header.pixel_size
+        for path in outputs:
+            write_volume(path, Volume(sink.volume(), scan.is_stack, pixel_size, record))
+        image = sink.array() if outputs or kept is None else np.asarray(sink.volume())
+        if outputs and kept is not None and isinstance(sink, MemorySink):
+            kept.unlink(missing_ok=True)
     return Reconstruction(image if scan.is_stack else image[0], pixel_size, record, history)

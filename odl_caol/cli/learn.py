@@ -112,6 +112,10 @@ def learn(
     scheduler: Scheduler = None,
 ) -> None:
     """Learn a filter bank from images. An interrupted run continues when you repeat it."""
+    from odl_caol._checkpoint import HeldPath, with_either
+    from odl_caol._locks import locked
+    from odl_caol.ct.run import version1
+
     checkpoint, shape = checkpoint_of(output), _filter_shape(size)
     target = odl_caol.open_scan(task) if task else None
     inputs = [*images, *(target.inputs if target else []), *([Path(init)] if init else [])]
@@ -130,51 +134,57 @@ def learn(
             raise ValueError(f"{flag} does not apply {'with' if task else 'without'} --task")
     if task and shape and len(shape) == 3:
         raise ValueError("--task trains 2-D filters. Learn 3-D ones without it.")
-    scan = target.middle_slice().every_nth_view(view_step) if target else None
-    if not task or isinstance(start, str) or shape or num_filters or alpha:
-        total, done = 200 if task or iterations is None else iterations, itertools.count(1)
-        with ExitStack() as stack:
-            is_3d = len(shape or getattr(start, "filter_shape", ())) == 3
-            lazy = len(images) == 1 and not remove_mean and not is_3d
-            data: Any = stack.enter_context(odl_caol.open_stack(images[0], key)) if lazy else None
-            if is_3d:
-                data = [one.pixels / one.white for one in odl_caol.load_volumes(images, key)]
-                data = [(one - remove_mean * one.mean()).astype("f4") for one in data]
-            elif data is None:
-                data = odl_caol.load_images(images, key=key, remove_mean=remove_mean)
-            stack.enter_context(resumable(checkpoint))
-            workers = stack.enter_context(dask_scheduler(scheduler))
-            show = stack.enter_context(progress_bar("learning"))
-            result = odl_caol.learn_filters(
-                data,
-                shape,
-                num_filters,
-                alpha,
-                init="dct" if start is None else start,
-                boundary=boundary,
-                diversity=diversity,
-                fixed=fixed,
-                accelerate=accelerate or task is not None,
-                max_iterations=total,
-                tolerance=tolerance,
-                seed=seed,
-                scheduler=workers,
-                checkpoint=None if task else checkpoint,
-                callback=lambda _: show(next(done) / total),
+    with locked(output, checkpoint):
+        scan = target.middle_slice().every_nth_view(view_step) if target else None
+        if not task or isinstance(start, str) or shape or num_filters or alpha:
+            total, done = 200 if task or iterations is None else iterations, itertools.count(1)
+            with ExitStack() as stack:
+                is_3d = len(shape or getattr(start, "filter_shape", ())) == 3
+                lazy = len(images) == 1 and not remove_mean and not is_3d
+                data: Any = (
+                    stack.enter_context(odl_caol.open_stack(images[0], key)) if lazy else None
+                )
+                if is_3d:
+                    data = [one.pixels / one.white for one in odl_caol.load_volumes(images, key)]
+                    data = [(one - remove_mean * one.mean()).astype("f4") for one in data]
+                elif data is None:
+                    data = odl_caol.load_images(images, key=key, remove_mean=remove_mean)
+                stack.enter_context(resumable(checkpoint))
+                workers = stack.enter_context(dask_scheduler(scheduler))
+                show = stack.enter_context(progress_bar("learning"))
+                result = odl_caol.learn_filters(
+                    data,
+                    shape,
+                    num_filters,
+                    alpha,
+                    init="dct" if start is None else start,
+                    boundary=boundary,
+                    diversity=diversity,
+                    fixed=fixed,
+                    accelerate=accelerate or task is not None,
+                    max_iterations=total,
+                    tolerance=tolerance,
+                    seed=seed,
+                    scheduler=workers,
+                    checkpoint=None if task else HeldPath(checkpoint),
+                    callback=lambda _: show(next(done) / total),
+                )
+            start = result.filters
+            typer.echo(
+                f"{start.training['images']} image(s), alpha {result.alpha:.3g}: "
+                f"cost {result.costs[0]:.6g} to {result.costs[-1]:.6g} "
+                f"in {result.iterations} iterations"
             )
-        start = result.filters
-        typer.echo(
-            f"{start.training['images']} image(s), alpha {result.alpha:.3g}: "
-            f"cost {result.costs[0]:.6g} to {result.costs[-1]:.6g} "
-            f"in {result.iterations} iterations"
-        )
-    bank: Any = start
-    if task:
-        with resumable(checkpoint):
-            bank = _train_for_scan(
-                images, key, scan, start, iterations, seed=seed, checkpoint=checkpoint
-            )
-    origin = {"inputs": [path.name for path in images], "remove_mean": remove_mean}
-    odl_caol.save_filters(output, replace(bank, training={**bank.training, **origin}))
-    checkpoint.unlink(missing_ok=True)
+        bank: Any = start
+        if target and scan:
+            options = {"seed": seed, "checkpoint": HeldPath(checkpoint)}
+            with resumable(checkpoint):
+                bank = with_either(
+                    lambda like: _train_for_scan(images, key, like, start, iterations, **options),
+                    scan,
+                    lambda: version1.as_released(target).every_nth_view(view_step),
+                )
+        origin = {"inputs": [path.name for path in images], "remove_mean": remove_mean}
+        odl_caol.save_filters(output, replace(bank, training={**bank.training, **origin}))
+        checkpoint.unlink(missing_ok=True)
     typer.echo(f"wrote {output}: {bank}")

@@ -10,10 +10,11 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from odl_caol._checkpoint import Checkpoint, fingerprint
+from odl_caol._checkpoint import Checkpoint, holds_checkpoint
 from odl_caol._checks import one_of, positive, whole
 from odl_caol._files import PathLike
 from odl_caol._memory import fits_in_memory
+from odl_caol._records import digested, fingerprint
 from odl_caol._spaces import Element
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.filters.starts import checked_shape, handcrafted_filters, named_start
@@ -123,6 +124,7 @@ def _refuse_senseless(
             raise ValueError(f"{name} must be at least 1, got {value}")
 
 
+@holds_checkpoint
 def learn_filters(
     images: Any,
     filter_shape: Sequence[int] | None = None,
@@ -269,8 +271,16 @@ def learn_filters(
         if checkpoint is not None:
             given = None if isinstance(init, str) else start.kernels
             data = training.sum(_image_digest)
-            job = fingerprint(record, boundary, start.kernels.shape, given, held, data)
-            saver = Checkpoint(checkpoint, job)
+            job = {
+                "images": digested(data),
+                "filter_shape": start.filter_shape,
+                "num_filters": len(start),
+                "boundary": boundary,
+                "the starting filters": None if given is None else digested(given),
+                "the fixed filters": None if held is None else digested(held),
+            }
+            version_1 = fingerprint(record, boundary, start.kernels.shape, given, held, data)
+            saver = Checkpoint(checkpoint, job | record, version_1)
             if saved := saver.load():
                 history = History.from_arrays(saved, blocks)
             if history.iterations > max_iterations:

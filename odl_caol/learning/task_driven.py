@@ -15,9 +15,10 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from odl_caol._checkpoint import Checkpoint, fingerprint
+from odl_caol._checkpoint import Checkpoint, holds_checkpoint
 from odl_caol._checks import one_of, positive, whole
 from odl_caol._files import PathLike
+from odl_caol._records import digested, fingerprint
 from odl_caol._spaces import array_of, element_of, weights_of
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.functionals.least_squares import WeightedLeastSquares
@@ -180,6 +181,7 @@ def task_gradient(
     return loss, {name: -loss_unit / unit * values for name, values in gradients.items()}
 
 
+@holds_checkpoint
 def train_for_task(
     bank: Any,
     examples: Sequence[TaskExample],
@@ -236,7 +238,9 @@ def train_for_task(
     losses, saver = [], None
     if checkpoint is not None:
         data = [array_of(example.data_fit.data) for example in examples]
-        saver = Checkpoint(checkpoint, fingerprint(record, penalty, descent.values, *data))
+        job = {"penalty": penalty, "start": digested(descent.values), "the data": digested(*data)}
+        version_1 = fingerprint(record, penalty, descent.values, *data)
+        saver = Checkpoint(checkpoint, record | job, version_1)
         if saved := saver.load():
             descent.restore(saved)
             losses = saved["losses"].tolist()

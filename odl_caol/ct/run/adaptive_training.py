@@ -14,9 +14,10 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol._checkpoint import Checkpoint, fingerprint
+from odl_caol._checkpoint import Checkpoint
 from odl_caol._checks import positive, whole
 from odl_caol._files import PathLike
+from odl_caol._records import digested, fingerprint
 from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import Layers, circle_mask
@@ -281,7 +282,8 @@ def train_adaptive(
     examples, losses, saver = [one for task in tasks for one in task.examples], [], None
     if checkpoint is not None:
         data = [scan.sinogram for scan, _ in pairs]
-        saver = Checkpoint(checkpoint, fingerprint(record, *start.arrays.values(), *data))
+        job = record | {"start": digested(*start.arrays.values())}
+        saver = Checkpoint(checkpoint, job, fingerprint(record, *start.arrays.values(), *data))
         if saved := saver.load():
             descent.restore(saved)
             losses = saved["losses"].tolist()

@@ -1,20 +1,30 @@
-"""The record of a run, and the fingerprint that ties a checkpoint to it."""
+"""The record of a run, and the job that a checkpoint is tied to."""
 
 import json
 import math
 from dataclasses import fields
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from odl_caol._checkpoint import fingerprint
+from odl_caol._input_files import InputFiles
+from odl_caol._records import Record, digested, fingerprint, plain
+from odl_caol._slice_file import StackJob
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.run.settings import Settings
 from odl_caol.filters.bank import FilterBank
 
-Record = dict[str, Any]  # plain JSON values
+
+def describe_scan(scan: Slab) -> Record:
+    """Return the geometry and the image's grid."""
+    geometry = {key: value for key, value in vars(scan.geometry).items() if key != "angles"}
+    return {
+        "geometry": {key: value for key, value in geometry.items() if value != math.inf},
+        "views": scan.geometry.views,
+        "image_shape": scan.image_shape,
+        "pixel_size": scan.pixel_size,
+    }
 
 
 def describe(scan: Slab, settings: Settings) -> Record:
@@ -24,39 +34,46 @@ def describe(scan: Slab, settings: Settings) -> Record:
         digest = fingerprint(*bank.arrays.values())
         record["filters"] = {"shape": bank.kernels.shape, "digest": digest, **bank.training}
     if settings.initial is not None:
-        record["initial"] = {"digest": fingerprint(np.asarray(settings.initial))}
+        record["initial"] = digested(np.asarray(settings.initial))
     if settings.device is not None:
         record["device"] = str(settings.device)
     record["corrections"] = [name for name, on in vars(settings.wanted_corrections).items() if on]
     for name in ("axis_tilt", "nonnegative", "beam_hardening"):
         if getattr(scan, name) != getattr(Slab, name):
             record[name] = getattr(scan, name)
-    geometry = {key: value for key, value in vars(scan.geometry).items() if key != "angles"}
-    record = {
-        **{key: value for key, value in record.items() if value is not None},
-        "geometry": {key: value for key, value in geometry.items() if value != math.inf},
-        "views": scan.geometry.views,
-        "image_shape": scan.image_shape,
-        "pixel_size": scan.pixel_size,
-    }
-    return json.loads(json.dumps(record, default=lambda value: np.asarray(value).tolist()))
+    given = {key: value for key, value in record.items() if value is not None}
+    return plain(given | describe_scan(scan))
 
 
-def _size_and_date(path: Path) -> tuple[int, int]:
+def _name_size_and_date(path: Path) -> tuple[str, int, int]:
     states = [one.stat() for one in (path.rglob("*") if path.is_dir() else [path])]
-    return sum(one.st_size for one in states), max(one.st_mtime_ns for one in states)
+    return path.name, sum(one.st_size for one in states), max(one.st_mtime_ns for one in states)
 
 
-def job_of(scan: Slab | LazyScan, record: Record) -> str:
-    """Return the fingerprint of a run. Files count by their size and date, and are not read.
+def _without_folder(table: Record) -> Record:
+    """Let a scan file name a copy of its data. Windows paths take either kind of slash."""
+    return table | {"file": PureWindowsPath(table["file"]).name} if "file" in table else table
 
-    The projector is left out, so that a run may go on on other machines.
-    """
-    settings = {key: value for key, value in record.items() if key not in ("backend", "device")}
+
+def job_of(scan: Slab | LazyScan, record: Record) -> StackJob:
+    """Return what the slices of a run depend on. No file is read."""
     if isinstance(scan, Slab):
-        return fingerprint(settings, scan.sinogram, scan.weights, scan.geometry.angles)
-    stored = dict.fromkeys(path for array in scan.source.arrays() for path in array.files)
+        arrays = {
+            "sinogram": scan.sinogram,
+            "weights": scan.weights,
+            "angles": scan.geometry.angles,
+        }
+        data = {name: digested(array) for name, array in arrays.items()}
+        return StackJob(
+            record, data, InputFiles([]), lambda old: fingerprint(old, *arrays.values())
+        )
+    files = dict.fromkeys(path for array in scan.source.arrays() for path in array.files)
     # A MATLAB file or a table is in memory by now, and has no files left to show.
-    stored |= dict.fromkeys(filter(Path.is_file, scan.inputs[1:]))
-    files = [(path.name, *_size_and_date(path)) for path in stored]
-    return fingerprint(settings, scan.description, files, scan.outline.geometry.angles)
+    files |= dict.fromkeys(filter(Path.is_file, scan.inputs[1:]))
+    text, angles = scan.description, scan.outline.geometry.angles
+    return StackJob(
+        record,
+        json.loads(text, object_hook=_without_folder) | {"angles": digested(angles)},
+        InputFiles(files),
+        lambda old: fingerprint(old, text, list(map(_name_size_and_date, files)), angles),
+    )

@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checkpoint import FORMAT, VERSION
+from odl_caol._checkpoint import FORMAT, VERSION, add_to_job, holds_checkpoint, with_either
 from odl_caol._checks import finite, positive
 from odl_caol._files import read_archive
 from odl_caol._memory import fits_in_memory
+from odl_caol._records import digested
 from odl_caol.ct.geometry.grids import circle_mask, from_xy, to_xy
 from odl_caol.ct.methods.model import typical_attenuation
 from odl_caol.ct.methods.parameters import SMOOTH_RULE, bank_factors, object_attenuation
 from odl_caol.ct.methods.problem import Regularizer, Stage, subset_count
 from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET
 from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.run import version1
 from odl_caol.ct.run.adaptive_training import train_adaptive
+from odl_caol.ct.run.record import describe_scan
 from odl_caol.ct.run.settings import Settings, iterative_method
 from odl_caol.ct.simulation.lesions import add_lesions
 from odl_caol.ct.simulation.metrics import match_grid
@@ -81,6 +84,7 @@ def _asks_for_one_layer(options: dict[str, Any]) -> bool:
     return has_begun or bool(options.keys() & {"linear_steps", "symmetric"})
 
 
+@holds_checkpoint
 def train_on_scans(
     pairs: Sequence[tuple[Scan, Any]],
     filters: Any = None,
@@ -140,6 +144,12 @@ def train_on_scans(
     size = 4 * (FLOATS_KEPT * sum(pixels) + FLOATS_PER_FILTER * count * max(pixels, default=0))
     fits_in_memory(f"training on {len(pairs)} scans", size)
     pairs = [(scan, finite("the true image", truth, real=True)) for scan, truth in pairs]
+    for number, (scan, truth) in enumerate(pairs):
+        rays = digested(scan.sinogram, scan.weights, scan.geometry.angles)
+        example = {"truth": digested(truth), **describe_scan(scan), "rays": rays}
+        add_to_job(options.get("checkpoint"), **{f"example {number}": example})
+    model = {"refinement": refinement, "model_error": model_error, "keep_lesions": keep_lesions}
+    add_to_job(options.get("checkpoint"), **model)
     if bank.laws is not None:
         return train_adaptive(pairs, settings, bank, iterations, keep_lesions, **options)
     examples = [
@@ -172,23 +182,9 @@ def _noise_by_level(scan: Scan) -> tuple[NDArray, NDArray]:
     return medians[:, 0], medians[:, 1]
 
 
-def train_for_scan(
-    images: Sequence[Any],
-    scan: Scan,
-    filters: Any = None,
-    iterations: int = 200,
-    *,
-    pixel_sizes: Sequence[float | None] | None = None,
-    seed: int = 0,
-    **options: Any,
-) -> TaskResult:
-    """Train a bank on images like those that a scan shows, for its geometry and its noise.
-
-    Only the scan's geometry, image grid, noise and typical attenuation are used. Each image is
-    scaled to that attenuation, so its units do not matter, and scanned in simulation. An image
-    without a pixel size in mm is taken to span the scan's image. For the other parameters see
-    `train_on_scans`.
-    """
+def _simulated_pairs(
+    images: Sequence[Any], scan: Scan, pixel_sizes: Sequence[float | None] | None, seed: int
+) -> list[tuple[Scan, NDArray]]:
     scan = scan.slices()[len(scan.slices()) // 2]
     attenuation = typical_attenuation(scan.in_order())
     levels, log_weights = _noise_by_level(scan)
@@ -210,4 +206,31 @@ def train_for_scan(
         grid = {"image_shape": scan.image_shape, "pixel_size": scan.pixel_size}
         truth = area_resample(image, scan.image_shape, scan.pixel_size / size)
         pairs.append((Scan(noisy, scan.geometry, weights=weights, **grid), truth))
-    return train_on_scans(pairs, filters, iterations, **options)
+    return pairs
+
+
+@holds_checkpoint
+def train_for_scan(
+    images: Sequence[Any],
+    scan: Scan,
+    filters: Any = None,
+    iterations: int = 200,
+    *,
+    pixel_sizes: Sequence[float | None] | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> TaskResult:
+    """Train a bank on images like those that a scan shows, for its geometry and its noise.
+
+    Only the scan's geometry, image grid, noise and typical attenuation are used. Each image is
+    scaled to that attenuation, so its units do not matter, and scanned in simulation. An image
+    without a pixel size in mm is taken to span the scan's image. For the other parameters see
+    `train_on_scans`.
+    """
+    add_to_job(options.get("checkpoint"), seed=seed)
+
+    def train(like: Scan) -> TaskResult:
+        pairs = _simulated_pairs(images, like, pixel_sizes, seed)
+        return train_on_scans(pairs, filters, iterations, **options)
+
+    return with_either(train, scan, lambda: version1.as_released(scan))

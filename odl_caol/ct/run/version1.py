@@ -1,16 +1,22 @@
-"""Stack checkpoints of version 1, which hold the first slices and a fingerprint of the job."""
+"""Checkpoints of version 1, which know their job by a fingerprint of its data and settings."""
 
+import itertools
 import json
+import math
 from dataclasses import replace
 from pathlib import Path
 
 from numpy.typing import NDArray
 
-from odl_caol._checkpoint import FORMAT, Checkpoint, fingerprint, other_job
+from odl_caol._checkpoint import FORMAT, Checkpoint, other_fingerprint, with_either
 from odl_caol._files import read_archive
+from odl_caol._memory import fits_in_memory
+from odl_caol._records import fingerprint
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.preprocess.centre import centred, sample_of
 from odl_caol.ct.preprocess.counts import read
 from odl_caol.ct.preprocess.lazy import LazyScan
+from odl_caol.ct.preprocess.scan import Scan, as_scan
 from odl_caol.ct.preprocess.settling import mended
 from odl_caol.ct.projectors.choice import BACKENDS
 from odl_caol.ct.run.record import describe
@@ -25,14 +31,16 @@ def is_version_1(path: Path) -> bool:
         return file.read(2) == b"PK"
 
 
-def _whole(scan: Slab | LazyScan) -> Slab:
-    """Return the scan as that release read it: all at once."""
-    if isinstance(scan, Slab):
-        return scan
-    whole = mended(scan.outline, read(scan.source.with_one_flat()))
-    if whole.geometry.centre_is_unknown:
-        whole = whole.with_offset(detector_offset(whole))
-    return whole
+def as_released(scan: Slab | LazyScan) -> Scan:
+    """Return the scan as release 7ed6fcf read it: all at once, and with its automatic centre."""
+    if isinstance(scan, Slab):  # it no longer says whether its centre was given
+        found = centred(scan, *sample_of(scan)).geometry.detector_offset
+        is_automatic = abs(found - scan.geometry.detector_offset) < 1e-9
+    else:
+        fits_in_memory(f"loading a scan of shape {scan.shape}", 8 * math.prod(scan.shape))
+        scan = mended(scan.outline, read(scan.source.with_one_flat()))
+        is_automatic = scan.geometry.centre_is_unknown
+    return as_scan(scan.with_offset(detector_offset(scan)) if is_automatic else scan)
 
 
 class Version1Sink(MemorySink):
@@ -51,17 +59,22 @@ class Version1Sink(MemorySink):
             self._saver.save({"images": self.array()[: index + 1], "parameters": parameters})
 
 
-def resumed(run: Run, path: Path) -> tuple[Run, Version1Sink]:
-    """Return the run with the settings that the checkpoint was made with, and its slices."""
+def _resumed(run: Run, scan: Slab, path: Path) -> tuple[Run, Version1Sink]:
     job = read_archive(path, FORMAT, 1)[0]["job"]
-    if isinstance(run.scan, LazyScan) and run.scan.binning > 1:
-        raise other_job(path)
-    scan = _whole(run.scan)
     run = replace(run, scan=scan, settings=replace(run.settings, corrections=False))
     scan = scan if run.view_step == 1 else scan.every_nth_view(run.view_step)
-    for backend in BACKENDS:
-        record = describe(scan, run.settings) | {"backend": backend}
+    for backend, device in itertools.product(BACKENDS, {None, run.settings.device}):
+        record = describe(scan, replace(run.settings, backend=backend, device=device))
         del record["corrections"]
         if job == fingerprint(record, scan.sinogram, scan.weights, scan.geometry.angles):
-            return run, Version1Sink(Checkpoint(path, job), run.shape, backend)
-    raise other_job(path)
+            return run, Version1Sink(Checkpoint(path, record, job), run.shape, backend)
+    raise other_fingerprint(path)
+
+
+def resumed(run: Run, path: Path) -> tuple[Run, Version1Sink]:
+    """Return a stack's run with the settings that the checkpoint was made with, and its slices."""
+    if isinstance(scan := run.scan, Slab):
+        return with_either(lambda one: _resumed(run, one, path), scan, lambda: as_released(scan))
+    if scan.binning > 1:
+        raise other_fingerprint(path)
+    return _resumed(run, as_released(scan), path)

@@ -1,0 +1,137 @@
+"""The checkpoint of a stack."""
+
+import json
+import math
+import os
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol._checkpoint import FORMAT, refuse_if_any
+from odl_caol._files import atomic_write, reading, require_version, writing
+from odl_caol._input_files import InputFiles
+from odl_caol._records import Record, differences
+
+VERSION = 3
+HEADER_BYTES = 4096
+PIXEL = np.dtype("<f4")
+
+
+@dataclass(frozen=True)
+class StackJob:
+    """What a stack's slices depend on.
+
+    ``data`` describes what is in neither the settings nor the files. ``fingerprint`` returns, for
+    some settings, what version 2 kept in place of ``data`` and ``files``.
+    """
+
+    settings: Record
+    data: Record
+    files: InputFiles
+    fingerprint: Callable[[Record], str]
+
+
+def _portable(settings: Record) -> Record:
+    """Leave out where the work is done, so that a run may go on on other machines."""
+    return {key: value for key, value in settings.items() if key not in ("backend", "device")}
+
+
+class SliceFile:
+    """A line of JSON, all pictures in their places, then a line for each finished slice.
+
+    A slice's line is written after its picture, so a kill loses only the slices under way. The
+    first also holds the job's settings and data, and any may hold the states of input files.
+    """
+
+    def __init__(self, path: Path, job: StackJob, shape: tuple[int, ...]) -> None:
+        self.path, self.shape, self._job = path, shape, job
+        self._header: Record = {"format": FORMAT, "version": VERSION, "shape": list(shape)}
+        self._end = HEADER_BYTES + PIXEL.itemsize * math.prod(shape)
+        self.lines: list[Record] = []
+        if path.exists():
+            self._read()
+            self._check_job()
+        else:
+            self._check_space()
+
+    def _check_space(self) -> None:
+        free = shutil.disk_usage(next(p for p in self.path.absolute().parents if p.exists())).free
+        if free < self._end:
+            raise OSError(
+                f"cannot write {self.path}: the slices take {self._end / 1e9:,.2f} GB, and "
+                f"{free / 1e9:,.2f} GB of the disk is free"
+            )
+
+    def _read(self) -> None:
+        with self.path.open("rb") as file, reading(self.path, FORMAT):
+            self._header = dict(json.loads(file.read(HEADER_BYTES)))
+            require_version(self.path, self._header.get("version"), VERSION)
+            self._end = file.seek(HEADER_BYTES + PIXEL.itemsize * math.prod(self._header["shape"]))
+            for line in file:
+                try:
+                    self.lines.append(json.loads(line[: line.index(b"\n")]))
+                except ValueError:  # cut off by a kill
+                    break
+                self._end += len(line)
+            if not self.lines:
+                raise ValueError("it is cut short")
+
+    def _check_job(self) -> None:
+        job, first = self._job, self.lines[0]
+        settings = _portable(first["settings"])
+        before = settings | {"shape": self._header["shape"]}
+        now = _portable(job.settings) | {"shape": list(self.shape)}
+        refuse_if_any(self.path, differences(before, now))
+        if self._header["version"] > 2:
+            refuse_if_any(self.path, differences(first["data"], job.data))
+            states = {name: one for line in self.lines for name, one in line["files"].items()}
+            refuse_if_any(self.path, job.files.changes_since(states))
+        elif self._header["job"] != job.fingerprint(settings):
+            reason = (
+                "an input was changed or only touched, and a file of version 2 cannot verify that "
+                "its content is the same"
+            )
+            newer = (f"{name} is newer" for name in job.files.modified_after(self.path))
+            refuse_if_any(self.path, [reason, *newer])
+
+    def _write(self, path: Path, index: int, picture: NDArray, line: bytes) -> None:
+        with path.open("r+b") as file:
+            file.seek(HEADER_BYTES + index * picture.size * PIXEL.itemsize)
+            file.write(np.ascontiguousarray(picture, PIXEL).data)
+            file.flush()
+            os.fsync(file.fileno())
+            file.seek(self._end)
+            file.write(line)
+            file.truncate()
+
+    def put(self, index: int, picture: NDArray, notes: Record) -> None:
+        """Take a finished slice, and notes for its line. The file appears with the first."""
+        entry = {"slice": index, **notes}
+        if not self.lines:
+            entry |= {"settings": self._job.settings, "data": self._job.data}
+        if self._header["version"] > 2:
+            entry["files"] = self._job.files.news()
+        line = (json.dumps(entry) + "\n").encode()
+        if self.lines:
+            with writing(self.path):
+                self._write(self.path, index, picture, line)
+        else:
+            with atomic_write(self.path) as (draft,):
+                draft.write_bytes(json.dumps(self._header).ljust(HEADER_BYTES - 1).encode() + b"\n")
+                self._write(draft, index, picture, line)
+        self._end += len(line)
+        self.lines.append(entry)
+
+    def removed(self) -> NDArray:
+        """Delete the file, and return a memory map that keeps its pictures while it lives."""
+        # Windows deletes no mapped file, but takes a flag to do so afterwards.
+        later = getattr(os, "O_TEMPORARY", 0)
+        with open(self.path, "rb", opener=lambda name, flags: os.open(name, flags | later)) as file:
+            pictures = np.memmap(file, PIXEL, "r", HEADER_BYTES, self.shape)
+        if not later:
+            self.path.unlink()
+        return pictures
