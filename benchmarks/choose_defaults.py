@@ -49,7 +49,7 @@ FLOOR = 0.05
 
 @cache
 def defaults_of(case: str, name: str) -> tuple[DataScales, dict]:
-    method = iterative_method(odl_caol.Settings(**RULES[name][1]).resolved())
+    method = iterative_method(odl_caol.Settings(**RULES[name][1]).with_preset())
     scales = method.model(load_case(case)[0].in_order()).scales
     return scales, method.prior.parameters(scales)
 

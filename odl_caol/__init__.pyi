@@ -22,8 +22,6 @@ from .ct.projectors.choice import resolve_backend as resolve_backend
 from .ct.projectors.transform import spatial_strength as spatial_strength
 from .ct.run.result import Reconstruction as Reconstruction
 from .ct.run.settings import Settings as Settings
-from .ct.run.training import train_for_scan as train_for_scan
-from .ct.run.training import train_on_scans as train_on_scans
 from .ct.simulation.lesions import add_lesions as add_lesions
 from .ct.simulation.metrics import Comparison as Comparison
 from .ct.simulation.metrics import compare as compare
@@ -98,3 +96,5 @@ from .solvers.bpegm import bpegm as bpegm
 from .solvers.majorizers import DiagonalMajorizer as DiagonalMajorizer
 from .solvers.majorizers import MatrixMajorizer as MatrixMajorizer
 from .solvers.majorizers import ScalarMajorizer as ScalarMajorizer
+from .training.scans import train_for_scan as train_for_scan
+from .training.scans import train_on_scans as train_on_scans

@@ -1,25 +1,24 @@
 """Between ODL's elements and arrays, and the weights in ODL's inner products."""
 
+import importlib
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+from typing import Any
 
 import numpy as np
 import odl
 from array_api_compat import array_namespace
 from odl.core.set.space import LinearSpaceElement
+from odl.core.space.entry_points import TENSOR_SPACE_IMPLS
 from odl.core.space.weightings.weighting import ArrayWeighting, ConstWeighting
 
-from odl_caol._checks import optional_module
+from odl_caol._checks import non_negative
+from odl_caol._devices import Device, device_name, may_wait
 from odl_caol.kernels.arrays import Array, is_tensor, like, to_numpy
-
-if TYPE_CHECKING:
-    import torch
 
 Space = Any
 Element = Any
-Device: TypeAlias = Union[str, "torch.device"]
 
 
 def _scalar_times_element(
@@ -37,16 +36,20 @@ if not hasattr(LinearSpaceElement, "__array_ufunc__"):
     LinearSpaceElement.__array_ufunc__ = _scalar_times_element
 
 
-def device_name(device: Device) -> str:
-    """Return a PyTorch device as ODL names it: ``"cpu"``, or ``"cuda:0"`` with its index."""
-    torch = optional_module("torch", extra="torch")
-    name, count = str(device), torch.cuda.device_count()
-    if name == "cuda" and count:
-        name = f"cuda:{torch.cuda.current_device()}"
-    known = ["cpu", *(f"cuda:{index}" for index in range(count))]
-    if name not in known:
-        raise ValueError(f"PyTorch has no device {name!r} here, only {', '.join(known)}")
-    return name
+def library_of(device: Device | None) -> dict[str, str]:
+    """Return the arguments that put an ODL space on a PyTorch device, or else leave it NumPy's."""
+    if device is None:
+        return {}
+    name = device_name(device)
+    # ODL looks for PyTorch only once, and the command line hides it then.
+    module = importlib.import_module("odl.backends.arrays.pytorch_tensors")
+    TENSOR_SPACE_IMPLS.setdefault("pytorch", module.PyTorchTensorSpace)
+    return {"impl": "pytorch", "device": name}
+
+
+def model_of(space: Space) -> Array:
+    """Return an empty array in the library and the precision of a space, for `like`."""
+    return space.array_namespace.empty(0, dtype=space.dtype, device=space.device)
 
 
 def array_of(values: Any) -> Array:
@@ -65,10 +68,31 @@ def element_of(space: Space, values: Array) -> Element:
         parts = zip(space.spaces, values, strict=True)
         return space.element([element_of(factor, part) for factor, part in parts])
     if space.impl == "numpy":
-        return space.element(np.require(to_numpy(values), space.dtype, ["C", "W"]))
-    xp = space.array_namespace
-    values = values if is_tensor(values) else np.array(values, order="C")
-    return space.element(xp.asarray(values, dtype=space.dtype, device=space.device).contiguous())
+        values = np.require(to_numpy(values), space.dtype, ["C", "W"])
+    elif is_tensor(values):
+        values = values.contiguous()  # ODL's element converts its type and its device
+    else:
+        values = np.array(values, order="C")
+        values = space.array_namespace.asarray(values, dtype=space.dtype, device=space.device)
+    if tuple(values.shape) != space.shape:
+        raise ValueError(f"an element needs the shape {space.shape}, got {tuple(values.shape)}")
+    # Not by space.element, which takes longer than a small sum and formats each tensor as text.
+    if isinstance(space, odl.DiscretizedSpace):
+        return space.element_type(space, space.tspace.element_type(space.tspace, values))
+    return space.element_type(space, values)
+
+
+def copy_of(x: Element) -> Element:
+    """Return a copy of an element, without the detours of ODL's own."""
+    if isinstance(x.space, odl.ProductSpace):
+        return x.copy()
+    return element_of(x.space, x.data.clone() if is_tensor(x.data) else x.data.copy())
+
+
+def non_negative_map(name: str, values: Any) -> Array:
+    """Return checked values in NumPy, or a tensor as it is while nothing `may_wait` for it."""
+    array = array_of(values)
+    return array if is_tensor(array) and not may_wait() else non_negative(name, to_numpy(array))
 
 
 def own_weights(space: Space) -> Any:

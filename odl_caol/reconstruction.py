@@ -10,18 +10,19 @@ import numpy as np
 from odl_caol._checks import suggestion, whole
 from odl_caol._files import PathLike
 from odl_caol._locks import locked
-from odl_caol.ct.methods.problem import StepCallback
+from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.ct.run import version1
 from odl_caol.ct.run.held_out import HeldOutViews
+from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.record import job_of
 from odl_caol.ct.run.result import Reconstruction
 from odl_caol.ct.run.rows import has_thin_slices, typical_row
 from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
-from odl_caol.ct.run.slabs import Scheduler
-from odl_caol.ct.run.stream import Run
+from odl_caol.ct.run.stream import fill, final_record
+from odl_caol.ct.run.workers import Scheduler
 from odl_caol.filters.bank import FilterBank
 from odl_caol.io.guard import check_output
 from odl_caol.io.writers.output import check_image_output, write_volume
@@ -51,7 +52,7 @@ def _held_out(
             "views cannot be left out of a run with an initial image, which has seen them"
         )
     row = typical_row(scan).every_nth_view(whole("the view step", view_step))
-    return HeldOutViews(row, settings), settings.resolved()
+    return HeldOutViews(row, settings), settings.with_preset().placed(row)
 
 
 def held_out_misfit(
@@ -131,7 +132,8 @@ def reconstruct(
     with locked(*outputs, kept):
         is_old = kept is not None and kept.exists() and version1.is_version_1(kept)
         chosen = given.with_preset(has_thin_slices(scan), plain=is_old)
-        chosen = chosen.resolved() if scheduler is None else chosen
+        if scheduler is None and chosen.backend != "auto":  # refused before any data is read
+            chosen.placed()
         run, choice = Run(scan, chosen, whole("the view step", view_step), scheduler), {}
         if given.strength == "auto":
             # The header refuses a job that is too large.
@@ -146,8 +148,8 @@ def reconstruct(
             run, sink = version1.resumed(run, kept)
         else:
             sink = FileSink(kept, job_of(run.scan, run.record), run.shape)
-        history = run.fill(sink, progress, callback)
-        record, pixel_size = run.final_record(sink) | choice, run.header.pixel_size
+        history = fill(run, sink, progress, callback)
+        record, pixel_size = final_record(run, sink) | choice, run.header.pixel_size
         for path in outputs:
             write_volume(path, Volume(sink.volume(), scan.is_stack, pixel_size, record))
         image = sink.array() if outputs or kept is None else np.asarray(sink.volume())

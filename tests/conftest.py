@@ -27,6 +27,14 @@ def pytest_runtest_setup(item):
         pytest.skip("ODL_CAOL_DATA does not name the data folder")
 
 
+def pytest_terminal_summary(terminalreporter):
+    count = sum("gpu" in report.keywords for report in terminalreporter.getreports("passed"))
+    if count and "astra_cuda" not in odl_caol.available_backends():
+        terminalreporter.write_line(
+            f"NO GPU WAS USED: {count} gpu tests passed on a CPU stand-in for ASTRA's kernels"
+        )
+
+
 @pytest.fixture
 def stand_in_gpu(monkeypatch):
     astra = pytest.importorskip("astra")

@@ -85,3 +85,14 @@ def cone_scan(body, geometry, size=32, photons=1e4, gain=1.0, **options):
     grid = {"image_shape": size, "pixel_size": 100 / size, "image_slices": size}
     scan = odl_caol.Scan.from_counts(counts, geometry, photons=photons, **grid | options)
     return scan, body.volume((scan.volume_slices, size, size), 100 / size, scan.slice_spacing)
+
+
+def stack_scan(geometry, slices, size, pixel_size, thickness):
+    """Return a noisy stack of neighbouring slices, and its truth."""
+    heights = ((slices - 1) / 2 - np.arange(slices)) * thickness
+    body = Ellipsoids.random(height=max(0.7, slices * thickness / 80), count=6 + slices // 4)
+    counts = np.random.default_rng(0).poisson(2e3 * np.exp(-body.sinogram(geometry, heights)))
+    pitch = thickness * geometry.detector_pitch / geometry.resolution
+    grid = {"image_shape": size, "pixel_size": pixel_size, "row_pitch": pitch}
+    scan = odl_caol.Scan.from_counts(counts, geometry, photons=2e3, **grid)
+    return scan, body.volume((slices, size, size), pixel_size, thickness)

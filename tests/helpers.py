@@ -7,7 +7,7 @@ import odl
 import scipy.ndimage
 
 import odl_caol
-from odl_caol._spaces import array_of, element_of
+from odl_caol._spaces import ArrayOperator, array_of, element_of
 
 SCIPY_MODES = {"circular": "wrap", "symmetric": "reflect", "zero": "constant"}
 WEIGHTINGS = ("plain", "cells", "boundary nodes", "array")
@@ -54,6 +54,13 @@ def weighted_space(kind, shape, dtype=float):
 def dense(operator):
     columns = np.eye(operator.domain.size).reshape(-1, *operator.domain.shape)
     return np.array([array_of(operator(element_of(operator.domain, c))).ravel() for c in columns]).T
+
+
+def plain_rays(space, geometry):
+    """Return the projector as the data term takes it, in the space's own precision."""
+    backend = odl_caol.ray_transform(space, geometry, "native").get_impl()
+    rays = odl.rn((1, geometry.views, geometry.cells), dtype=space.dtype)
+    return ArrayOperator(space, rays, lambda x: backend.project(x)[None], backend.back_project)
 
 
 def slope(functional, x, direction, step=1e-6):

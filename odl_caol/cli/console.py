@@ -108,8 +108,8 @@ def _children_ignore_interrupts() -> Iterator[None]:
 
 
 @contextmanager
-def dask_scheduler(name: str | None) -> Iterator[Any]:
-    """Yield what the library takes as ``scheduler``."""
+def dask_scheduler(name: str | None, processes: int | None = None) -> Iterator[Any]:
+    """Yield what the library takes as ``scheduler``. By default each core gets a process."""
     if name is None or name in LOCAL_SCHEDULERS:
         yield name
         return
@@ -122,7 +122,7 @@ def dask_scheduler(name: str | None) -> Iterator[Any]:
     if name == "processes":
         with _children_ignore_interrupts():
             client = Client(
-                n_workers=odl_caol.thread_count(),
+                n_workers=processes or odl_caol.thread_count(),
                 threads_per_worker=1,
                 dashboard_address=None,
                 # Its web pages need no fixed port, which another cluster may hold.

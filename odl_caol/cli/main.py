@@ -50,7 +50,7 @@ for command in (
 
 
 def _import_odl_without_pytorch() -> None:
-    """ODL imports PyTorch wherever it is installed. No command needs it, and it takes seconds."""
+    """ODL imports PyTorch wherever it is installed. Only a GPU needs it, and it takes seconds."""
     sys.modules["torch"] = None  # type: ignore[assignment]
     try:
         importlib.import_module("odl")

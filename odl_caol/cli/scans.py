@@ -44,6 +44,9 @@ CorrectionsFlag = Annotated[
 Backend = Annotated[
     str, Option(help="The projector: auto, native (CPU), astra_cuda (GPU) or astra_cpu.")
 ]
+Device = Annotated[
+    str, Option(help="Where all the work is done: auto, cpu, cuda, or a GPU's index as in cuda:1.")
+]
 Units = Annotated[str, Option(help="1/mm, hu, or auto to tell them apart by the values.")]
 Key = Annotated[str | None, Option(help="The array to take from .mat, .npz or HDF5.")]
 
@@ -58,6 +61,13 @@ def _open(scan_file: Path, slices: str | None, binning: int) -> "odl_caol.LazySc
         parts = [int(part) if part.strip() else None for part in slices.split(":")]
         wanted = parts[0] if len(parts) == 1 else slice(*parts)
     return odl_caol.open_scan(scan_file, slices=wanted, binning=binning)
+
+
+def _place(backend: str, device: str) -> dict[str, Any]:
+    """Return the library's options. Its own ``"cpu"`` is PyTorch's, which is slower than NumPy."""
+    if (device := device.strip().lower()) == "cpu":
+        return {"backend": "native" if backend == "auto" else backend, "device": None}
+    return {"backend": backend, "device": device}
 
 
 def _strength(text: str) -> float | str:
@@ -91,11 +101,10 @@ def simulate(
     """Simulate a noisy scan of an image."""
     from odl_caol.ct.geometry.cone import cone_for
     from odl_caol.ct.simulation.scans import image_options
-    from odl_caol.io.scans.saving import array_file, check_scan_output
+    from odl_caol.io.scans.saving import array_file
 
     check_output(output, [image], (".toml",))
     check_output(array_file(output, "counts"), [image])
-    check_scan_output(output)
     if image.is_dir() and image.suffix != ".zarr":
         picture = max(odl_caol.load_volumes(image, key), key=lambda one: len(one.pixels))
     else:
@@ -147,6 +156,7 @@ def reconstruct(
     binning: Binning = 1,
     view_step: ViewStep = 1,
     backend: Backend = "auto",
+    device: Device = "auto",
     iterations: Annotated[int | None, Option(help="Steps on all views, not the preset's.")] = None,
     momentum: Annotated[
         bool, Option(help="--no-momentum runs the published method's slow, plain iteration.")
@@ -158,14 +168,21 @@ def reconstruct(
     scan = _open(scan_file, slices, binning)
     for output in filter(Path.is_file, outputs if filters else []):
         check_output(output, [Path(str(filters))])
-    options: dict[str, Any] = {"preset": preset, "view_step": view_step, "backend": backend}
+    options: dict[str, Any] = {"preset": preset, "view_step": view_step, **_place(backend, device)}
     options |= {"iterations": iterations, "momentum": momentum, "corrections": corrections}
     options["filters"] = odl_caol.load_filters(filters) if filters else None
     options["strength"] = _strength(strength)
     announce = cache(lambda: typer.echo(f"read {scan.describe(view_step)}"))
+    processes = None
+    if scheduler == "processes":
+        from odl_caol._locks import locked
+        from odl_caol.ct.run.placement import gpus_for
+
+        with locked(*map(odl_caol.image_output, outputs)):  # before a cluster takes its time
+            processes = gpus_for(options["backend"], options["device"])
     with (
         resumable(checkpoint_of(outputs[0])),
-        dask_scheduler(scheduler) as workers,
+        dask_scheduler(scheduler, processes) as workers,
         progress_bar("reconstructing") as show,
     ):
 
@@ -187,6 +204,7 @@ def reconstruct(
     typer.echo(
         f"{' x '.join(map(str, result.image.shape))} pixels of {result.pixel_size:.4g} mm; "
         f"detector offset {result.settings['geometry']['detector_offset']:g} cells"
+        + ("; made on a GPU" if "cuda" in f"{result.settings['backend']}" else "")
     )
     misfit = result.settings.get("held_out_misfit")
     if held_out or misfit:
@@ -210,6 +228,7 @@ def strengths(
     binning: Binning = 1,
     view_step: ViewStep = 1,
     backend: Backend = "auto",
+    device: Device = "auto",
     corrections: CorrectionsFlag = True,
 ) -> None:
     """Show a scan, or a stack's middle slice, at several strengths side by side."""
@@ -220,7 +239,7 @@ def strengths(
     if method == "fbp":
         raise ValueError("the method 'fbp' has no strength")
     one, chosen = scan.middle_slice(), values or DEFAULT_STRENGTHS
-    options: dict[str, Any] = {"preset": preset, "view_step": view_step, "backend": backend}
+    options: dict[str, Any] = {"preset": preset, "view_step": view_step, **_place(backend, device)}
     options["corrections"] = corrections
     options["filters"] = odl_caol.load_filters(filters) if filters else None
     images = {}

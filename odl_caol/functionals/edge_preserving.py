@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from array_api_compat import array_namespace
 from numpy.typing import NDArray
 from odl.functionals import Functional
 
-from odl_caol._checks import non_negative, positive
+from odl_caol._checks import positive
+from odl_caol._devices import may_wait
 from odl_caol._spaces import (
     Element,
     FunctionOperator,
     Space,
-    array_of,
     element_of,
+    model_of,
+    non_negative_map,
     times,
     weights_of,
 )
@@ -62,39 +65,63 @@ class EdgePreservingRegularizer(Functional):
     ) -> None:
         super().__init__(space)
         self.delta = positive("delta", delta)
-        kappa = np.ones(space.shape) if kappa is None else to_numpy(array_of(kappa))
+        kappa = np.ones(space.shape) if kappa is None else non_negative_map("kappa", kappa)
         if kappa.shape != space.shape:
             raise ValueError(f"kappa must have the image's shape {space.shape}, got {kappa.shape}")
-        root, model = np.sqrt(non_negative("kappa", kappa)), space.zero().data[:0].real
-        if across_slices is not None:  # a volume has no memory to spare
+        xp, model = array_namespace(kappa), model_of(space).real
+        root = xp.sqrt(kappa)
+        if across_slices is not None and not is_tensor(root):  # a volume has no memory to spare
             root = root.astype(to_numpy(model).dtype, copy=False)
         self._mean_weight = float(np.mean(weights_of(space)))
         self._unweight = self._mean_weight / weights_of(space)
-        self._root, self._neighbours = like(root.ravel(), model), []
-        bound = np.zeros_like(root, order="C")
+        self._root, self._neighbours = like(root.reshape(-1), model), []
+        bound = xp.zeros(space.shape, dtype=root.dtype, device=root.device)
+        strides = [math.prod(space.shape[axis + 1 :]) for axis in range(space.ndim)]
         for offset in itertools.product((-1, 0, 1), repeat=space.ndim):
             factor = 1 / (math.hypot(*offset) or 1)
             if across_slices is not None and offset[-1]:
                 factor = 0.0 if any(offset[:-1]) else positive("across_slices", across_slices)
             here, there = (tuple(_SIDES[sign * step] for step in offset) for sign in (1, -1))
-            if offset > (0,) * space.ndim and factor and root[here].size:
+            if offset > (0,) * space.ndim and factor and 0 not in root[here].shape:
                 # In the flat image, neighbours lie a fixed shift apart. The factors repeat along
                 # the first axis, and are zero where that shift would wrap around an edge.
                 factors = np.zeros(space.shape[1:])
                 factors[there[1:]] = factor
-                shift = int(np.dot(offset, bound.strides)) // bound.itemsize
+                shift = int(np.dot(offset, strides))
                 self._neighbours.append((shift, like(factors.ravel(), model)))
                 weights = root[here] * root[there] * (2 * factor)
                 bound[here] += weights
                 bound[there] += weights
-        self.curvature_bound = bound * self._unweight
-        self.grad_lipschitz = float(self.curvature_bound.max())
+        self.curvature_bound = times(bound, self._unweight)
+        self.grad_lipschitz = float(self.curvature_bound.max()) if may_wait() else math.nan
 
     def _pairs(self) -> Iterator[tuple[int, Array]]:
         """Yield each shift in the flat image, with the weights of its pairs."""
         for shift, factors in self._neighbours:
             near = (self._root.reshape(-1, len(factors)) * factors).reshape(-1)
             yield shift, near[:-shift] * self._root[shift:]
+
+    @cached_property
+    def _all_weights(self) -> Array:
+        """A row for each shift, with zeros where a pixel has no such neighbour."""
+        xp, root = array_namespace(self._root), self._root
+        rows = xp.zeros((len(self._neighbours), len(root)), dtype=root.dtype, device=root.device)
+        for row, (shift, weights) in zip(rows, self._pairs(), strict=True):
+            row[:-shift] = weights
+        return rows
+
+    def _all_slopes(self, flat: Array) -> Array:
+        """Return the summed slopes in a few large operations, as a GPU likes them."""
+        xp, shifts = array_namespace(flat), [shift for shift, _ in self._neighbours]
+        longer = xp.concat([flat, flat[: max(shifts)]])
+        slopes = flat - xp.stack([longer[shift : shift + len(flat)] for shift in shifts])
+        slopes /= abs(slopes) + self.delta
+        slopes *= self._all_weights
+        gradient = slopes.sum(0)
+        for shift, row in zip(shifts, slopes, strict=True):
+            far = gradient[shift:]
+            far -= row[:-shift]
+        return gradient
 
     def _call(self, x: Element) -> float:
         xp, flat, value = array_namespace(x.data), x.data.reshape(-1), 0.0
@@ -105,16 +132,12 @@ class EdgePreservingRegularizer(Functional):
 
     def _gradient(self, x: Element) -> Element:
         flat = x.data.reshape(-1)
-        gradient = array_namespace(flat).zeros_like(flat)
-        if is_tensor(flat) or is_complex(flat):
-            for shift, weights in self._pairs():
-                steps = flat[:-shift] - flat[shift:]
-                slopes = weights * steps / (abs(steps) + self.delta)
-                gradient[:-shift] += slopes
-                gradient[shift:] -= slopes
+        if self._neighbours and (is_tensor(flat) or is_complex(flat)):
+            gradient = self._all_slopes(flat)
         else:
-            delta = flat.dtype.type(self.delta)
+            gradient = array_namespace(flat).zeros_like(flat)
             for shift, factors in self._neighbours:
+                delta = flat.dtype.type(self.delta)
                 _add_slopes(flat, self._root, shift, factors, delta, gradient)
         gradient = gradient.reshape(self.domain.shape)
         return element_of(self.domain, times(gradient, self.delta * self._unweight))

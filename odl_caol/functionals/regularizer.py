@@ -1,6 +1,7 @@
 """The learned convolutional regularizer."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any
@@ -12,12 +13,21 @@ from numpy.typing import NDArray
 from odl.functionals import Functional
 
 from odl_caol._checks import one_of
-from odl_caol._spaces import Element, FunctionOperator, Space, element_of, times, weights_of
+from odl_caol._spaces import (
+    Element,
+    FunctionOperator,
+    Space,
+    element_of,
+    model_of,
+    times,
+    weights_of,
+)
 from odl_caol.filters.bank import is_tight
-from odl_caol.kernels.arrays import is_complex, like, to_numpy
+from odl_caol.kernels.arrays import Array, is_complex, like, to_numpy
+from odl_caol.kernels.codes import SMALLEST_THRESHOLD, Sweep
 from odl_caol.kernels.padding import fold, padded_shape, tap_windows
 from odl_caol.kernels.potentials import POTENTIALS
-from odl_caol.kernels.sweeps import SMALLEST_THRESHOLD, convolve, convolve_adjoint, sweep
+from odl_caol.kernels.sweeps import convolve, convolve_adjoint, sweeper
 from odl_caol.operators.autoencoder import code_map_for
 from odl_caol.operators.convolution import bank_for
 
@@ -81,7 +91,7 @@ class ConvolutionalRegularizer(Functional):
         self._scaled_rows = np.sqrt(gains)[:, None] * self.bank.matrix.T
         self._frame_bound = self._taps * np.linalg.norm(self._scaled_rows, 2) ** 2
         # To single precision only where the space has no more than that.
-        is_single = space.zero().data.real.itemsize == 4
+        is_single = model_of(space).real.itemsize == 4
         tolerance = 1e-5 if is_single else 1e-13
         self._map_type = np.float32 if is_single and space.ndim > 2 else np.float64
         unit = self._scaled_rows / math.sqrt(self._frame_bound or 1)
@@ -117,7 +127,8 @@ class ConvolutionalRegularizer(Functional):
         lags = tuple((index[:, None] - index) % n for index, n in zip(taps, grid, strict=True))
         autocorrelation = np.zeros(grid, self._scaled_rows.dtype)
         np.add.at(autocorrelation, lags, self._scaled_rows.T @ self._scaled_rows.conj())
-        peak = scipy.fft.fftn(autocorrelation).real.max()
+        transform = scipy.fft.fftn if is_complex(autocorrelation) else scipy.fft.rfftn
+        peak = transform(autocorrelation).real.max()
         if self._code_map.pixel_weights is not None:
             peak *= float(self._code_map.pixel_weights.max())
         return (
@@ -138,18 +149,28 @@ class ConvolutionalRegularizer(Functional):
             bound = min(bound, self._spectral_bound(), key=np.mean)
         return bound * self._unweight
 
+    @property
+    def _sends_back_few(self) -> bool:
+        # A tight frame's C* C is diagonal, which leaves only the few large codes to send back.
+        return self._is_tight and self._code_map.rule == "l0" and self.bank.mixing is None
+
+    @cached_property
+    def _sweep(self) -> Callable[..., Sweep]:
+        rule = "threshold" if self._sends_back_few else self._code_map.rule
+        code_map = replace(self._code_map, rule=rule)
+        return sweeper(self.bank.kernels, self.boundary, code_map, self.domain.element().data)
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return like(self.curvature_bound, model_of(self.domain))
+
     def _call(self, x: Element) -> float:
-        cost = sweep(x.data, self.bank.kernels, self.boundary, ("cost",), self._code_map).cost
-        return self._mean_weight * cost
+        return self._mean_weight * self._sweep(x.data, want=("cost",)).cost
 
     def _gradient(self, x: Element) -> Element:
-        # A tight frame's C* C is diagonal, which leaves only the few large codes to send back.
-        shortcut = self._is_tight and self._code_map.rule == "l0" and self.bank.mixing is None
-        code_map = replace(self._code_map, rule="threshold") if shortcut else self._code_map
-        image = sweep(x.data, self.bank.kernels, self.boundary, ("image",), code_map).image
-        image = times(image, self._unweight)
-        if shortcut:
-            image = x.data * like(self.curvature_bound, x.data) - image
+        image = times(self._sweep(x.data, want=("image",)).image, self._unweight)
+        if self._sends_back_few:
+            image = x.data * self._diagonal - image
         return element_of(self.domain, image)
 
     def _mixed_hessian(self, x: Element, direction: Element) -> Element:

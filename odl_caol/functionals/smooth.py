@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from odl.functionals import Functional
 
-from odl_caol._spaces import Element, FunctionOperator, Space
+from odl_caol._spaces import Element, FunctionOperator, Space, array_of, element_of
 
 
 class SmoothFunctional(Functional):
@@ -30,8 +30,9 @@ class SmoothFunctional(Functional):
 
 def smooth_sum(first: Functional, second: Functional) -> SmoothFunctional:
     """Return the sum. ODL's own asks for both Lipschitz constants, which can be slow."""
+    space, gradients = first.domain, (first.gradient, second.gradient)
     return SmoothFunctional(
-        first.domain,
+        space,
         lambda x: first(x) + second(x),
-        lambda x: first.gradient(x) + second.gradient(x),
+        lambda x: element_of(space, array_of(gradients[0](x)) + array_of(gradients[1](x))),
     )

@@ -30,14 +30,9 @@ def refuse_inputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
                 raise ValueError(f"cannot write {output}: it would join the inputs {path}")
 
 
-def refuse_edited(path: PathLike, is_ours: Callable[[str], bool]) -> None:
-    """Raise an error if a scan file is there, unless its text is one that we may replace."""
-    path = Path(path)
-    if path.is_file() and (text := read_text(path)).strip() and not is_ours(text):
-        raise FileExistsError(
-            f"cannot write {path}: it exists, and may hold your edits. Delete it, or choose "
-            "another name."
-        )
+def is_edited(path: Path, is_ours: Callable[[str], bool]) -> bool:
+    """Return whether a scan file is there whose text we did not write."""
+    return path.is_file() and bool((text := read_text(path)).strip()) and not is_ours(text)
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:

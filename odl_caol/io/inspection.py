@@ -15,7 +15,7 @@ from odl_caol.ct.preprocess.corrections import Corrections, corrected, is_large_
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.ct.run.diagnosis import diagnose
-from odl_caol.io.guard import refuse_edited
+from odl_caol.io.guard import is_edited
 from odl_caol.io.scans.draft import draft_for
 from odl_caol.io.scans.opening import open_scan, scan_of
 from odl_caol.io.writers.preview import preview_window
@@ -82,7 +82,11 @@ class Inspection:
         """Write the draft, into the folder that it was made for. No other text is replaced."""
         if self.draft is None:
             raise ValueError(f"cannot write {path}: a scan file needs no draft")
-        refuse_edited(path, lambda text: text == self.draft)
+        if is_edited(Path(path), lambda text: text == self.draft):
+            raise FileExistsError(
+                f"cannot write {path}: it exists, and may hold your edits. Delete it, or choose "
+                "another name."
+            )
         with atomic_write(path) as (file,):
             file.write_text(self.draft, encoding="utf-8")
 
@@ -94,7 +98,7 @@ class Inspection:
         step = -(-len(values) // LARGEST_PICTURE)
         projection = np.asarray(values.take(VIEW, 0).take(SLICE, slice(None, None, step)))[:, 0]
         grid = scan.grid.refined(min(1, LARGEST_PICTURE / max(scan.image_shape)))
-        image = filtered_back_projection(corrected(scan, Corrections(), for_fbp=True), grid)
+        image = filtered_back_projection(corrected(scan, Corrections(), for_fbp=True), grid)[0]
         return plot_look(
             projection,
             scan.sinogram,

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from odl_caol._checks import finite, one_of
 from odl_caol._files import PathLike
 from odl_caol._memory import fits_in_memory
-from odl_caol.ct.data.arrays import StoredArray
 from odl_caol.ct.units import HU
 from odl_caol.io.readers.arrays import choose_key, open_arrays
 from odl_caol.io.readers.formats import file_format
 from odl_caol.io.readers.photo import grey
+from odl_caol.storage.arrays import StoredArray
 
 UNITS = ("auto", "1/mm", "hu")
 # No material attenuates this much a mm, and water is 1000 HU.

@@ -1,23 +1,24 @@
 """One pass of a filter bank over an image: convolve, map the codes, and use them at once.
 
 Real NumPy arrays take the compiled kernel. Complex arrays and PyTorch tensors take the same steps
-as matrix products, a band of rows at a time, and stay on their device.
+in `bands`, and stay on their device.
 """
 
 import itertools
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from odl_caol.kernels import mixed_tiles, tiles
-from odl_caol.kernels.arrays import Array, double_sum, is_complex, is_tensor, like, to_numpy
+from odl_caol.kernels.arrays import Array, is_complex, is_tensor
+from odl_caol.kernels.bands import BandedSweep
+from odl_caol.kernels.codes import CodeMap, Sweep
 from odl_caol.kernels.folding import folded, in_groups, packed
-from odl_caol.kernels.padding import fold, pad, padded_shape, tap_windows
-from odl_caol.kernels.potentials import POTENTIALS
+from odl_caol.kernels.padding import fold, pad, padded_shape
 from odl_caol.kernels.runtime import split_range, thread_count, thread_map
 from odl_caol.kernels.simd import VECTOR_BYTES
 
@@ -26,8 +27,6 @@ PIXELS_PER_TASK = 24_000
 PIXELS_PER_CORRELATION_TASK = 48_000  # such a task has a long set-up
 REACHES_PER_TASK = 3  # a task's window is longer than its pixels by a filter's reach
 TASKS_PER_THREAD = 4
-PATCH_ENTRIES_PER_BAND = 1 << 21
-SMALLEST_THRESHOLD = 1e-15  # where psi is zero, the potential is flat
 RULES = {
     "identity": tiles.IDENTITY,
     "threshold": tiles.HARD_THRESHOLD,
@@ -35,40 +34,6 @@ RULES = {
     "log": tiles.LOG,
     "hyperbola": tiles.HYPERBOLA,
 }
-
-
-@dataclass(frozen=True)
-class CodeMap:
-    """What a sweep does to the code of filter k at pixel n.
-
-    With the threshold ``thresholds[k] * pixel_scales[n]``, the rule ``"threshold"`` keeps the
-    large codes, and a potential's name takes its derivative. The result and the cost are
-    multiplied by ``weights[k] * pixel_weights[n]``. With a ``mixing``, k counts its rows, and the
-    rule acts on the root of each row's sum of squared codes.
-    """
-
-    rule: str = "identity"
-    thresholds: float | NDArray = 0.0
-    weights: float | NDArray = 1.0
-    pixel_scales: Array = None
-    pixel_weights: Array = None
-    mixing: NDArray | None = None
-
-    def per_filter(self, count: int) -> NDArray:
-        """Return a row of thresholds and a row of weights."""
-        rows = np.empty((2, count if self.mixing is None else len(self.mixing)))
-        rows[0], rows[1] = self.thresholds, self.weights
-        return rows
-
-
-@dataclass
-class Sweep:
-    """The results of `sweep`; those not asked for are None."""
-
-    cost: float = 0.0
-    codes: Array = None  # (K, *image shape)
-    correlation: Any = None  # (K, *filter shape) in NumPy's double precision: Psi^H codes
-    image: Array = None  # the adjoint convolution of the codes
 
 
 def sweep(
@@ -81,12 +46,12 @@ def sweep(
 ) -> Sweep:
     """Compute the fields of `Sweep` named in ``want``, from ``codes`` if they are given."""
     code_map = code_map or CodeMap()
-    portable = is_tensor(image) or is_complex(image)
-    per_pixel = code_map.pixel_scales is not None or code_map.pixel_weights is not None
-    if code_map.mixing is not None:
-        is_plain = code_map.rule == "log" and np.min(code_map.thresholds) > SMALLEST_THRESHOLD
-        portable |= per_pixel or not is_plain or not set(want) <= {"cost", "image"}
-    if not portable and not per_pixel and set(want) <= {"cost", "image"} and codes is None:
+    is_compiled = code_map.mixing is None or (
+        code_map.is_mixed_log and set(want) <= {"cost", "image"}
+    )
+    if is_tensor(image) or is_complex(image) or not is_compiled:
+        return BandedSweep(kernels, boundary, code_map, image)(image, want, codes)
+    if not code_map.is_per_pixel and set(want) <= {"cost", "image"} and codes is None:
         if image.ndim == 3 and image.shape[2] % 16 and 2 * image.shape[2] < image.shape[1]:
             # Vectors run along the last axis, and a few slices would leave many lanes idle.
             result = sweep(
@@ -95,14 +60,21 @@ def sweep(
             return replace(
                 result, image=np.moveaxis(result.image, 0, 2) if "image" in want else None
             )
-    result = (_sweep_bands if portable else _sweep_tiles)(
-        image, kernels, boundary, want, code_map, codes
-    )
+    result = _sweep_tiles(image, kernels, boundary, want, code_map, codes)
     if "correlation" in want:
         result.correlation = result.correlation.reshape(kernels.shape)
     if "image" in want:
         result.image = fold(result.image, kernels.shape[1:], boundary)
     return result
+
+
+def sweeper(
+    kernels: NDArray, boundary: str, code_map: CodeMap, model: Array
+) -> Callable[..., Sweep]:
+    """Return `sweep` as a function of an image like ``model`` and of ``want``, to call often."""
+    if is_tensor(model):
+        return BandedSweep(kernels, boundary, code_map, model)
+    return partial(sweep, kernels=kernels, boundary=boundary, code_map=code_map)
 
 
 def convolve(image: Array, kernels: NDArray, boundary: str) -> Array:
@@ -113,6 +85,12 @@ def convolve(image: Array, kernels: NDArray, boundary: str) -> Array:
 def convolve_adjoint(codes: Array, kernels: NDArray, boundary: str) -> Array:
     """Apply the conjugate transpose of `convolve` as a map of the image."""
     return sweep(codes[0], kernels, boundary, ("image",), codes=codes).image
+
+
+def smoothed(values: Array, taps: NDArray, axis: int) -> Array:
+    """Convolve along one axis, with mirrored ends."""
+    shape = [len(taps) if own == axis % values.ndim else 1 for own in range(values.ndim)]
+    return convolve(values, taps.reshape(1, *shape), "symmetric")[0]
 
 
 def correlate(image: Array, codes: Array, filter_shape: tuple[int, ...], boundary: str) -> NDArray:
@@ -199,60 +177,4 @@ def _sweep_tiles(
         result.codes = stored.reshape(count, *image.shape)
     if "image" in want:
         result.image = scattered[:size].reshape(shape)
-    return result
-
-
-def _sweep_bands(
-    image: Array,
-    kernels: NDArray,
-    boundary: str,
-    want: tuple[str, ...],
-    code_map: CodeMap,
-    codes: Array,
-) -> Sweep:
-    xp = array_namespace(image)
-    count, filter_shape = len(kernels), kernels.shape[1:]
-    matrix = xp.astype(like(kernels.reshape(count, -1), image), image.dtype)
-    thresholds, weights = like(code_map.per_filter(count)[..., None], image)
-    mixing = None if code_map.mixing is None else like(code_map.mixing, image)
-    padded = pad(image, filter_shape, boundary)
-    scattered = xp.zeros_like(padded) if "image" in want else None
-    result = Sweep(image=scattered)
-    kept, correlation = [], 0
-    bands = -(-math.prod(image.shape) * max(matrix.shape) // PATCH_ENTRIES_PER_BAND)
-    for top, bottom in split_range(image.shape[0], bands):
-        shape = (bottom - top, *image.shape[1:])
-        windows = tap_windows(shape, filter_shape)
-        if codes is None or "correlation" in want:
-            patches = xp.stack([padded[top:][window] for window in windows])
-            patches = patches.reshape(len(windows), -1)
-        if codes is not None:
-            band = codes[:, top:bottom].reshape(count, -1)
-        else:
-            band = matrix @ patches
-            limit, gain = thresholds, weights
-            if code_map.pixel_scales is not None:
-                limit = limit * like(code_map.pixel_scales[top:bottom], image).reshape(-1)
-            if code_map.pixel_weights is not None:
-                gain = gain * like(code_map.pixel_weights[top:bottom], image).reshape(-1)
-            if code_map.rule != "identity":
-                potential = POTENTIALS["l0" if code_map.rule == "threshold" else code_map.rule]
-                size = xp.abs(band) if mixing is None else xp.sqrt(mixing @ xp.abs(band) ** 2)
-                if "cost" in want:
-                    result.cost += double_sum(gain * potential.value(size, limit))
-                share = potential.weight(size, limit)
-                gain = gain * (1 - share if code_map.rule == "threshold" else share)
-            band = band * (gain if mixing is None else mixing.T @ gain)
-        if "codes" in want:
-            kept.append(band.reshape(count, *shape))
-        if "correlation" in want:
-            double = xp.complex128 if is_complex(image) else xp.float64
-            correlation = correlation + xp.astype(band @ xp.conj(patches).T, double)
-        if scattered is not None:
-            for window, values in zip(windows, xp.conj(matrix).T @ band, strict=True):
-                scattered[top:][window] += values.reshape(shape)
-    if "codes" in want:
-        result.codes = xp.concat(kept, axis=1)
-    if "correlation" in want:
-        result.correlation = to_numpy(correlation)
     return result

@@ -14,7 +14,8 @@ from odl_caol._spaces import Element, FunctionOperator, Space, element_of
 from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.functionals.sparsity import L0Norm
 from odl_caol.kernels.arrays import Array, double_sum, like, to_numpy
-from odl_caol.kernels.sweeps import CodeMap, convolve, correlate, sweep
+from odl_caol.kernels.codes import CodeMap
+from odl_caol.kernels.sweeps import convolve, correlate, sweep
 from odl_caol.learning.training_set import TrainingSet
 from odl_caol.solvers.bpegm import Block
 from odl_caol.solvers.majorizers import MatrixMajorizer

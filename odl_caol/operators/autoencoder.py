@@ -6,10 +6,20 @@ import numpy as np
 import odl
 
 from odl_caol._checks import non_negative
-from odl_caol._spaces import Element, Space, array_of, element_of, times, weights_of
+from odl_caol._spaces import (
+    Element,
+    Space,
+    array_of,
+    element_of,
+    model_of,
+    non_negative_map,
+    times,
+    weights_of,
+)
 from odl_caol.filters.bank import FilterBank
 from odl_caol.kernels.arrays import like, to_numpy
-from odl_caol.kernels.sweeps import CodeMap, sweep
+from odl_caol.kernels.codes import CodeMap
+from odl_caol.kernels.sweeps import sweep
 from odl_caol.operators.convolution import bank_for
 
 
@@ -33,17 +43,17 @@ def code_map_for(
     filter_alpha, pixel_alpha = _factors("alpha", alpha, space, bank)
     filter_weights, pixel_weights = _factors("weights", weights, space, bank)
     if psi is not None:
-        psi = non_negative("psi", to_numpy(array_of(psi)))
+        psi = non_negative_map("psi", psi)
         if psi.shape != space.shape:
             raise ValueError(f"psi must have the image's shape {space.shape}, got {psi.shape}")
-        pixel_alpha = pixel_alpha * psi
+        pixel_alpha = pixel_alpha * psi if np.ndim(pixel_alpha) else psi
     pixel_weights = pixel_weights * weights_of(space) / np.mean(weights_of(space))
-    model = space.zero().data
+    model = model_of(space)
     return CodeMap(
         rule,
         np.sqrt(2 * filter_alpha) * bank.thresholds,
         filter_weights * bank.weights,
-        like(np.sqrt(pixel_alpha), model) if np.ndim(pixel_alpha) else None,
+        like(pixel_alpha**0.5, model) if np.ndim(pixel_alpha) else None,
         like(pixel_weights, model) if np.ndim(pixel_weights) else None,
         bank.mixing,
     )

@@ -6,6 +6,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from odl_caol.kernels.arrays import Array, contiguous, empty_on, is_tensor, like
+from odl_caol.kernels.sparse import SparseMap
+
 
 def overlap_matrix(target_edges: NDArray, source_edges: NDArray) -> scipy.sparse.csr_array:
     """Return the share of each target cell (a row) that each source cell (a column) covers."""
@@ -32,16 +35,18 @@ def interpolation_matrix(places: NDArray, count: int) -> scipy.sparse.csr_array:
 
 
 @lru_cache(maxsize=16)
-def _averaging(target: int, source: int, zoom: float) -> scipy.sparse.csr_array:
-    return overlap_matrix(
-        (np.arange(target + 1) - target / 2) * zoom, np.arange(source + 1) - source / 2
-    )
+def _averaging(target: int, source: int, zoom: float, device: str | None) -> SparseMap:
+    edges = (np.arange(target + 1) - target / 2) * zoom, np.arange(source + 1) - source / 2
+    return SparseMap(overlap_matrix(*edges), empty_on(device))
 
 
-def area_resample(image: NDArray, shape: tuple[int, ...], zoom: float) -> NDArray:
-    """Average a 2-D image onto a grid with the same centre and pixels ``zoom`` times as wide.
+def area_resample(image: Array, shape: tuple[int, ...], zoom: float) -> Array:
+    """Average the last two axes onto a grid with the same centre and pixels ``zoom`` times as wide.
 
     Outside the image lies zero. The transpose is ``area_resample(., ., 1 / zoom) / zoom**2``.
     """
-    rows, columns = (_averaging(*sizes, zoom) for sizes in zip(shape, image.shape, strict=True))
-    return np.ascontiguousarray((columns @ (rows @ image).T).T, image.dtype)
+    device = str(image.device) if is_tensor(image) else None
+    result = image.astype(np.float64) if device is None and image.ndim == 2 else image
+    for size, axis in zip(shape, (-2, -1), strict=True):
+        result = _averaging(size, image.shape[axis], zoom, device)(result, axis)
+    return contiguous(like(result, image))

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 import odl
+from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from odl_caol._checks import one_of, positive, whole
-from odl_caol._spaces import Element, array_of, cosine, element_of
-from odl_caol.kernels.arrays import to_numpy
+from odl_caol._devices import may_wait
+from odl_caol._spaces import Element, array_of, copy_of, cosine, element_of
+from odl_caol.kernels.arrays import is_tensor, to_numpy
 from odl_caol.solvers.majorizers import Majorizer, ScalarMajorizer, as_majorizer
 
 DELTA = 0.99  # the paper's delta < 1 in the extrapolation matrix
+STEPS_A_WAIT = 12  # for a device, while nothing `may_wait`
 EXTRAPOLATIONS = ("bounded", "none", "nesterov", "monotone")
 
 
@@ -154,6 +157,10 @@ class _Updater:
         self.block, self.momentum, self.history = block, momentum, history
         constant = block.majorizer is not None and not callable(block.majorizer)
         self.constant = as_majorizer(block.majorizer, block.x.space) if constant else None
+        # For each step: its length, the new norm, and perhaps the slope that calls for a restart.
+        self.unread: list[list[Any]] = []
+        is_plain = block.extrapolation != "monotone" and is_tensor(getattr(block.x, "data", None))
+        self.is_deferred = is_plain and not may_wait()
 
     def majorizer(self, smooth: Any) -> Majorizer:
         if self.constant is not None:
@@ -174,7 +181,7 @@ class _Updater:
         if factor < 1e-12:
             return block.x
         weight = factor * momentum.advance()
-        previous, momentum.previous = momentum.previous, block.x.copy()
+        previous, momentum.previous = momentum.previous, copy_of(block.x)
         earlier, momentum.majorizer = momentum.majorizer, majorizer
         if weight == 0:
             return block.x
@@ -204,8 +211,8 @@ class _Updater:
         momentum.theta = 1.0
         return stepped
 
-    def update(self, restart: float | None) -> float:
-        """Take one step, and return the block's relative change."""
+    def update(self, restart: float | None) -> None:
+        """Take one step."""
         block = self.block
         smooth = _current(block.smooth)
         majorizer = self.majorizer(smooth)
@@ -215,7 +222,18 @@ class _Updater:
 
         point = self.extrapolated(majorizer)
         new = step_from(point)
-        if restart is not None and point is not block.x:
+        has_momentum = restart is not None and point is not block.x
+        if self.is_deferred:
+            xp, now = array_namespace(new.data), block.x.data
+            change = new.data - now
+            sizes = [xp.linalg.vector_norm(one) for one in (change, new.data)]
+            if has_momentum:
+                back = majorizer.apply(element_of(new.space, point.data - new.data))
+                sizes.append((back.data * change).sum())
+            self.unread.append(sizes)
+            now[...] = new.data
+            return
+        if restart is not None and has_momentum:
             if cosine(majorizer.apply(point - new), new - block.x) > restart:
                 self.history.restarts += 1
                 new = step_from(block.x)
@@ -223,14 +241,30 @@ class _Updater:
                     self.momentum.theta = 1.0
         if block.extrapolation == "monotone":
             new = self.look_ahead(new, smooth)
-        distance, size = float(new.dist(block.x)), float(new.norm())
-        if not math.isfinite(distance):
-            raise FloatingPointError(
-                f"BPEG-M met NaN or infinity in iteration {self.history.iterations + 1}: check the "
-                "data, and that the majorizer bounds the curvature"
-            )
-        block.x.assign(new)
-        return distance / size if size else float(distance > 0)
+        self.unread.append(sizes := [float(new.dist(block.x)), new.norm()])
+        if math.isfinite(sizes[0]):
+            block.x.assign(new)
+
+    def read_changes(self) -> list[float]:
+        """Return the relative changes of the steps since the last call, in one transfer."""
+        steps, self.unread, changes = self.unread, [], list[float]()
+        values = [value for sizes in steps for value in sizes]
+        values = array_namespace(*values).stack(values).tolist() if self.is_deferred else values
+        numbers, overshot = map(float, values), False
+        for sizes in steps:
+            distance, size, *slope = (next(numbers) for _ in sizes)
+            if not math.isfinite(distance):
+                number = self.history.iterations + len(changes) + 1
+                raise FloatingPointError(
+                    f"BPEG-M met NaN or infinity in iteration {number}: check the data, and that "
+                    "the majorizer bounds the curvature"
+                )
+            changes.append(distance / size if size else float(distance > 0))
+            overshot |= sum(slope) > 0
+        if overshot:  # too late to redo that step, so only the momentum begins anew
+            self.history.restarts += 1
+            self.momentum.theta = 1.0
+        return changes
 
 
 def bpegm(
@@ -291,14 +325,18 @@ def bpegm(
     updaters = [_Updater(*pair, history) for pair in zip(listed, history._momenta, strict=True)]
     if measure and not history.costs:
         history.costs.append(measure())
-    for _ in range(niter):
-        change = max(updater.update(restart_cosine if restart else None) for updater in updaters)
-        history.changes.append(change)
-        history.converged = change < tolerance
+    is_deferred = all(updater.is_deferred for updater in updaters) and not tolerance
+    for done in range(1, niter + 1):
+        for updater in updaters:
+            updater.update(restart_cosine if restart else None)
+        if not is_deferred or done % STEPS_A_WAIT == 0 or done == niter:
+            changes = zip(*(updater.read_changes() for updater in updaters), strict=True)
+            history.changes += map(max, changes)
+            history.converged = history.changes[-1] < tolerance
         if measure:
             history.costs.append(measure())
         if callback is not None:
             callback(listed[0].x if len(listed) == 1 else [block.x for block in listed])
-        if history.converged:
+        if tolerance and history.converged:
             break
     return history

@@ -4,10 +4,11 @@ from typing import Any, Protocol
 
 import numpy as np
 import odl
+from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, non_negative, positive
-from odl_caol._spaces import Element, Space, array_of, element_of
+from odl_caol._checks import finite, positive
+from odl_caol._spaces import Element, Space, array_of, element_of, non_negative_map
 from odl_caol.kernels.arrays import like, to_numpy
 
 
@@ -46,23 +47,24 @@ class DiagonalMajorizer:
     """
 
     def __init__(self, space: Space, diagonal: Any) -> None:
-        values = non_negative("a diagonal majorizer", to_numpy(array_of(diagonal)).real)
+        values = non_negative_map("a diagonal majorizer", array_of(diagonal).real)
         if values.shape != space.shape:
             raise ValueError(f"the diagonal needs the shape {space.shape}, got {values.shape}")
         self._space = space
         # A step needs only the inverse, and a volume has no memory to spare.
-        inverse = np.where(values > 0, values, values.max() or 1) ** -1.0
+        top = values.max()
+        inverse = array_namespace(values).where(values == 0, top + (top == 0), values) ** -1.0
         self._powers = {-1.0: element_of(space, inverse)}
 
     def _power(self, power: float) -> Element:
         if power not in self._powers:
-            inverse = to_numpy(array_of(self._powers[-1.0])).real
+            inverse = array_of(self._powers[-1.0]).real
             self._powers[power] = element_of(self._space, inverse**-power)
         return self._powers[power]
 
     def apply(self, x: Element, power: float = 1.0) -> Element:
         """Return ``M^power x``."""
-        return self._power(power) * x
+        return element_of(self._space, array_of(self._power(power)) * array_of(x))
 
     def step(self, point: Element, gradient: Element, penalty: Any, lam: float) -> Element:
         """Return the proximal gradient step."""

@@ -21,8 +21,8 @@ import odl_caol
 from odl_caol import _checkpoint, _input_files, learn_filters, load_scan, open_scan, reconstruct
 from odl_caol._records import fingerprint
 from odl_caol.cli.main import app
-from odl_caol.ct.data.raw import RawArray
 from odl_caol.ct.run import version1_centre
+from odl_caol.storage.raw import RawArray
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 COUNTS = projections(rows=3)
@@ -183,23 +183,28 @@ def test_a_file_system_without_locks_gives_a_warning(code, monkeypatch):
 SIMULATE = "simulate image.npy -o new.toml --scanner parallel --views 8"
 
 
-@pytest.mark.parametrize("line", ["inspect a.npy -o new.toml", SIMULATE])
-def test_a_command_replaces_its_scan_file_only_while_that_is_unedited(line):
-    run(line)
+def test_inspect_replaces_its_draft_only_while_that_is_unedited():
+    run(line := "inspect a.npy -o new.toml")
     run(line)
     edit("new.toml", "detector_pitch = ", "detector_pitch = 1")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert "may hold your edits" in run(line, 1)
+    with pytest.raises(FileExistsError):
+        odl_caol.inspect_scan("a.npy").save_draft("new.toml")
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_the_library_keeps_a_scan_file_that_a_user_wrote():
-    text = Path("scan.toml").read_text()
-    with pytest.raises(FileExistsError):
-        odl_caol.inspect_scan("a.npy").save_draft("scan.toml")
-    with pytest.raises(FileExistsError):
-        odl_caol.save_scan("scan.toml", small_scan())
-    assert Path("scan.toml").read_text() == text
+def test_saving_a_scan_keeps_a_copy_of_what_a_user_wrote():
+    run(SIMULATE)
+    run(SIMULATE)
+    assert not list(Path().glob("*edited*"))
+    edit("new.toml", "detector_pitch = ", "detector_pitch = 1")
+    texts = [Path(name).read_text() for name in ("new.toml", "scan.toml")]
+    assert "kept as new.edited1.toml" in run(SIMULATE)
+    Path("new.toml").write_text(texts[1])
+    with pytest.warns(UserWarning, match="kept as new.edited2.toml"):
+        odl_caol.save_scan("new.toml", small_scan())
+    assert [Path(f"new.edited{number}.toml").read_text() for number in (1, 2)] == texts
 
 
 def test_a_saved_scan_is_replaced_also_if_an_earlier_release_wrote_it():
@@ -208,6 +213,7 @@ def test_a_saved_scan_is_replaced_also_if_an_earlier_release_wrote_it():
     odl_caol.save_scan("new.toml", small_scan())
     run(f"{SIMULATE}0")
     assert load_scan("new.toml").geometry.views == 80
+    assert not list(Path().glob("*edited*"))
 
 
 def test_a_refused_stack_says_what_differs():

@@ -6,11 +6,12 @@ from functools import cache
 import numpy as np
 import pytest
 from defects import DEFECTS, Case, reconstructed
-from helpers import dense, random_element, relative, slope, small_geometry
+from helpers import dense, plain_rays, random_element, relative, slope, small_geometry
 
 import odl_caol
 from odl_caol import Corrections, Scan, ScanWarning, reconstruct
-from odl_caol.ct.methods.offsets import OffsetLeastSquares
+from odl_caol.ct.methods.data_term import DataTerm
+from odl_caol.ct.methods.instrument import CellOffsets
 
 CORRECTION_OF = {
     "weak_cells": "rings",
@@ -91,16 +92,16 @@ def test_pipes_and_wires_are_no_defects(parts, seed):
 
 def test_the_offsets_are_minimised_out_exactly(rng):
     space = odl_caol.image_space((5, 4), 30.0, "float64")
-    operator = odl_caol.ray_transform(space, small_geometry(views=3, cells=7), "native")
+    operator = plain_rays(space, small_geometry(views=3, cells=7))
     data, weights, variances = (
-        rng.random((3, 7)),
-        rng.random((3, 7)),
+        rng.random((1, 3, 7)),
+        rng.random((1, 3, 7)),
         rng.random(7) * (rng.random(7) > 0.3),
     )
-    term = OffsetLeastSquares(odl_caol.WeightedLeastSquares(operator, data, weights), variances)
+    term = DataTerm(operator, data, weights, (CellOffsets(variances[None], weights),))
     x, direction = random_element(space, rng), random_element(space, rng)
     residual = dense(operator) @ x.data.ravel() - data.ravel()
-    covariance = np.diag(1 / (operator.range.cell_volume * weights.ravel()))
+    covariance = np.diag(1 / weights.ravel())
     covariance += np.kron(np.ones((3, 3)), np.diag(variances))
     assert term(x) == pytest.approx(residual @ np.linalg.solve(covariance, residual) / 2)
     assert term.gradient(x).inner(direction) == pytest.approx(slope(term, x, direction), rel=1e-6)

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import odl_caol
 from odl_caol.cli.main import app
-from odl_caol.ct.projectors.footprint import Footprint
+from odl_caol.kernels.footprint import Footprint
 
 RUNS = [("ep", "balanced"), ("caol", "fast"), ("caol", "balanced"), ("caol", "best")]
 

@@ -10,7 +10,7 @@ from ellipsoids import Ellipsoids, cone, cone_scan
 from helpers import relative, small_geometry
 
 from odl_caol import Corrections, Scan, reconstruct
-from odl_caol.ct.run.volume import _joined
+from odl_caol.ct.run.job import joined
 
 
 def scanner(seed):
@@ -132,6 +132,6 @@ def test_a_leaning_axis_moves_the_free_offsets_with_their_rows():
     stack = Scan(np.ones((5, 20, 40)), geometry, weights=np.ones((5, 20, 40)), axis_tilt=2.0)
     stack.sinogram[..., 12] = 2
     rows = [row.with_free_offsets(row.sinogram[0] - 1) for row in stack.slices()]
-    joined = _joined(stack, rows)
-    assert joined.sinogram[:, 0].argmax(axis=1).tolist() == [16, 14, 12, 10, 8]
-    assert joined.offset_variances.argmax(axis=1).tolist() == [16, 14, 12, 10, 8]
+    slab = joined(stack, rows)
+    assert slab.sinogram[:, 0].argmax(axis=1).tolist() == [16, 14, 12, 10, 8]
+    assert slab.offset_variances.argmax(axis=1).tolist() == [16, 14, 12, 10, 8]

@@ -2,20 +2,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import dense, random_element, relative, slope, small_geometry
+from helpers import dense, plain_rays, random_element, relative, slope, small_geometry
 
 import odl_caol
 from odl_caol.ct.geometry.grids import Grid
-from odl_caol.ct.methods.long_steps import QuickProblem, discounted
-from odl_caol.ct.methods.problem import SliceProblem
+from odl_caol.ct.methods.data_term import DataTerm, DiscountedTerm
+from odl_caol.ct.methods.problem import Problem
+from odl_caol.ct.projectors.subsets import Projectors
 
 
 def test_the_discounted_term_against_dense_matrices(rng):
     space = odl_caol.image_space(6, 12.0, "float64")
-    operator = odl_caol.ray_transform(space, small_geometry(views=2, cells=9), "native")
-    data, weights = rng.random((2, 2, 9))
-    weights[0, :5] = 0
-    term = discounted(odl_caol.WeightedLeastSquares(operator, data, weights), 3, 0.9)
+    operator = plain_rays(space, small_geometry(views=2, cells=9))
+    data, weights = rng.random((2, 1, 2, 9))
+    weights[0, 0, :5] = 0
+    term = DiscountedTerm(DataTerm(operator, data, weights), 3, 0.9)
     x, direction = random_element(space, rng), random_element(space, rng)
 
     hats = np.kron(np.eye(2), [np.interp(range(9), [0, 4, 8], knot) for knot in np.eye(3)]).T
@@ -24,7 +25,7 @@ def test_the_discounted_term_against_dense_matrices(rng):
     matrix -= 0.9 * weighted @ np.linalg.pinv(np.diag(weighted.sum(axis=0))) @ weighted.T
     residual = dense(operator) @ x.data.ravel() - data.ravel()
     assert np.linalg.eigvalsh(matrix).min() > -1e-12
-    assert term(x) == pytest.approx(operator.range.cell_volume * residual @ matrix @ residual / 2)
+    assert term(x) == pytest.approx(residual @ matrix @ residual / 2)
     assert term.gradient(x).inner(direction) == pytest.approx(slope(term, x, direction), rel=1e-6)
 
 
@@ -52,13 +53,11 @@ def test_long_steps_stay_stable_on_any_scan(seed):
 def test_maps_from_the_small_grid_match_those_from_the_full_one():
     geometry = small_geometry("arc", 60, cells=560, detector_pitch=1.0, detector_offset=7.0)
     scan = odl_caol.simulate_scan(odl_caol.random_phantom(448), 0.5, geometry).in_order()
-    grid = Grid((224, 200), 1.0)
-    quick, full = (
-        kind(scan, scan.weights, grid, "native") for kind in (QuickProblem, SliceProblem)
-    )
-    assert relative(quick.kappa, full.kappa) < 0.02
+    projectors = Projectors(scan.geometry, 1, Grid((224, 200), 1.0))
+    quick, full = (Problem(scan.stacked(), 0.0, projectors, is_quick) for is_quick in (True, False))
+    assert relative(quick.kappa(), full.kappa()) < 0.02
     # A 4-norm mean is at least the plain mean.
-    assert 1 < np.median(quick._peak_curvature() / full.curvature) < 3
+    assert 1 < np.median(quick.peak_curvature() / full.curvature) < 3
 
 
 @pytest.mark.parametrize(

@@ -150,7 +150,7 @@ def test_a_cone_beam_on_cuda_ends_near_natives_error(finer):
         relative(odl_caol.reconstruct(scan, preset="fast", backend=name).image, truth)
         for name in ("native", "astra_cuda")
     )
-    assert cuda < 1.05 * native
+    assert cuda < 1.03 * native
 
 
 def test_a_failed_gpu_call_and_a_wrong_geometry_are_named(stand_in_gpu, monkeypatch):

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import scipy.ndimage
 from defects import reconstructed
-from ellipsoids import Ellipsoids, cone, cone_scan
+from ellipsoids import Ellipsoids, cone, cone_scan, stack_scan
 from helpers import relative, small_geometry
 
 import odl_caol
-from odl_caol import Scan, ScanWarning, _memory, load_scan, open_scan, reconstruct
+from odl_caol import ScanWarning, _memory, load_scan, open_scan, reconstruct
 from odl_caol.ct.run import partition
 from odl_caol.ct.run.presets import PRESETS
 
@@ -29,13 +29,7 @@ def usual(**settings):
 @cache
 def stack(slices=12, thickness=2.5):
     geometry = small_geometry("flat", 16, cells=56, detector_pitch=3.6)
-    heights = ((slices - 1) / 2 - np.arange(slices)) * thickness
-    body = Ellipsoids.random(height=max(0.7, slices * thickness / 80), count=6 + slices // 4)
-    counts = np.random.default_rng(0).poisson(2e3 * np.exp(-body.sinogram(geometry, heights)))
-    grid = {"image_shape": 40, "pixel_size": 2.5, "row_pitch": thickness * 1.75}
-    return Scan.from_counts(counts, geometry, photons=2e3, **grid), body.volume(
-        (slices, 40, 40), 2.5, thickness
-    )
+    return stack_scan(geometry, slices, 40, 2.5, thickness)
 
 
 @pytest.mark.parametrize(

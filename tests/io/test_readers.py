@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from odl_caol import read_array
-from odl_caol.ct.data import arrays
 from odl_caol.io.readers.arrays import open_array
 from odl_caol.io.readers.table import read_angles
+from odl_caol.storage import arrays
 
 VALUES = np.random.default_rng(0).integers(1, 60000, (7, 6, 5), np.uint16)
 

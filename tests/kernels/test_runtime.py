@@ -3,8 +3,10 @@ import subprocess
 import sys
 import threading
 
+import numpy as np
 import pytest
 
+from odl_caol.kernels.arrays import median, quantiles
 from odl_caol.kernels.runtime import thread_map
 
 
@@ -50,3 +52,12 @@ def test_the_vector_width_follows_numbas_target_and_not_the_host(setting, width)
         [sys.executable, "-c", program], env={**os.environ, name: value}
     )
     assert int(output) == width
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 30])
+def test_medians_and_quantiles_by_sorting_are_numpys(count, rng):
+    values = rng.standard_normal((count, 4), "f")
+    assert np.array_equal(median(values.T, 1), np.median(values, 0))
+    assert np.allclose(quantiles(values, 0, 0.3, 0.995), np.quantile(values, [0, 0.3, 0.995], 0))
+    tensor = pytest.importorskip("torch").asarray(values)
+    assert np.allclose(median(tensor), np.median(values, 0))

@@ -11,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import odl_caol
-from odl_caol.kernels.sweeps import CodeMap, convolve, convolve_adjoint, correlate, sweep
+from odl_caol.kernels.codes import CodeMap
+from odl_caol.kernels.sweeps import convolve, convolve_adjoint, correlate, sweep
 
 axes = st.lists(st.tuples(st.integers(1, 4), st.integers(0, 18)), min_size=1, max_size=3)
 dtypes = st.sampled_from([np.float32, np.float64, np.complex128])

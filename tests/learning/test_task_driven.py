@@ -8,8 +8,8 @@ import pytest
 from helpers import TRUTH, TRUTH_PIXEL, blocky, rmse, small_scan
 
 import odl_caol
-from odl_caol.ct.run.training import _example
 from odl_caol.learning.bank_descent import BankDescent
+from odl_caol.training.scans import _example
 
 
 def deblurring(seed=0):

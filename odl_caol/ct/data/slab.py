@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import positive, whole
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.geometry.cone import ConeGeometry
-from odl_caol.ct.geometry.grids import Grid, Layers
+from odl_caol.ct.geometry.grids import ONE_SLICE, Grid, ZGrid
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.kernels.arrays import quantiles
 
 SAME_ANGLE = 1e-5  # radians; above the rounding of angles stored in single precision
 
@@ -40,7 +41,7 @@ def image_grid(
 class Panel:
     """What the other rows of a volume tell of one row."""
 
-    height: float  # of a typical row, so that a row of air is not judged by its own noise
+    value_range: float  # of a typical row, so that a row of air is not judged by its own noise
     scatter: float = 0.0  # of the cells' offsets
 
 
@@ -62,7 +63,7 @@ class Slab:
     nonnegative: bool = True
     beam_hardening: tuple[float, ...] = ()
     # The slices of a volume that is solved as one, and the row that sets its parameters.
-    layers: Layers | None = None
+    z_grid: ZGrid | None = None
     typical_row: "Slab | None" = field(default=None, repr=False)
     # Whether the weights were given, scaled to the data's noise, or fitted to it.
     noise_model: Literal["given", "relative", "fitted"] = field(default="given", repr=False)
@@ -75,6 +76,8 @@ class Slab:
 
     def changed(self, **changes: object) -> Self:
         """Return a copy with other fields, which are taken as they are."""
+        for name in changes.keys() - vars(self).keys():
+            raise TypeError(f"a scan has no field {name!r}")
         slab = copy.copy(self)
         vars(slab).update(changes)
         return slab
@@ -92,24 +95,28 @@ class Slab:
     @property
     def row_name(self) -> str:
         """What a message calls a row of the detector."""
-        return "row" if isinstance(self.geometry, ConeGeometry) else "slice"
+        return "row" if self.geometry.is_cone else "slice"
 
     @property
     def volume_slices(self) -> int:
         """The number of the image's slices."""
-        return self.layers.count if self.layers else self.slice_count
+        return self.z_grid.count if self.z_grid else self.slice_count
 
     @property
     def grid(self) -> Grid:
         """The image's grid."""
-        return Grid(self.image_shape, self.pixel_size, self.layers)
+        return Grid(self.image_shape, self.pixel_size, self.z_grid or ONE_SLICE)
 
     @property
-    def height(self) -> float:
+    def value_range(self) -> float:
         """The range of the line integrals, but for a few outliers, or at least its panel's."""
         sample = self.sinogram[..., :: -(-self.geometry.views // 32), :]
-        own = float(np.ptp(np.quantile(sample, [0.01, 0.995])))
-        return max(own, self.panel.height) if own and self.panel else own
+        own = float(np.ptp(quantiles(sample.ravel(), 0.01, 0.995)))
+        return max(own, self.panel.value_range) if own and self.panel else own
+
+    # The released names.
+    height = value_range
+    layers = property(lambda self: self.z_grid)
 
     def cell_numbers(self, cells: NDArray) -> list[int]:
         """Return cells as the user counts them, which `in_order` may have reversed."""
@@ -125,7 +132,7 @@ class Slab:
     @property
     def slice_spacing(self) -> float | None:
         """The mm between the image's slices, if that is known."""
-        return self.layers.thickness if self.layers else self.row_spacing
+        return self.z_grid.thickness if self.z_grid else self.row_spacing
 
     @property
     def rows_per_slice(self) -> float:
@@ -136,9 +143,7 @@ class Slab:
         """Return a 2-D scan for each row. In a cone, that holds only near the mid-plane."""
         if not self.is_stack:
             return [self]
-        flat = self.changed(layers=None, typical_row=None)
-        if isinstance(self.geometry, ConeGeometry):
-            flat = flat.changed(geometry=self.geometry.mid_plane)
+        flat = self.changed(z_grid=None, typical_row=None, geometry=self.geometry.mid_plane)
         pairs = enumerate(zip(self.sinogram, self.weights, strict=True))
         return [
             flat.centred_on(index, index + 1, self.slice_count).changed(
@@ -147,11 +152,17 @@ class Slab:
             for index, (sinogram, weights) in pairs
         ]
 
+    def stacked(self) -> Self:
+        """Return the scan as the methods take it: ``(rows, views, cells)``, with a typical row."""
+        if self.is_stack:
+            return self
+        variances = None if self.offset_variances is None else self.offset_variances[None]
+        rays = {"sinogram": self.sinogram[None], "weights": self.weights[None]}
+        return self.changed(**rays, offset_variances=variances, typical_row=self)
+
     def centred_on(self, first: int, stop: int, count: int) -> Self:
         """Return the slab with the geometry of the rows ``first:stop``, of ``count`` in all."""
-        geometry = self.geometry
-        if isinstance(geometry, ConeGeometry):
-            geometry = geometry.with_rows(first, stop)
+        geometry = self.geometry.with_rows(first, stop)
         if self.axis_tilt:
             shift = self.axis_tilt * (first + stop - count) / 2
             geometry = replace(geometry, detector_offset=geometry.detector_offset + shift)
@@ -171,14 +182,16 @@ class Slab:
         """Return a changed copy that has one more finding."""
         return self.changed(findings=(*self.findings, Finding(kind, message)), **changes)
 
+    def take(self, views: ArrayLike) -> Self:
+        """Return some of the views."""
+        views = np.asarray(views)
+        rays = {"sinogram": self.sinogram[..., views, :], "weights": self.weights[..., views, :]}
+        return self.changed(**rays, geometry=self.geometry.take(views))
+
     def every_nth_view(self, step: int) -> Self:
         """Return every ``step``-th view, counted from the smallest angle."""
-        kept = np.argsort(self.geometry.angles, kind="stable")[:: whole("the view step", step)]
-        return self.changed(
-            sinogram=self.sinogram[..., kept, :],
-            weights=self.weights[..., kept, :],
-            geometry=self.geometry.with_angles(self.geometry.angles[kept]),
-        )
+        order = np.argsort(self.geometry.angles, kind="stable")
+        return self.take(order[:: whole("the view step", step)])
 
     def in_order(self) -> Self:
         """Return the same scan with increasing angles in one turn, and cells not reversed.

@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from odl_caol.ct.data.arrays import MemoryArray, StoredArray
-from odl_caol.ct.data.raw import regrouped
+from odl_caol.storage.arrays import MemoryArray, StoredArray
+from odl_caol.storage.raw import regrouped
 
 SLICE, VIEW, CELL = range(3)
 

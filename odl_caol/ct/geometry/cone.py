@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import odl
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from odl.applications import tomo
 
 from odl_caol._checks import finite, positive, whole
+from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
 
 
@@ -28,6 +29,7 @@ class ConeGeometry(ScanGeometry):
     """
 
     _detectors: ClassVar[tuple[str, ...]] = ("cone",)
+    is_cone: ClassVar[bool] = True
     detector: str = "cone"
     _: KW_ONLY
     rows: int
@@ -56,7 +58,7 @@ class ConeGeometry(ScanGeometry):
         shared = {field.name: getattr(self, field.name) for field in fields(ScanGeometry)}
         return ScanGeometry(**{**shared, "detector": "flat"})
 
-    def with_rows(self, first: int, stop: int) -> "ConeGeometry":
+    def with_rows(self, first: int, stop: int) -> Self:
         """Return the scanner with only these rows."""
         offset = self.row_offset + (self.rows - stop - first) / 2
         return replace(self, rows=stop - first, row_offset=offset)
@@ -66,8 +68,19 @@ class ConeGeometry(ScanGeometry):
         radius = min(radius, 0.9 * self.source_to_center)
         return self.source_to_detector / (self.source_to_center + np.array([-radius, radius]))
 
-    def rows_seeing(self, low: float, high: float, radius: float) -> range:
-        """Return the rows whose rays meet a cylinder about the axis between two heights."""
+    def radius_of(self, grid: Grid) -> float:
+        """Return how far from the axis the scanned part of a grid reaches."""
+        corner = math.hypot(*grid.shape) * grid.pixel_size / 2
+        return corner if self.centre_is_unknown else min(corner, self.field_radius)
+
+    def rows_seeing(self, low: Grid | float, high: float = 0.0, radius: float = 0.0) -> range:
+        """Return the rows whose rays meet a cylinder about the axis between two heights.
+
+        A grid stands for its own cylinder, with one more slice at each end.
+        """
+        if isinstance(low, Grid):
+            z_grid, radius = low.z_grid.part(-1, low.z_grid.count + 1), self.radius_of(low)
+            low, high = z_grid.bottom, z_grid.top
         heights = np.outer([low, high], self._zooms(radius)) / self.row_pitch
         middle = (self.rows - 1) / 2 + self.row_offset
         first, last = round(middle - heights.max()), round(middle - heights.min())
@@ -78,6 +91,12 @@ class ConeGeometry(ScanGeometry):
         edges = self.heights[rows][[0, -1]] + np.array([0.5, -0.5]) * self.row_pitch
         heights = np.outer(edges, 1 / self._zooms(radius))
         return float(heights.min()), float(heights.max())
+
+    def vectors(self) -> NDArray:
+        """Return the source, the panel's centre, and its steps along a row and down a column."""
+        vectors = super().vectors()
+        vectors[:, 5], vectors[:, 11] = self.heights.mean(), -self.row_pitch
+        return vectors
 
     def to_odl(self) -> Any:
         """Return ODL's ``ConeBeamGeometry``. Its data is [view, cell, row], with rows going up."""

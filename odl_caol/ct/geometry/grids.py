@@ -1,28 +1,31 @@
 """Image grids, and the one conversion between pictures and ODL's arrays."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import odl
+from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from odl_caol._checks import positive
-from odl_caol._spaces import Device, Element, Space, array_of, device_name, element_of
-from odl_caol.kernels.arrays import to_numpy
+from odl_caol._devices import Device
+from odl_caol._spaces import Element, Space, array_of, element_of, library_of
+from odl_caol.kernels.arrays import Array, contiguous, to_numpy
 from odl_caol.operators.resampling import area_resample
 
 UNBLURRING_STEPS = 6
 
 
 @dataclass(frozen=True)
-class Layers:
-    """The slices of a volume, from the top down. ``centre`` is the z of their middle, in mm."""
+class ZGrid:
+    """The slices of an image, from the top down. ``centre`` is the z of their middle, in mm."""
 
     count: int
     thickness: float
     centre: float = 0.0
+    first: int = field(default=0, repr=False, compare=False)  # in the whole that it is a `part` of
 
     @property
     def top(self) -> float:
@@ -34,64 +37,68 @@ class Layers:
         """The z of the last slice's lower face."""
         return self.centre - self.count * self.thickness / 2
 
-    def part(self, first: int, stop: int) -> "Layers":
+    def part(self, first: int, stop: int) -> "ZGrid":
         """Return these slices, which may lie beyond the present ones."""
-        return Layers(stop - first, self.thickness, self.top - (first + stop) * self.thickness / 2)
+        centre = self.top - (first + stop) * self.thickness / 2
+        return ZGrid(stop - first, self.thickness, centre, self.first + first)
+
+
+ONE_SLICE = ZGrid(1, 1.0)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Square pixels around the rotation axis; with ``layers``, in each slice of a volume."""
+    """Square pixels around the rotation axis, in each slice. Its pictures are always 3-D."""
 
     shape: tuple[int, ...]
     pixel_size: float
-    layers: Layers | None = None
+    z_grid: ZGrid = ONE_SLICE
+
+    @property
+    def is_slice(self) -> bool:
+        """Whether it has a single slice."""
+        return self.z_grid.count == 1
 
     @property
     def size(self) -> int:
-        """The number of pixels or voxels."""
-        return math.prod(self.shape) * (self.layers.count if self.layers else 1)
+        """The number of voxels."""
+        return math.prod(self.shape) * self.z_grid.count
 
     def refined(self, factor: float) -> "Grid":
         """Return a grid with pixels ``factor`` times smaller that covers this one."""
         shape = tuple(math.ceil(size * factor - 1e-9) for size in self.shape)
-        return Grid(shape, self.pixel_size / factor, self.layers)
+        return Grid(shape, self.pixel_size / factor, self.z_grid)
 
-    def space(self, device: Device | None = None) -> Space:
-        """Return the ODL space, in single precision. That of a volume is always NumPy's."""
-        if self.layers is None:
+    def space(self, device: Device | None = None, keeps_z: bool = False) -> Space:
+        """Return the ODL space in single precision: [x, y, z], and [x, y] for a single slice."""
+        if self.is_slice and not keeps_z:
             return image_space(self.shape, self.pixel_size, device=device)
-        layers, half = self.layers, np.array(self.shape[::-1]) * self.pixel_size / 2
-        shape = *self.shape[::-1], layers.count
-        return odl.uniform_discr([*-half, layers.bottom], [*half, layers.top], shape, "float32")
-
-    def to_odl(self, picture: NDArray) -> NDArray:
-        """Return a view of a picture or a volume, or of a bank's kernels, with ODL's axes."""
-        return (
-            to_xy(picture)
-            if self.layers is None
-            else np.moveaxis(to_xy(picture), -3, -1)[..., ::-1]
+        z_grid, half = self.z_grid, np.array(self.shape[::-1]) * self.pixel_size / 2
+        corners, shape = (
+            ([*-half, z_grid.bottom], [*half, z_grid.top]),
+            (*self.shape[::-1], z_grid.count),
         )
+        return odl.uniform_discr(*corners, shape, "float32", **library_of(device))
 
-    def from_odl(self, array: NDArray) -> NDArray:
-        """Undo `to_odl`. A volume is not copied."""
-        if self.layers is None:
-            return from_xy(array)
-        return np.rot90(np.moveaxis(array[..., ::-1], -1, -3), axes=(-2, -1))
+    def to_odl(self, picture: Array) -> Array:
+        """Return a picture, or a bank's kernels, with the axes of the `space`."""
+        turned = array_namespace(picture).flip(picture, axis=(-3, -2)).swapaxes(-3, -1)
+        return turned[..., 0] if self.is_slice else turned
 
-    def resample(self, picture: NDArray, target: "Grid") -> NDArray:
+    def from_odl(self, array: Array) -> Array:
+        """Undo `to_odl`. A NumPy array is not copied."""
+        turned = array.reshape(*array.shape[:2], -1).swapaxes(0, 2)
+        return array_namespace(array).flip(turned, axis=(0, 1))
+
+    def resample(self, picture: Array, target: "Grid") -> Array:
         """Average a picture on this grid over the pixels of ``target``, in some of its slices."""
-        if self.layers and target.layers:
-            first = round((self.layers.top - target.layers.top) / self.layers.thickness)
-            picture = picture[first : first + target.layers.count]
+        first = round((self.z_grid.top - target.z_grid.top) / self.z_grid.thickness)
+        picture = picture[first : first + target.z_grid.count]
         if (target.shape, target.pixel_size) == (self.shape, self.pixel_size):
-            return picture.copy()
-        zoom = target.pixel_size / self.pixel_size
-        if picture.ndim == 3:
-            return np.array([area_resample(one, target.shape, zoom) for one in picture])
-        return area_resample(picture, target.shape, zoom)
+            return contiguous(1 * picture)
+        return area_resample(picture, target.shape, target.pixel_size / self.pixel_size)
 
-    def interpolate(self, picture: NDArray, target: "Grid") -> NDArray:
+    def interpolate(self, picture: Array, target: "Grid") -> Array:
         """Return a picture on the finer ``target`` whose averages are nearly this one."""
         result = self.resample(picture, target)
         for _ in range(UNBLURRING_STEPS if target.pixel_size < self.pixel_size else 0):
@@ -118,7 +125,7 @@ def image_space(
     """
     sizes = np.broadcast_to(shape, 2)[::-1]
     half = sizes * positive("pixel_size", pixel_size) / 2
-    library = {} if device is None else {"impl": "pytorch", "device": device_name(device)}
+    library = library_of(device)
     return odl.uniform_discr(-half, half, sizes.tolist(), dtype=np.dtype(dtype).name, **library)
 
 

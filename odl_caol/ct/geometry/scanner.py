@@ -6,10 +6,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import odl
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from odl.applications import tomo
 
 from odl_caol._checks import finite, one_of, positive, whole
+from odl_caol.ct.geometry.grids import Grid
 
 DETECTORS = ("flat", "arc", "parallel")
 TURN = 2 * math.pi
@@ -46,6 +47,7 @@ class ScanGeometry:
     """
 
     _detectors: ClassVar[tuple[str, ...]] = DETECTORS
+    is_cone: ClassVar[bool] = False
     detector: str
     _: KW_ONLY
     angles: NDArray
@@ -143,6 +145,44 @@ class ScanGeometry:
     def with_angles(self, angles: NDArray) -> Self:
         """Return the same scanner at other angles."""
         return replace(self, angles=angles)
+
+    def take(self, views: slice | ArrayLike) -> Self:
+        """Return the scanner with some of its views, chosen as the entries of an array are."""
+        return self.with_angles(np.atleast_1d(self.angles[views]))  # type: ignore[index]
+
+    def with_rows(self, first: int, stop: int) -> Self:
+        """Return the scanner with only these rows of its detector. A stack's rows are all alike."""
+        return self
+
+    @property
+    def mid_plane(self) -> "ScanGeometry":
+        """The 2-D scanner in the plane of the source."""
+        return self
+
+    def rows_seeing(self, box: Grid) -> range:
+        """Return the rows whose rays meet a part of the image. In a stack, each slice has one."""
+        return range(box.z_grid.first, box.z_grid.first + box.z_grid.count)
+
+    def vectors(self) -> NDArray:
+        """Return twelve numbers a view, which are four vectors (x, y, z) in mm.
+
+        They are the source or the direction of parallel rays, the detector's centre, the step from
+        a cell to the next, and that from a row to the next. An arc is unrolled onto the plane that
+        touches it at the central ray.
+
+        Examples
+        --------
+        >>> ScanGeometry("parallel", angles=[0.0], cells=4, detector_pitch=2.0).vectors()[0, 6:]
+        array([ 2.,  0.,  0.,  0.,  0., -2.])
+        """
+        cos, sin, zeros = np.cos(self.angles), np.sin(self.angles), np.zeros(self.views)
+        across, along = np.column_stack([cos, sin, zeros]), np.column_stack([-sin, cos, zeros])
+        source, centre = along, self.positions.mean() * across
+        if self.detector != "parallel":
+            source = -self.source_to_center * along
+            centre += source + self.source_to_detector * along
+        down = np.column_stack([zeros, zeros, zeros - self.detector_pitch])
+        return np.hstack([source, centre, np.diff(self.positions[:2]) * across, down])
 
     def unreversed(self) -> Self:
         """Return the same scanner with its cells counted along ``(cos b, sin b)``."""

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.coverage import is_half_fan, thin_axis
-from odl_caol.ct.geometry.grids import Layers
+from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.geometry.scanner import ScanGeometry
 
-FEWEST_LAYERS = 3  # what the shipped 3-D filters span
+FEWEST_SLICES = 3  # what the shipped 3-D filters span
 SHADOW_LEVEL = 0.03  # of the largest line integral; measured air reads up to about 1%
 ROWS_IN_A_MEAN = 4
 
@@ -75,9 +75,9 @@ def covering_shape(scan: Slab, attenuation: float) -> tuple[int, int]:
 
 
 def envelope(scan: Slab) -> Slab:
-    """Return a slice as it is, and a volume as one slice with the longest of each column's rays."""
-    if not scan.is_stack:
-        return scan
+    """Return one 2-D scan, which has the longest of each column's rays."""
+    if scan.slice_count == 1:
+        return scan.slices()[0]
     # Means over a few rows, since the largest of many noisy rays would pass for an object.
     starts = np.arange(0, len(scan.sinogram), ROWS_IN_A_MEAN)
     means = (
@@ -85,23 +85,25 @@ def envelope(scan: Slab) -> Slab:
         / np.diff(starts, append=len(scan.sinogram))[:, None, None]
     )
     return scan.changed(
-        sinogram=np.abs(means).max(axis=0), weights=scan.weights.mean(axis=0), layers=None
+        sinogram=np.abs(means).max(axis=0), weights=scan.weights.mean(axis=0), z_grid=None
     )
 
 
-def covering_layers(scan: Slab, radius: float) -> Layers | None:
-    """Return a volume's slices, and those more that a cone's rays cross within a radius."""
-    geometry, layers = scan.geometry, scan.layers
-    if layers is None or not isinstance(geometry, ConeGeometry):
-        return layers
+def covering_z_grid(scan: Slab, outline: Slab, attenuation: float) -> ZGrid:
+    """Return the image's slices, and those more that a cone's rays cross through the object."""
+    geometry, z_grid = scan.geometry, scan.grid.z_grid
+    if not isinstance(geometry, ConeGeometry):
+        return z_grid
+    radius = np.abs(geometry.ray_distances)[shadow(outline).any(axis=0)].max(initial=0)
+    radius += overhang(outline, attenuation)
     width = min(9, geometry.cells)
     levels = np.array(
         [np.abs(scipy.ndimage.uniform_filter1d(row, width)).max() for row in scan.sinogram]
     )
     noise = np.array([np.sum(row > 0) / max(row.sum(), 1e-30) for row in scan.weights]) ** 0.5
     rows = np.flatnonzero(levels > np.maximum(SHADOW_LEVEL * levels.max(), 5 * noise / width**0.5))
-    least = max(layers.count, FEWEST_LAYERS)
+    least = max(z_grid.count, FEWEST_SLICES)
     if not len(rows):
-        return layers.part(0, least)
-    low, high = ((layers.top - z) / layers.thickness for z in geometry.reach(rows, radius))
-    return layers.part(min(0, round(high)), max(least, round(low)))
+        return z_grid.part(0, least)
+    low, high = ((z_grid.top - z) / z_grid.thickness for z in geometry.reach(rows, radius))
+    return z_grid.part(min(0, round(high)), max(least, round(low)))

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import scipy.ndimage
+from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Slab
@@ -15,6 +15,8 @@ from odl_caol.ct.methods.parameters import (
     DataScales,
 )
 from odl_caol.filters.bank import FilterBank
+from odl_caol.kernels.arrays import Array
+from odl_caol.kernels.sweeps import smoothed
 
 # The ranges that the shipped banks were trained on. Beyond them the laws are held constant.
 INFORMATION_RANGE, SHARPNESS_RANGE = (0.03, 3000.0), (-1.5, 1.5)
@@ -28,23 +30,28 @@ REFERENCE_RAYS = 200  # through a pixel
 WEAKEST_EDGE, STRONG_EDGE = 0.002, 0.03
 
 
-def sharpness(picture: NDArray, attenuation: float) -> float:
-    """Return the median over a picture's edges of their squared curvature over their squared slope.
+def _blurred(picture: Array, sigma: float) -> Array:
+    reach = round(4 * sigma)
+    taps = np.exp(-((np.arange(-reach, reach + 1) / sigma) ** 2) / 2)
+    return smoothed(smoothed(picture, taps / taps.sum(), 0), taps / taps.sum(), 1)
+
+
+def sharpness(picture: Array, attenuation: float) -> float:
+    """Return the median over a slice's edges of their squared curvature over their squared slope.
 
     It is near 1 for edges that are sharper than a pixel, and near 0.4 for those of a clinical CT.
     """
-    values = scipy.ndimage.gaussian_filter(
-        picture.astype(np.float32) / np.float32(attenuation), 0.6
-    )
-    slopes = sum(np.diff(values, axis=axis, prepend=values.take([0], axis)) ** 2 for axis in (0, 1))
-    slopes, bends = (
-        scipy.ndimage.gaussian_filter(one, 1.5)
-        for one in (slopes, scipy.ndimage.laplace(values) ** 2)
-    )
-    if not (edges := slopes > WEAKEST_EDGE).any():
+    xp, values = array_namespace(picture), _blurred(picture / attenuation, 0.6)
+    slopes = sum(smoothed(values, np.array([0, 1.0, -1]), axis) ** 2 for axis in (0, 1))
+    bends = sum(smoothed(values, np.array([1.0, -2, 1]), axis) for axis in (0, 1)) ** 2
+    slopes, bends = (_blurred(one, 1.5).reshape(-1) for one in (slopes, bends))
+    (edges,) = xp.nonzero(slopes > WEAKEST_EDGE)
+    if not len(edges):
         return TYPICAL_SHARPNESS / 2
-    ratios, shares = bends[edges] / slopes[edges], np.minimum(slopes[edges], STRONG_EDGE)
-    return float(np.quantile(ratios, 0.5, weights=shares, method="inverted_cdf"))
+    ratios = bends[edges] / slopes[edges]
+    order = xp.argsort(ratios)
+    shares = xp.cumulative_sum(slopes[edges[order]].clip(0, STRONG_EDGE), dtype=xp.float64)
+    return float(ratios[order[xp.searchsorted(shares, shares[-1:] / 2)]][0])
 
 
 def features_of(scan: Slab, attenuation: float, sharp: float, refinement: float) -> NDArray:
@@ -56,7 +63,7 @@ def features_of(scan: Slab, attenuation: float, sharp: float, refinement: float)
     sharp = np.clip(sharp, *SHARPNESS_RANGE)
     views = math.log(scales.sampling / REFERENCE_SAMPLING)
     bends = max(-dose - 1, 0), max(dose, 0)
-    aspect = np.clip(scan.layers.thickness / scan.pixel_size, *ASPECT_RANGE) if scan.layers else 1
+    aspect = np.clip(scan.z_grid.thickness / scan.pixel_size, *ASPECT_RANGE) if scan.z_grid else 1
     grid = math.log(refinement, 1.5), math.log(aspect)
     return np.array([1, dose, *bends, views, sharp, sharp * max(dose, -1), *grid])
 

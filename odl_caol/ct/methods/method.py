@@ -1,13 +1,17 @@
-"""A method: what turns one slice into its picture."""
+"""A method: what turns a scan that is `Slab.in_order` into its picture."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import finite
-from odl_caol.ct.data.findings import Finding
+from odl_caol._devices import waiting
+from odl_caol._spaces import Element
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.grids import circle_mask
+from odl_caol.ct.methods.extent import overhang
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.features import (
     SMALLEST_MODEL_ERROR,
@@ -16,33 +20,49 @@ from odl_caol.ct.methods.features import (
     features_of,
     sharpness,
 )
-from odl_caol.ct.methods.model import Residual, SliceModel, bytes_needed
-from odl_caol.ct.methods.parameters import MODEL_ERROR
+from odl_caol.ct.methods.model import Residual, ScanModel, bytes_needed
+from odl_caol.ct.methods.parameters import MODEL_ERROR, REFERENCE_INFORMATION
 from odl_caol.ct.methods.priors import AdaptivePrior, Parameters, Prior
-from odl_caol.ct.methods.problem import SolverOptions, StepCallback
-from odl_caol.ct.methods.schedules import LongThenExact, OrderedSubsets, Schedule
+from odl_caol.ct.methods.schedules import (
+    DEFAULT_OPTIONS,
+    Descent,
+    Schedule,
+    SolverOptions,
+    StepCallback,
+    long_stage,
+)
+from odl_caol.kernels.arrays import Array, like
+from odl_caol.kernels.astra_calls import GpuError
 from odl_caol.solvers.bpegm import History
 
-SURVEY = LongThenExact((), 0)  # the start that the laws were trained with
+SURVEY = Schedule(long_stage(24), ())  # the start that the laws were trained with
+SMALL_SLICE = 500_000  # pixels, below which a GPU is not worth setting up for one short run
+SOFTER_DELTA, FAST_CUTOFF = 3.0, 0.8  # for a start of long steps
 FBP_BYTES_PER_PIXEL, FBP_BYTES_PER_RAY, FBP_BYTES_PER_VOLUME_RAY = 16, 100, 32
 
 
 @dataclass(frozen=True, eq=False)
-class SliceResult:
-    """A picture, the parameters that made it, and the history of the last run of BPEG-M."""
+class Solution:
+    """A picture ``(slices, rows, columns)`` that is still on its device, and what made it."""
 
-    picture: NDArray
+    picture: Array
     parameters: Parameters = field(default_factory=dict)
     history: History = field(default_factory=History)
-    findings: tuple[Finding, ...] = ()
     residual: Residual | None = None
+
+    @classmethod
+    def blank(cls, scan: Slab) -> "Solution":
+        """Return a picture of zeros."""
+        return cls(np.zeros((scan.grid.z_grid.count, *scan.image_shape), np.float32))
 
 
 @dataclass(frozen=True)
 class FilteredBackProjection:
     """FBP, with a Hann window that ends at ``cutoff``."""
 
-    cutoff: float | None
+    cutoff: float | None = None
+    backend: str = "native"
+    device: str | None = None
 
     def bytes_needed(self, scan: Slab, rows: int) -> float:
         """Return the memory for a scan's image, from so many rows."""
@@ -55,10 +75,10 @@ class FilteredBackProjection:
         """Return how often `solve` calls back, at most."""
         return 0
 
-    def solve(self, scan: Slab, callback: StepCallback | None = None) -> SliceResult:
-        """Reconstruct a slice or a volume that is `Slab.in_order`."""
-        picture = filtered_back_projection(scan, scan.grid, self.cutoff)
-        return SliceResult(picture, {"cutoff": self.cutoff})
+    def solve(self, scan: Slab, callback: StepCallback | None = None) -> Solution:
+        """Reconstruct."""
+        picture = filtered_back_projection(scan, scan.grid, self.cutoff, self.backend, self.device)
+        return Solution(picture, {"cutoff": self.cutoff})
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +87,13 @@ class IterativeMethod:
 
     prior: Prior
     schedule: Schedule
-    refinement: float
-    model_error: float | None
-    backend: str
-    device: str | None
-    options: SolverOptions
-    iterations: int | None
-    initial: ArrayLike | None
+    backend: str = "native"
+    device: str | None = None
+    refinement: float = 1.0
+    model_error: float | None = None
+    options: SolverOptions = DEFAULT_OPTIONS
+    initial: ArrayLike | None = None
     keeps_residual: bool = False
-
-    @property
-    def _finish(self) -> Schedule:
-        return self.schedule if self.iterations is None else OrderedSubsets(0, self.iterations)
 
     def bytes_needed(self, scan: Slab, rows: int) -> float:
         """Return the memory for a scan's image, from so many rows."""
@@ -86,59 +101,100 @@ class IterativeMethod:
 
     def total_steps(self, scan: Slab) -> int:
         """Return how often `solve` calls back, at most."""
-        return (self.initial is None) * self.schedule.start_steps(scan) + self._finish.steps(scan)
+        schedule = self.schedule.fitted_to(scan)
+        stages = (schedule.start, *schedule.stages)[self.initial is not None :]
+        return sum(stage.steps for stage in stages)
 
-    def model(self, scan: Slab) -> SliceModel:
-        """Return the model of a slice that is `Slab.in_order`."""
-        kind = self.schedule.problem_type
+    def model(self, scan: Slab) -> ScanModel:
+        """Return the model of a scan."""
         error = MODEL_ERROR if self.model_error is None else self.model_error
-        return SliceModel(scan, self.refinement, error, self.backend, self.device, kind)
+        place = self.backend, self.device
+        return ScanModel(
+            scan.stacked(), self.refinement, error, *place, self.schedule.start.is_long
+        )
 
-    def features(self, model: SliceModel, start: NDArray) -> NDArray:
-        """Return what a bank's laws need, given the starting picture on the internal grid."""
-        if (row := model.scan.typical_row) is not None:  # the same for all slabs of a volume
-            flat = replace(self, schedule=SURVEY, refinement=1.0, backend="native", device=None)
-            picture = flat.start(flat.model(row), None)[0]
-        else:
-            picture = model.fine_grid.resample(start, model.coarse_grid)
-        sharp = sharpness(picture, model.attenuation)
+    def features(self, model: ScanModel, start: Element) -> NDArray:
+        """Return what a bank's laws need, given the starting image."""
+        own = model
+        if not model.fine_grid.is_slice:  # the typical row's are the same for all slabs
+            flat = replace(self, schedule=SURVEY, refinement=1.0)
+            if math.prod(model.row.image_shape) < SMALL_SLICE:
+                flat = replace(flat, backend="native", device=None)
+            start = flat.start(own := flat.model(model.row))[0]
+        picture = own.fine_grid.resample(own.fine_grid.from_odl(start.data), own.coarse_grid)
+        sharp = sharpness(picture[0], model.attenuation)
         return features_of(model.scan, model.attenuation, sharp, model.refinement)
 
-    def start(self, model: SliceModel, callback: StepCallback | None) -> tuple[NDArray, History]:
-        """Return the starting picture on the internal grid."""
-        if self.initial is None:
-            return self.schedule.start(model, self.prior, callback)
-        initial, grid = finite("initial", self.initial, real=True), model.scan.grid
-        if initial.shape != grid.shape:
-            raise ValueError(f"initial needs the shape {grid.shape}, got {initial.shape}")
-        return grid.interpolate(initial, model.fine_grid), History()
+    def start(
+        self, model: ScanModel, callback: StepCallback | None = None
+    ) -> tuple[Element, History]:
+        """Return the starting image on the internal grid: FBP and a run of EP, or the given one."""
+        scan, schedule = model.scan, self.schedule.fitted_to(model.scan)
+        if self.initial is not None:
+            initial = finite("initial", self.initial, real=True)
+            if initial.shape != scan.image_shape:
+                raise ValueError(f"initial needs the shape {scan.image_shape}, got {initial.shape}")
+            return model.image(scan.grid.interpolate(initial[None], model.fine_grid)), History()
+        own, cutoff, is_long = model, None, schedule.start.is_long
+        if is_long and schedule.starts_coarse:
+            own = model.changed(refinement=1.0, model_error=coherent_error(scan))
+        grid = own.coarse_grid if schedule.starts_coarse else own.fine_grid
+        problem = own.fine if grid == own.fine_grid else own.problem_on(grid)
+        prior = self.prior.start(own.scales, 1.0 if is_long else own.refinement)
+        if is_long:  # so few steps cannot remove much noise, so a low dose starts smoother
+            dose = min(1.0, own.scales.information / REFERENCE_INFORMATION) ** (1 / 3)
+            cutoff = min(FAST_CUTOFF * dose * scan.geometry.resolution / scan.pixel_size, 1)
+            prior = prior.scaled(own.scales, schedule.softness, SOFTER_DELTA)
+        picture = filtered_back_projection(scan, grid, cutoff, self.backend, self.device)
+        if is_long:  # beyond the object's reach FBP leaves a haze, which they are slow to clear
+            reach = scan.geometry.field_radius + overhang(own.outline, own.attenuation)
+            picture *= like(circle_mask(grid.shape, reach / grid.pixel_size), picture)
+        x, regularizer = own.image(picture, grid), prior.regularizer(problem, own.scales)
+        del picture  # a volume has no memory to spare
+        history = (
+            Descent(problem, regularizer, x, History(), callback).run([schedule.start]).history
+        )
+        if grid == model.fine_grid:
+            return x, history
+        return model.image(grid.interpolate(grid.from_odl(x.data), model.fine_grid)), History()
 
-    def solve(self, scan: Slab, callback: StepCallback | None = None) -> SliceResult:
-        """Reconstruct a slice or a volume that is `Slab.in_order`."""
-        model = self.model(scan)
+    def solve(self, scan: Slab, callback: StepCallback | None = None) -> Solution:
+        """Reconstruct. The steps do not wait for a device, but the callback's own code may."""
+        try:
+            with waiting(False):
+                return self._solve(scan, callback and waiting(True)(callback))
+        except FloatingPointError as error:
+            if self.backend == "astra_cuda" and self.device:  # that is how a failed call shows
+                raise GpuError from error
+            raise
+
+    def _solve(self, scan: Slab, callback: StepCallback | None) -> Solution:
+        model, prior, parameters = self.model(scan), self.prior, Parameters()
         if model.attenuation == 0:  # no positive image fits the data better than none
-            return SliceResult(
-                np.zeros((scan.volume_slices, *scan.image_shape)[not scan.layers :], "f4")
-            )
-        (start, history), prior, parameters = self.start(model, callback), self.prior, Parameters()
+            return Solution.blank(scan)
+        x, history = self.start(model, callback)
         if isinstance(prior, AdaptivePrior):
-            features = self.features(model, start)
+            features = self.features(model, x)
             bank, error = adapted(prior.bank, scan, features)
             error = max(error, coherent_error(scan, SMALLEST_MODEL_ERROR * model.refinement))
             model = model.changed(model_error=error) if self.model_error is None else model
-            prior = replace(prior, bank=bank)
-            parameters = {"features": features.round(3).tolist()}
+            prior, parameters = replace(prior, bank=bank), {"features": features.round(3).tolist()}
         parameters = {
             **prior.parameters(model.scales),
             "model_error": model.model_error,
             **parameters,
         }
-        picture, history = self._finish.finish(
-            model, prior, (start, history), self.options, callback
-        )
-        residual = model.residual(picture) if self.keeps_residual else None
-        picture = model.fine.grid.resample(picture, scan.grid)
-        return SliceResult(picture, parameters, history, residual=residual)
+        schedule, problem = self.schedule.fitted_to(scan), model.fine
+        descent = Descent(problem, prior.regularizer(problem, model.scales), x, history, callback)
+        history = descent.run(schedule.stages, self.options, schedule.settled).history
+        history.drop_momentum()  # it lies on the device, which a Dask client may not have
+        del descent
+        with waiting(True):
+            residual = model.residual(x) if self.keeps_residual else None
+        if residual and (parts := problem.data_term.instrument):
+            parameters["instrument"] = [part.describe() for part in parts]
+        picture = problem.grid.resample(problem.grid.from_odl(x.data), scan.grid)
+        return Solution(picture, parameters, history, residual)
 
 
 Method = FilteredBackProjection | IterativeMethod

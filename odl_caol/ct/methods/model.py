@@ -1,24 +1,27 @@
-"""A slice or a volume as the iterative methods see it: its scales, its weights and its grids."""
+"""A scan as the iterative methods see it: its scales, its grids and their problems."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
+from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from odl_caol._memory import fits_in_memory
+from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.methods.extent import covering_layers, covering_shape, envelope, overhang, shadow
+from odl_caol.ct.methods.extent import covering_shape, covering_z_grid, envelope
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.parameters import MODEL_ERROR, DataScales, object_attenuation
-from odl_caol.ct.methods.problem import SliceProblem
-from odl_caol.ct.methods.volume_problem import VolumeProblem
-from odl_caol.ct.projectors.native import WIDEST_RAY_SPACING
+from odl_caol.ct.methods.problem import Problem, with_variance
+from odl_caol.ct.projectors.rays import WIDEST_RAY_SPACING
+from odl_caol.ct.projectors.subsets import Projectors
+from odl_caol.kernels.arrays import Array, double_sum, median, to_numpy
+from odl_caol.kernels.sweeps import smoothed
 
 BYTES_PER_PIXEL, BYTES_PER_RAY = 260, 330
 BYTES_PER_VOXEL, BYTES_PER_VOLUME_RAY = 72, 56
@@ -30,7 +33,7 @@ def bytes_needed(geometry: ScanGeometry, grid: Grid, rows: int) -> float:
     """Return the memory that an iterative method takes for so many rows of the detector."""
     rays = geometry.views * geometry.cells
     paths = rays * math.ceil(geometry.resolution / grid.pixel_size / WIDEST_RAY_SPACING)
-    if grid.layers is None:
+    if grid.is_slice and rows == 1:
         return BYTES_PER_PIXEL * grid.size + BYTES_PER_RAY * paths
     return (
         BYTES_PER_VOXEL * grid.size + BYTES_PER_VOLUME_RAY * rays * rows + 3 * BYTES_PER_RAY * paths
@@ -39,14 +42,14 @@ def bytes_needed(geometry: ScanGeometry, grid: Grid, rows: int) -> float:
 
 def describe_job(geometry: ScanGeometry, grid: Grid) -> str:
     """Return an image's size, for a message."""
-    shape = (grid.layers.count, *grid.shape) if grid.layers else grid.shape
+    shape = grid.shape if grid.is_slice else (grid.z_grid.count, *grid.shape)
     return f"an image of size {' x '.join(map(str, shape))} from {geometry.views} views"
 
 
 def typical_attenuation(scan: Slab) -> float:
     """Return the object's typical value, from a coarse FBP of the scanned field."""
     pixel_size = 2 * scan.geometry.field_radius / SURVEY_SIZE
-    survey = filtered_back_projection(scan, Grid((SURVEY_SIZE, SURVEY_SIZE), pixel_size))
+    survey = filtered_back_projection(scan, Grid((SURVEY_SIZE, SURVEY_SIZE), pixel_size))[0]
     axis = np.linspace(-1, 1, SURVEY_SIZE)
     return object_attenuation(np.abs(survey) * (np.hypot(axis, axis[:, None]) < 0.95))
 
@@ -55,8 +58,8 @@ def typical_attenuation(scan: Slab) -> float:
 class Residual:
     """The data less an image's projection. The weights allow for the default model error."""
 
-    values: NDArray
-    weights: NDArray
+    values: Array
+    weights: Array
 
     @cached_property
     def misfit(self) -> float:
@@ -65,91 +68,99 @@ class Residual:
         Noise and the pixel grid leave a residual that changes from cell to cell. A wrong geometry
         leaves a smooth one, which a mean over some cells brings out.
         """
-        means = scipy.ndimage.uniform_filter1d(self.values * np.sqrt(self.weights), MISFIT_CELLS)
-        return math.sqrt(MISFIT_CELLS * np.mean(means[self.weights > 0] ** 2, dtype=np.float64))
+        sums, used = (
+            smoothed(self.values * self.weights**0.5, np.ones(MISFIT_CELLS), 2),
+            self.weights > 0,
+        )
+        return math.sqrt(double_sum(sums**2 * used) / int(used.sum()) / MISFIT_CELLS)
+
+    def by_cell(self, step: int) -> tuple[NDArray, NDArray]:
+        """Return each cell's median over every so many views, and that in its standard errors."""
+        values = self.values[:, ::step]
+        scores = median(values * self.weights[:, ::step] ** 0.5, 1) * math.sqrt(values.shape[1])
+        return to_numpy(median(values, 1)), to_numpy(scores) / 1.25
 
 
 @dataclass(frozen=True, eq=False)
-class SliceModel:
-    """A slice or a volume that is `Slab.in_order`. The other fields are those of `Settings`."""
+class ScanModel:
+    """A scan that is `Slab.in_order` and `Slab.stacked`, with fields of `Settings`."""
 
     scan: Slab
-    refinement: float
-    model_error: float
-    backend: str
-    device: str | None
-    problem_type: type[SliceProblem]
+    refinement: float = 1.0
+    model_error: float = MODEL_ERROR
+    backend: str = "native"
+    device: str | None = None
+    is_quick: bool = False
+    _projectors: dict[Grid, Projectors] = field(default_factory=dict)
+
+    @property
+    def row(self) -> Slab:
+        """The 2-D scan that sets the parameters."""
+        return self.scan.typical_row or self.outline
+
+    @cached_property
+    def outline(self) -> Slab:
+        """A 2-D scan that reaches as far as the object does."""
+        return envelope(self.scan)
 
     @cached_property
     def attenuation(self) -> float:
         """The object's typical value."""
-        return typical_attenuation(self.scan.typical_row or self.scan)
-
-    def _with_model_error(self, weights: NDArray) -> NDArray:
-        pixel_size = self.scan.pixel_size / self.refinement
-        variance = (self.model_error * self.attenuation * pixel_size) ** 2
-        return weights / (1 + variance * weights)
+        return typical_attenuation(self.row)
 
     @property
-    def weights(self) -> NDArray:
-        """The rays' inverse variances, with the model's error."""
-        return self._with_model_error(self.scan.weights)
+    def variance(self) -> float:
+        """What the model's error adds to a ray's noise."""
+        return (self.model_error * self.attenuation * self.scan.pixel_size / self.refinement) ** 2
 
     @cached_property
     def scales(self) -> DataScales:
         """The input of the parameter rules."""
-        row, rows = self.scan.typical_row or self.scan, self.scan.rows_per_slice
-        return DataScales.of(row, self._with_model_error(row.weights), self.attenuation, rows)
-
-    def _problem_on(self, grid: Grid) -> SliceProblem:
-        geometry = self.scan.geometry
-        size = bytes_needed(geometry, grid, self.scan.slice_count)
-        fits_in_memory(describe_job(geometry, grid), size, "Try --bin 2.")
-        kind = VolumeProblem if grid.layers else self.problem_type
-        return kind(self.scan, self.weights, grid, self.backend, self.device)
-
-    @cached_property
-    def envelope(self) -> Slab:
-        """One slice that reaches as far as the object does."""
-        return envelope(self.scan)
+        weights = with_variance(self.row.weights, self.variance)
+        return DataScales.of(self.row, weights, self.attenuation, self.scan.rows_per_slice)
 
     @cached_property
     def coarse_grid(self) -> Grid:
         """A grid of the image's pixel size that covers the object."""
-        flat, layers = self.envelope, self.scan.layers
-        if layers is not None:
-            distances = np.abs(flat.geometry.ray_distances)[shadow(flat).any(axis=0)]
-            radius = distances.max(initial=0) + overhang(flat, self.attenuation)
-            layers = covering_layers(self.scan, radius)
-        return Grid(covering_shape(flat, self.attenuation), flat.pixel_size, layers)
+        z_grid = covering_z_grid(self.scan, self.outline, self.attenuation)
+        return Grid(covering_shape(self.outline, self.attenuation), self.scan.pixel_size, z_grid)
 
     @property
     def fine_grid(self) -> Grid:
         """The internal grid."""
         return self.coarse_grid.refined(self.refinement)
 
-    def changed(self, **changes: Any) -> "SliceModel":
-        """Return a model of the same slice with other settings."""
-        model = replace(self, **changes)
-        vars(model).update(
-            {name: getattr(self, name) for name in ("attenuation", "envelope", "coarse_grid")}
-        )
+    def changed(self, **changes: Any) -> "ScanModel":
+        """Return a model of the same scan with other settings, which shares its projectors."""
+        model, shared = replace(self, **changes), ("attenuation", "outline", "coarse_grid")
+        vars(model).update({name: getattr(self, name) for name in shared})
         return model
 
-    @cached_property
-    def coarse(self) -> SliceProblem:
-        """The problem at the image's pixel size."""
-        return self._problem_on(self.coarse_grid)
+    def projectors_on(self, grid: Grid) -> Projectors:
+        """Return the projectors of one of its grids."""
+        geometry, rows = self.scan.geometry, self.scan.slice_count
+        if grid not in self._projectors:
+            size = bytes_needed(geometry, grid, rows)
+            fits_in_memory(describe_job(geometry, grid), size, "Try --bin 2.")
+            self._projectors[grid] = Projectors(geometry, rows, grid, self.backend, self.device)
+        return self._projectors[grid]
+
+    def problem_on(self, grid: Grid) -> Problem:
+        """Return the problem on one of its grids."""
+        return Problem(self.scan, self.variance, self.projectors_on(grid), self.is_quick)
+
+    def image(self, picture: Array, grid: Grid | None = None) -> Element:
+        """Return the nearest feasible image to a picture, by default on the internal grid."""
+        grid, lowest = grid or self.fine_grid, 0 if self.scan.nonnegative else -math.inf
+        values = array_namespace(picture).clip(grid.to_odl(picture), lowest)
+        return element_of(self.projectors_on(grid).space, values)
 
     @cached_property
-    def fine(self) -> SliceProblem:
+    def fine(self) -> Problem:
         """The problem on the internal grid."""
-        if self.refinement == 1:
-            return self.coarse
-        return self._problem_on(self.fine_grid)
+        return self.problem_on(self.fine_grid)
 
-    def residual(self, picture: NDArray) -> Residual:
-        """Return what a picture on the internal grid leaves of the data."""
-        scan = self.scan
-        variance = (MODEL_ERROR * self.attenuation * scan.pixel_size) ** 2
-        return Residual(self.fine.residual(picture), scan.weights / (1 + variance * scan.weights))
+    def residual(self, x: Element) -> Residual:
+        """Return what an image on the internal grid leaves of the data."""
+        variance = (MODEL_ERROR * self.attenuation * self.scan.pixel_size) ** 2
+        return Residual(self.fine.residual(x), self.fine.weights_with(variance))

@@ -16,16 +16,17 @@ from odl_caol.ct.methods.parameters import (
     Rule,
     bank_factors,
 )
-from odl_caol.ct.methods.problem import Regularizer, SliceProblem
+from odl_caol.ct.methods.problem import Problem
 from odl_caol.filters.bank import FilterBank
 from odl_caol.functionals.edge_preserving import EdgePreservingRegularizer
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
 
+Regularizer = EdgePreservingRegularizer | ConvolutionalRegularizer
 Family = Literal["ep", "l0", "smooth", "adaptive"]
 # Within a slice, an edge along an axis costs 1 + 2 / sqrt(2) a pixel; so does one between cubes.
 # The weight is then shared among the three axes.
 ACROSS_SLICES, THINNEST_SLICE = 1 + math.sqrt(2), 0.5
-Parameters = dict[str, float | list[float] | None]
+Parameters = dict[str, float | list[float] | list[str] | None]
 
 
 class Prior(Protocol):
@@ -36,7 +37,7 @@ class Prior(Protocol):
     def parameters(self, scales: DataScales) -> Parameters:
         """Return the weight and the threshold, in the paper's symbols."""
 
-    def regularizer(self, problem: SliceProblem, scales: DataScales) -> Regularizer:
+    def regularizer(self, problem: Problem, scales: DataScales) -> Regularizer:
         """Return the weighted regularizer on a problem's grid."""
 
     def start(self, scales: DataScales, refinement: float) -> "EdgePrior":
@@ -59,14 +60,14 @@ class EdgePrior:
     def parameters(self, scales: DataScales) -> Parameters:
         return dict(zip(("beta", "delta"), self._beta_and_delta(scales), strict=True))
 
-    def regularizer(self, problem: SliceProblem, scales: DataScales) -> Regularizer:
+    def regularizer(self, problem: Problem, scales: DataScales) -> Regularizer:
         beta, delta = self._beta_and_delta(scales)
         across, grid = None, problem.grid
-        if grid.layers is not None:
-            aspect = max(grid.layers.thickness / grid.pixel_size, THINNEST_SLICE)
+        if not grid.is_slice:
+            aspect = max(grid.z_grid.thickness / grid.pixel_size, THINNEST_SLICE)
             across = ACROSS_SLICES / aspect
             beta *= 2 / (2 + across / ACROSS_SLICES)
-        weights = beta * problem.per_area * problem.kappa
+        weights = beta * problem.per_area * problem.kappa()
         return EdgePreservingRegularizer(problem.space, delta, weights, across_slices=across)
 
     def scaled(self, scales: DataScales, weight: float, threshold: float) -> "EdgePrior":
@@ -96,21 +97,20 @@ class SmoothPrior:
     def _gamma(self, scales: DataScales) -> float:
         return self.strength * (self.gamma or bank_factors(self.bank)[0] * self.rule.weight(scales))
 
-    def _psi(self, problem: SliceProblem) -> ArrayLike | None:
+    def _psi(self, problem: Problem) -> ArrayLike | None:
         return None
 
     def parameters(self, scales: DataScales) -> Parameters:
         alpha = self._alpha(scales) if self.alpha is None else self.alpha
         return {"gamma": self._gamma(scales), "alpha": non_negative("alpha", alpha).tolist()}
 
-    def regularizer(self, problem: SliceProblem, scales: DataScales) -> Regularizer:
-        kernels, is_volume = self.bank.kernels, problem.grid.layers is not None
-        kernels = kernels[:, None] if is_volume and kernels.ndim == 3 else kernels
+    def regularizer(self, problem: Problem, scales: DataScales) -> Regularizer:
+        kernels = self.bank.kernels.reshape(len(self.bank), -1, *self.bank.filter_shape[-2:])
         return ConvolutionalRegularizer(
             problem.space,
             replace(self.bank, kernels=problem.grid.to_odl(kernels)),
             self.parameters(scales)["alpha"],
-            "symmetric" if is_volume else "circular",  # a slab's last slice is not near its first
+            "circular" if problem.grid.is_slice else "symmetric",  # a slab's ends are far apart
             psi=self._psi(problem),
             penalty=self.penalty,
             weights=self._gamma(scales) * problem.per_area,
@@ -129,14 +129,14 @@ class SparsePrior(SmoothPrior):
     def _alpha(self, scales: DataScales) -> float:
         return super()._alpha(scales) / scales.kappa
 
-    def _psi(self, problem: SliceProblem) -> ArrayLike | None:
-        return problem.psi
+    def _psi(self, problem: Problem) -> ArrayLike | None:
+        return problem.psi()
 
 
 class AdaptivePrior(SmoothPrior):
     """A bank whose ``laws`` hold its rule, for an object of attenuation 1."""
 
-    family = "adaptive"
+    family: ClassVar[Family] = "adaptive"
     rule = Rule(PowerLaw(1, 0, 0), PowerLaw(1, 0, 0))
 
     def start(self, scales: DataScales, refinement: float) -> EdgePrior:

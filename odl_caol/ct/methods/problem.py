@@ -1,193 +1,145 @@
-"""One slice on one grid: the data term, and BPEG-M on it with any regularizer."""
+"""One scan on one grid: its data terms, and the smooth maps that steps and priors need."""
 
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-import odl
-from numpy.typing import NDArray
-from odl.functionals import Functional
+from array_api_compat import array_namespace
 
-from odl_caol._spaces import Element, element_of, weights_of
+from odl_caol._spaces import Element, model_of, weights_of
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.grids import Grid
-from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.methods.offsets import OffsetLeastSquares
-from odl_caol.ct.projectors.choice import ray_transform
-from odl_caol.ct.projectors.transform import spatial_strength
-from odl_caol.functionals.edge_preserving import EdgePreservingRegularizer
-from odl_caol.functionals.least_squares import WeightedLeastSquares
-from odl_caol.functionals.regularizer import ConvolutionalRegularizer
-from odl_caol.functionals.smooth import smooth_sum
-from odl_caol.kernels.arrays import to_numpy
-from odl_caol.recovery import plain_least_squares
-from odl_caol.solvers.bpegm import Block, History, bpegm
-from odl_caol.solvers.majorizers import DiagonalMajorizer
+from odl_caol.ct.methods import long_steps
+from odl_caol.ct.methods.data_term import DataTerm, DiscountedTerm
+from odl_caol.ct.methods.instrument import instrument_of
+from odl_caol.ct.projectors.subsets import Projectors
+from odl_caol.ct.projectors.transform import RayTransform, spatial_strength
+from odl_caol.kernels.arrays import Array, contiguous, like
+from odl_caol.kernels.sparse import SparseMap
+from odl_caol.operators.resampling import interpolation_matrix, overlap_matrix
 
-Regularizer = EdgePreservingRegularizer | ConvolutionalRegularizer
-StepCallback = Callable[[Element], object]
-MOST_SUBSETS = 10
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 
 
-@dataclass(frozen=True)
-class Stage:
-    """A run of BPEG-M whose steps each use one of ``subsets`` interleaved sets of views."""
-
-    steps: int
-    subsets: int = 1
+def with_variance(weights: Array, variance: float) -> Array:
+    """Return the weights of rays whose noise has that much more variance."""
+    return weights / (1 + variance * weights)
 
 
-@dataclass(frozen=True)
-class SolverOptions:
-    """What applies to steps of BPEG-M. All but ``restart`` are fields of `Settings`."""
+class Problem:
+    """``min_{x >= 0} DataTerm(x) + regularizer(x)``, all on the projectors' device.
 
-    momentum: bool = True
-    tolerance: float = 0.0
-    record_cost: bool = False
-    restart: bool = True
-
-
-DEFAULT_OPTIONS = SolverOptions()
-
-
-def subset_count(geometry: ScanGeometry, views_each: int) -> int:
-    """Return how many subsets of about that many views a scan has."""
-    return min(max(geometry.views // views_each, 1), MOST_SUBSETS)
-
-
-class SliceProblem:
-    """``min_{x >= 0} ||y - A x||_W^2 / 2 + regularizer(x)`` for a slice that is `Slab.in_order`."""
+    The scan is `Slab.stacked`, and its model adds ``variance`` to each ray's noise. With
+    ``is_quick``, a single slice finds its smooth maps on a small grid.
+    """
 
     def __init__(
-        self, scan: Slab, weights: NDArray, grid: Grid, backend: str, device: str | None = None
+        self, scan: Slab, variance: float, projectors: Projectors, is_quick: bool = False
     ) -> None:
-        self.scan, self.weights, self.grid, self.backend = scan, weights, grid, backend
-        self.space = grid.space(device)
+        self.scan, self.variance, self.projectors = scan, variance, projectors
+        self.grid, self.space, self._model = (
+            projectors.grid,
+            projectors.space,
+            model_of(projectors.space),
+        )
+        self._is_surveyed = is_quick and self.grid.is_slice
+        self.data = like(scan.sinogram, self._model)
+        self.weights = self.weights_with(variance)
         # Multiplies a regularizer's weight, since ODL's sums carry the pixel's area.
         self.per_area = 1 / weights_of(self.space)
-        self._subsets: dict[int, list[WeightedLeastSquares]] = {}
+        self._subsets: dict[int, list[DataTerm]] = {}
+        self._kappa: Array = None
 
-    def _transform(self, geometry: ScanGeometry) -> odl.Operator:
-        return ray_transform(self.space, geometry, self.backend)
+    def weights_with(self, variance: float) -> Array:
+        """Return the rays' weights on the device, for a model that adds that variance."""
+        return with_variance(like(self.scan.weights, self._model), variance)
 
-    def _to_range(self, rays: NDArray) -> NDArray:
-        """Return the scan's rays or cells with the axes of the transform's range."""
-        return rays
+    def _term(self, first: int, step: int) -> DataTerm:
+        data, weights = (contiguous(one[:, first::step]) for one in (self.data, self.weights))
+        weights = weights * (self.data.shape[1] / data.shape[1]) if step > 1 else weights
+        operator = self.projectors.of_views(first, step)
+        return DataTerm(operator, data, weights, instrument_of(self.scan, weights))
 
-    def _from_range(self, rays: NDArray) -> NDArray:
-        return rays
-
-    @cached_property
-    def _whole_transform(self) -> odl.Operator:
-        return self._transform(self.scan.geometry)
-
-    def _data_fit(self, first: int, step: int) -> WeightedLeastSquares:
-        geometry, variances = self.scan.geometry, self.scan.offset_variances
-        subset = geometry.with_angles(geometry.angles[first::step])
-        operator = self._whole_transform if step == 1 else self._transform(subset)
-        data, weights = (
-            self._to_range(one)[first::step] for one in (self.scan.sinogram, self.weights)
-        )
-        fit = plain_least_squares(operator, data, weights * (geometry.views / len(data)))
-        return fit if variances is None else OffsetLeastSquares(fit, self._to_range(variances))
-
-    def subsets(self, count: int) -> list[WeightedLeastSquares]:
+    def subsets(self, count: int) -> list[DataTerm]:
         """Return estimates of the data term, in an order that keeps successive ones far apart."""
         if count not in self._subsets:
             order = np.argsort(np.argsort(np.arange(count) * GOLDEN_SECTION % 1))
-            self._subsets[count] = [self._data_fit(int(first), count) for first in order]
+            self._subsets[count] = [self._term(int(first), count) for first in order]
         return self._subsets[count]
 
     @property
-    def data_fit(self) -> WeightedLeastSquares:
-        """The data term."""
+    def data_term(self) -> DataTerm:
+        """The data term of all views."""
         return self.subsets(1)[0]
 
-    def residual(self, picture: NDArray) -> NDArray:
-        """Return what the picture, and the cells' offsets that go with it, leave of the data."""
-        fit = self.data_fit
-        weighted = fit.weigh(fit.data - fit.operator(self.element(picture)))
-        weights = to_numpy(fit.weights.data)
-        return self._from_range(to_numpy(weighted.data) / np.where(weights > 0, weights, 1))
+    def residual(self, x: Element) -> Array:
+        """Return what an image, with the instrument that goes with it, leaves of the data."""
+        term = self.data_term
+        return -term.misfit(term.operator(x).data, term.data) * (term.weights > 0)
 
     @cached_property
-    def curvature(self) -> NDArray:
-        """The diagonal majorizer of the data term."""
-        return to_numpy(self.data_fit.diagonal_majorizer().data).clip(0)
+    def curvature(self) -> Array:
+        """The diagonal majorizer of the data term, which the instrument's unknowns only lower."""
+        term = self.data_term
+        return term.smeared(term.weights * term.operator(self.space.one()).data).clip(0)
 
     @cached_property
-    def kappa(self) -> NDArray:
-        """EP's spatial factor."""
-        return spatial_strength(self.data_fit.operator, self.weights, squared=False)
+    def _survey(self) -> DataTerm:
+        """The weights, and the projector that the smooth maps are found with."""
+        if not self._is_surveyed:
+            return self.data_term
+        survey, cells = self.projectors.survey, self.scan.geometry.cells
+        factor = cells / survey.geometry.cells  # a wider cell has the weight of all those in it
+        shares = overlap_matrix(factor * np.arange(survey.geometry.cells + 1), np.arange(cells + 1))
+        weights = SparseMap(factor * shares, self._model)(self.weights)
+        return DataTerm(survey.of_views(0, 1), None, weights)
+
+    def _enlarged(self, values: Array) -> Array:
+        if self._is_surveyed:
+            zoom = self.grid.pixel_size / self.projectors.survey.grid.pixel_size
+            for axis in (1, 0):
+                size, few = self.space.shape[axis], values.shape[axis]
+                places = zoom * (np.arange(size) - (size - 1) / 2) + (few - 1) / 2
+                values = SparseMap(interpolation_matrix(places, few), values)(values, axis)
+        return values
+
+    def kappa(self) -> Array:
+        """Return EP's spatial factor. A volume has no memory to keep it in."""
+        if (kappa := self._kappa) is None:
+            term, xp = self._survey, array_namespace(self.weights)
+            above, below = (term.smeared(one) for one in (term.weights, xp.ones_like(term.weights)))
+            means = (above * (below > 0) / (below + (below == 0))).clip(0)
+            share = term.weights.shape[-1] / self.weights.shape[-1]
+            kappa = self._enlarged(xp.sqrt(share * xp.minimum(means, term.weights.max())))
+            self._kappa = kappa if self.grid.is_slice else None
+        return kappa
+
+    def psi(self) -> Array:
+        """Return the paper's spatial factor. Only the native projector can square its entries."""
+        if self._is_surveyed or not self.grid.is_slice:
+            return self.kappa()
+        operator = RayTransform(self.grid.space(), self.scan.geometry.to_odl(), "native")
+        return spatial_strength(operator, with_variance(self.scan.weights[0], self.variance))
+
+    def peak_curvature(self) -> Array:
+        """Return `curvature` with a 4-norm over the views, since the stiffest limits a step."""
+        term = self._survey
+        rays = (term.weights * term.operator(term.domain.one()).data).clip(0)
+        top = rays.max() + (rays.max() == 0)
+        rays = (rays / top) ** 4
+        peak = top * term.smeared(rays).clip(0) ** 0.25
+        rays[...] = 1
+        return self._enlarged(peak * term.smeared(rays).clip(0) ** 0.75)
 
     @cached_property
-    def psi(self) -> NDArray:
-        """The paper's spatial factor. Only the native projector can square its entries."""
-        operator = self.data_fit.operator
-        if self.backend != "native":
-            operator = ray_transform(self.space, operator.geometry, "native")
-        return spatial_strength(operator, self.weights)
-
-    def element(self, picture: NDArray, overwrite: bool = False) -> Element:
-        """Return the nearest feasible image, in the picture's own memory if it may and can."""
-        values = np.array(self.grid.to_odl(picture), order="C", copy=None if overwrite else True)
-        return element_of(
-            self.space, values.clip(0, out=values) if self.scan.nonnegative else values
+    def long_steps(self) -> tuple[Iterator[DataTerm], Array]:
+        """The discounted subsets in their endless turn, and the curvature that is allowed for."""
+        geometry, views = (
+            self.scan.geometry,
+            long_steps.overlap(self.scan.geometry, self.grid.shape),
         )
-
-    def picture(self, x: Element) -> NDArray:
-        """Return an image as a picture."""
-        return self.grid.from_odl(to_numpy(x.data))
-
-    def block(
-        self,
-        x: Element,
-        smooth: Functional | Callable[[], Functional],
-        majorizer: NDArray | DiagonalMajorizer,
-        momentum: bool = True,
-    ) -> Block:
-        """Return the image as BPEG-M's block."""
-        return Block(
-            x,
-            smooth,
-            odl.functionals.IndicatorNonnegativity(self.space) if self.scan.nonnegative else None,
-            majorizer,
-            extrapolation="nesterov" if momentum else "bounded",
-        )
-
-    def solve(
-        self,
-        start: NDArray,
-        regularizer: Regularizer,
-        stages: list[Stage],
-        *,
-        options: SolverOptions = DEFAULT_OPTIONS,
-        callback: StepCallback | None = None,
-        extra: Functional | None = None,
-    ) -> tuple[NDArray, History]:
-        """Return the picture after all stages, and the last stage's history.
-
-        ``extra`` is a further smooth term of the cost, of negligible curvature.
-        """
-        x, history = self.element(start), History()
-        prior = regularizer if extra is None else smooth_sum(regularizer, extra)
-        for stage in (stage for stage in stages if stage.steps):
-            terms = [smooth_sum(data_fit, prior) for data_fit in self.subsets(stage.subsets)]
-            exact = stage.subsets == 1
-            smooth = terms[0] if exact else itertools.cycle(terms).__next__
-            block = self.block(
-                x, smooth, self.curvature + regularizer.curvature_bound, options.momentum
-            )
-            history = bpegm(
-                block,
-                stage.steps,
-                tolerance=options.tolerance if exact else 0.0,
-                restart=exact and options.restart,  # a subset's noise would set it off all the time
-                cost=options.record_cost and exact,
-                callback=callback,
-            )
-        return self.picture(x), history
+        knots = long_steps.knot_count(geometry, self.grid)
+        subsets = self.subsets(long_steps.subset_count(geometry, long_steps.VIEWS_PER_SUBSET))
+        terms = itertools.cycle([DiscountedTerm(one, knots, 1 - 1 / views) for one in subsets])
+        return terms, min(1.0, long_steps.REMAINING_OVERLAP / views) * self.peak_curvature()

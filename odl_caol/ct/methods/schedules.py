@@ -1,230 +1,199 @@
-"""The steps of BPEG-M that lead from FBP to the image."""
+"""The stages of BPEG-M that lead from FBP to the image, and the one loop that runs them."""
 
+import itertools
 import math
-from dataclasses import dataclass
-from typing import ClassVar, Protocol, cast
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import partial
 
-from numpy.typing import NDArray
+import odl
+from array_api_compat import array_namespace
+from odl.functionals import Functional
 
-from odl_caol._spaces import Element
+from odl_caol._spaces import Element, copy_of, element_of
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.grids import circle_mask
-from odl_caol.ct.methods.extent import overhang
-from odl_caol.ct.methods.fbp import filtered_back_projection
-from odl_caol.ct.methods.features import coherent_error
-from odl_caol.ct.methods.long_steps import QuickProblem, step_factor
-from odl_caol.ct.methods.model import SliceModel
-from odl_caol.ct.methods.parameters import REFERENCE_INFORMATION
-from odl_caol.ct.methods.priors import Prior
-from odl_caol.ct.methods.problem import (
-    SliceProblem,
-    SolverOptions,
-    Stage,
-    StepCallback,
-    subset_count,
-)
-from odl_caol.solvers.bpegm import History
+from odl_caol.ct.methods import long_steps
+from odl_caol.ct.methods.long_steps import step_factor, subset_count
+from odl_caol.ct.methods.priors import Regularizer
+from odl_caol.ct.methods.problem import Problem
+from odl_caol.functionals.smooth import smooth_sum
+from odl_caol.kernels.arrays import Array, like
+from odl_caol.solvers.bpegm import Block, History, bpegm
+from odl_caol.solvers.majorizers import DiagonalMajorizer
 
+StepCallback = Callable[[Element], object]
 # A step on a subset gains as much as one on all views, but momentum piles up the subsets' errors:
 # the longer a run and the lower the dose, the more views a subset needs.
 START_VIEWS_PER_SUBSET, VIEWS_PER_SUBSET = 20, 30
 # On subsets, momentum was seen to turn unstable after about 55 steps.
 LONGEST_RUN, ALLOWED_RISE = 44, 1.05
-# The long steps start with a softer EP, which converges sooner.
-SOFTER_BETA, SOFTER_DELTA, FAST_CUTOFF = 0.4, 3.0, 0.8
-
-
-class Schedule(Protocol):
-    """A start with EP, and the steps with the method's own prior."""
-
-    problem_type: ClassVar[type[SliceProblem]]
-
-    def start_steps(self, scan: Slab) -> int:
-        """Return the number of steps that the start takes."""
-
-    def steps(self, scan: Slab) -> int:
-        """Return the number of steps with the prior."""
-
-    def start(
-        self, model: SliceModel, prior: Prior, callback: StepCallback | None
-    ) -> tuple[NDArray, History]:
-        """Return the starting picture on the internal grid."""
-
-    def finish(
-        self,
-        model: SliceModel,
-        prior: Prior,
-        start: tuple[NDArray, History],
-        options: SolverOptions,
-        callback: StepCallback | None,
-    ) -> tuple[NDArray, History]:
-        """Return the picture on the internal grid. The start may be overwritten."""
+VOLUME_PRIOR_SHARE = 0.8  # of its curvature, in a long step: momentum is stable down to 3 / 4
+DRIFT_STEPS = 4
 
 
 @dataclass(frozen=True)
-class OrderedSubsets:
-    """So many steps on subsets of the views, and then on all of them."""
+class Stage:
+    """A run of BPEG-M.
 
-    problem_type: ClassVar[type[SliceProblem]] = SliceProblem
-    on_subsets: int
-    on_all: int
-    with_start: int = 120
-
-    def start_steps(self, scan: Slab) -> int:
-        return self.with_start
-
-    def steps(self, scan: Slab) -> int:
-        return self.on_subsets + self.on_all
-
-    def start(
-        self, model: SliceModel, prior: Prior, callback: StepCallback | None
-    ) -> tuple[NDArray, History]:
-        coarse, scales = model.coarse, model.scales
-        picture = filtered_back_projection(model.scan, coarse.grid)
-        regularizer = prior.start(scales, model.refinement).regularizer(coarse, scales)
-        stage = Stage(self.with_start, subset_count(model.scan.geometry, START_VIEWS_PER_SUBSET))
-        picture, history = coarse.solve(picture, regularizer, [stage], callback=callback)
-        return coarse.grid.interpolate(picture, model.fine.grid), history
-
-    def finish(
-        self,
-        model: SliceModel,
-        prior: Prior,
-        start: tuple[NDArray, History],
-        options: SolverOptions,
-        callback: StepCallback | None,
-    ) -> tuple[NDArray, History]:
-        subsets = subset_count(model.scan.geometry, VIEWS_PER_SUBSET)
-        stages = [Stage(self.on_subsets, subsets), Stage(self.on_all)]
-        regularizer = prior.regularizer(model.fine, model.scales)
-        return model.fine.solve(start[0], regularizer, stages, options=options, callback=callback)
-
-
-@dataclass(frozen=True)
-class LongSteps:
-    """A few long steps, and more where they must be shorter. The momentum is kept throughout."""
-
-    problem_type: ClassVar[type[SliceProblem]] = QuickProblem
-    with_prior: int
-    with_start: int = 18
-    softness: float = SOFTER_BETA
-
-    def start_steps(self, scan: Slab) -> int:
-        return math.ceil(step_factor(scan.geometry, scan.image_shape) * self.with_start)
-
-    def steps(self, scan: Slab) -> int:
-        return math.ceil(step_factor(scan.geometry, scan.image_shape) * self.with_prior)
-
-    def start(
-        self, model: SliceModel, prior: Prior, callback: StepCallback | None
-    ) -> tuple[NDArray, History]:
-        scan, scales, problem = model.scan, model.scales, cast(QuickProblem, model.fine)
-        # So few steps cannot remove much noise, so a low dose starts smoother.
-        dose = min(1.0, scales.information / REFERENCE_INFORMATION) ** (1 / 3)
-        cutoff, grid = FAST_CUTOFF * dose * scan.geometry.resolution / scan.pixel_size, problem.grid
-        picture = filtered_back_projection(scan, grid, min(cutoff, 1))
-        # Beyond the object's reach FBP leaves a haze, which long steps are slow to clear.
-        reach = scan.geometry.field_radius + overhang(model.envelope, model.attenuation)
-        picture *= circle_mask(grid.shape, reach / grid.pixel_size)
-        softer = prior.start(scales, 1.0).scaled(scales, self.softness, SOFTER_DELTA)
-        regularizer = softer.regularizer(problem, scales)
-        x, history = problem.element(picture), History()
-        del picture
-        problem.solve_quickly(x, regularizer, self.start_steps(scan), history, callback)
-        return problem.picture(x), history
-
-    def finish(
-        self,
-        model: SliceModel,
-        prior: Prior,
-        start: tuple[NDArray, History],
-        options: SolverOptions,
-        callback: StepCallback | None,
-    ) -> tuple[NDArray, History]:
-        problem, (picture, history) = cast(QuickProblem, model.fine), start
-        regularizer = prior.regularizer(problem, model.scales)
-        x = problem.element(picture, overwrite=True)
-        problem.solve_quickly(x, regularizer, self.steps(model.scan), history, callback)
-        return problem.picture(x), history
-
-
-def _after(history: History) -> History:
-    """Return a new history. The caller may still hold the last, whose momentum is large."""
-    history.drop_momentum()
-    return History()
-
-
-@dataclass(frozen=True)
-class LongThenExact:
-    """Long steps of EP at the image's pixel size and of the prior, then steps on all views.
-
-    Momentum piles up the subsets' errors, so it begins anew with each of the prior's ``runs``.
-    A short first one goes on with that of EP. The runs end early once the image drifts by less
-    than the share ``settled`` a step. A later run that raises the cost is done again on all views.
+    Attributes
+    ----------
+    steps, most_steps
+        Where long steps must be shorter, they become more, up to ``most_steps``.
+    views
+        About so many make the subset that a step uses. None stands for all.
+    is_long
+        Whether the steps are those of `long_steps`.
+    momentum_steps
+        The momentum so far is kept if it lasts no more steps than this in all.
+    is_optional
+        Such a stage is skipped once the image has settled, and done again on all views if it
+        raises the cost.
     """
 
-    problem_type: ClassVar[type[SliceProblem]] = QuickProblem
-    runs: tuple[int, ...]
-    on_all: int
-    with_start: int = 24
+    steps: int
+    views: int | None = None
+    is_long: bool = False
+    most_steps: float = math.inf
+    momentum_steps: float = 0
+    is_optional: bool = False
+
+
+def long_stage(steps: int, **fields: float) -> Stage:
+    """Return a stage of long steps."""
+    return Stage(steps, long_steps.VIEWS_PER_SUBSET, True, **fields)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A start with EP, and the stages with the method's own prior on the internal grid.
+
+    Attributes
+    ----------
+    starts_coarse
+        Whether the start has the image's pixel size.
+    softness
+        Long steps start with an EP that much weaker, which converges sooner.
+    settled
+        The relative drift a step below which the image has settled.
+    """
+
+    start: Stage
+    stages: tuple[Stage, ...]
+    starts_coarse: bool = True
+    softness: float = 0.4
     settled: float = 0.0
-    softness: float = SOFTER_BETA
 
-    def start_steps(self, scan: Slab) -> int:
-        return LongSteps(0, self.with_start).start_steps(scan)
-
-    def _runs(self, scan: Slab) -> list[int]:
-        """Return the runs; a short one makes up for shorter steps."""
+    def fitted_to(self, scan: Slab) -> "Schedule":
+        """Return the schedule with as many long steps as a scan needs."""
         factor = step_factor(scan.geometry, scan.image_shape)
-        return [max(steps, min(math.ceil(factor * steps), LONGEST_RUN)) for steps in self.runs]
 
-    def steps(self, scan: Slab) -> int:
-        return sum(self._runs(scan)) + self.on_all
+        def fitted(stage: Stage) -> Stage:
+            steps = max(stage.steps, int(min(math.ceil(factor * stage.steps), stage.most_steps)))
+            return replace(stage, steps=steps) if stage.is_long else stage
 
-    def start(
-        self, model: SliceModel, prior: Prior, callback: StepCallback | None
-    ) -> tuple[NDArray, History]:
-        coarse = model.changed(refinement=1.0, model_error=coherent_error(model.scan))
-        picture, history = LongSteps(0, self.with_start, self.softness).start(
-            coarse, prior, callback
+        return replace(self, start=fitted(self.start), stages=tuple(map(fitted, self.stages)))
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """What applies to all but long steps. All but ``restart`` are fields of `Settings`."""
+
+    momentum: bool = True
+    tolerance: float = 0.0
+    record_cost: bool = False
+    restart: bool = True
+
+
+DEFAULT_OPTIONS = SolverOptions()
+
+
+class _Nonnegative(odl.functionals.IndicatorNonnegativity):
+    """ODL's own proximal makes a class, and waits for the device, at each step."""
+
+    @property
+    def proximal(self) -> Callable[[object], Callable[[Element], Element]]:
+        return lambda _: lambda x: element_of(x.space, x.data.clip(0))
+
+
+@dataclass
+class Descent:
+    """An image on its way to a problem's minimum. ``extra`` is a term of negligible curvature."""
+
+    problem: Problem
+    regularizer: Regularizer
+    x: Element
+    history: History = field(default_factory=History)
+    callback: StepCallback | None = None
+    extra: Functional | None = None
+
+    def _steps(self, stage: Stage, options: SolverOptions) -> Array:
+        """Take a stage's steps, and return the relative change a step toward their end."""
+        problem, x, count = (
+            self.problem,
+            self.x,
+            subset_count(self.problem.scan.geometry, stage.views),
         )
-        if model.refinement == 1:
-            return picture, history
-        return coarse.fine_grid.interpolate(picture, model.fine_grid), History()
+        if stage.is_long:
+            (terms, curvature), options = problem.long_steps, SolverOptions(restart=False)
+        else:
+            terms, curvature = itertools.cycle(problem.subsets(count)), problem.curvature
+        share = VOLUME_PRIOR_SHARE if stage.is_long and not problem.grid.is_slice else 1.0
+        prior = self.regularizer if self.extra is None else smooth_sum(self.regularizer, self.extra)
+        block = Block(
+            x,
+            lambda: smooth_sum(next(terms), prior),
+            _Nonnegative(x.space) if problem.scan.nonnegative else None,
+            DiagonalMajorizer(
+                x.space, curvature + like(share * self.regularizer.curvature_bound, curvature)
+            ),
+            extrapolation="nesterov" if options.momentum else "bounded",
+        )
+        # The drift is taken over whole turns of the subsets, as single steps go to and fro.
+        last, left = min(stage.steps, count * math.ceil(DRIFT_STEPS / count)), stage.steps
+        earlier = 1 * x.data[::3, ::3]
 
-    def finish(
+        def after_step(_: Element) -> None:
+            nonlocal earlier, left
+            if (left := left - 1) == last:
+                earlier = 1 * x.data[::3, ::3]
+            if self.callback is not None:
+                self.callback(x)
+
+        advance = partial(bpegm, block, stage.steps, callback=after_step, history=self.history)
+        if count == 1:
+            advance(tolerance=options.tolerance, restart=options.restart, cost=options.record_cost)
+        else:  # a subset's noise would set off the restart all the time
+            advance(restart=False, cost=False)
+        norm = array_namespace(earlier).linalg.vector_norm
+        return norm(x.data[::3, ::3] - earlier) / (last * norm(earlier) + 1e-30)
+
+    def _cost(self) -> float:
+        return self.problem.data_term(self.x) + self.regularizer(self.x)
+
+    def run(
         self,
-        model: SliceModel,
-        prior: Prior,
-        start: tuple[NDArray, History],
-        options: SolverOptions,
-        callback: StepCallback | None,
-    ) -> tuple[NDArray, History]:
-        problem, (picture, history) = cast(QuickProblem, model.fine), start
-        regularizer = prior.regularizer(problem, model.scales)
-        first, *later = self._runs(model.scan)
-        if self.start_steps(model.scan) + first > LONGEST_RUN:
-            history = _after(history)
-        x, before = problem.element(picture, overwrite=True), None
-        drift = problem.solve_quickly(x, regularizer, first, history, callback)
-
-        def cost(image: Element) -> float:
-            return problem.data_fit(image) + regularizer(image)
-
-        for steps in later:
-            if drift < self.settled:
-                break
-            before, trial, history = before or cost(x), x.copy(), _after(history)
-            drift = problem.solve_quickly(trial, regularizer, steps, history, callback)
-            if (after := cost(trial)) <= ALLOWED_RISE * before:
-                before = after
+        stages: Iterable[Stage],
+        options: SolverOptions = DEFAULT_OPTIONS,
+        settled: float = 0.0,
+    ) -> "Descent":
+        """Take the stages' steps in place. The history is that of the momentum's last run."""
+        drift, cost = math.inf, None
+        for stage in stages:
+            if stage.is_optional and settled and drift < settled:
+                continue
+            if self.history.iterations + stage.steps > stage.momentum_steps:
+                self.history.drop_momentum()  # the caller may still hold it, and it is large
+                self.history = History()
+            if not stage.is_optional:
+                drift = self._steps(stage, options) if stage.steps else drift
+                continue
+            cost, before = cost or self._cost(), copy_of(self.x)
+            drift = self._steps(stage, options)
+            if (after := self._cost()) <= ALLOWED_RISE * cost:
+                cost = after
             else:
-                picture, history = problem.solve(problem.picture(x), regularizer, [Stage(steps)])
-                trial = problem.element(picture, overwrite=True)
-            x.assign(trial)
-            del trial
-        picture = problem.picture(x)
-        if not self.on_all:
-            return picture, history
-        stages = [Stage(self.on_all)]
-        return problem.solve(picture, regularizer, stages, options=options, callback=callback)
+                again = replace(self, x=before, history=History(), callback=None)
+                self.history = again.run([Stage(stage.steps)]).history
+                self.x.assign(before)
+            del before
+        return self

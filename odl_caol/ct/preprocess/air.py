@@ -7,6 +7,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Slab
+from odl_caol.kernels.arrays import median
 
 FEWEST_CELLS = 4
 STRIPES_LEFT = 0.1  # the share of the stripes' variance that is too smooth to be removed
@@ -30,32 +31,32 @@ def _odd_cells(count: int) -> int:
     return count // 100
 
 
-def _plateau(sinogram: NDArray, variances: NDArray, height: float, lowest: NDArray) -> _Plateau:
+def _plateau(
+    sinogram: NDArray, variances: NDArray, value_range: float, lowest: NDArray
+) -> _Plateau:
     """Return the plateau at the start of the views, whose rays have about these variances."""
     count, skipped = sinogram.shape[1], _odd_cells(sinogram.shape[1])
     rim = max(FEWEST_CELLS, count // 50)
     half = sinogram[:, skipped : count // 2].astype(np.float64)
-    start, noise = np.median(half[:, :rim], axis=1), np.sqrt(variances)
-    slack = (3 * noise + 2 * SMALLEST_LEVEL * height)[:, None]
-    slack = slack + np.arange(half.shape[1]) * (STEEPEST_AIR / 3 * height / count)
+    start, noise = median(half[:, :rim], 1), np.sqrt(variances)
+    slack = (3 * noise + 2 * SMALLEST_LEVEL * value_range)[:, None]
+    slack = slack + np.arange(half.shape[1]) * (STEEPEST_AIR / 3 * value_range / count)
     leaves = np.abs(scipy.ndimage.uniform_filter1d(half, 3) - start[:, None]) > slack
     # One stray ray does not end a plateau.
     ends = scipy.ndimage.minimum_filter1d(leaves, 5, origin=-2)
     cells = np.where(ends.any(axis=1), ends.argmax(axis=1), half.shape[1])
-    is_air = (cells >= rim) & (start < lowest + 2 * slack[:, -1]) & (noise < height)
+    is_air = (cells >= rim) & (start < lowest + 2 * slack[:, -1]) & (noise < value_range)
     cells = is_air * np.maximum(cells // 2, rim)  # the object's outline may be soft
     steepest = np.inf
     if is_air.any():
         # A wide, smooth object passes for level in one view, but not in the mean of them all.
         length = int(np.quantile(cells[is_air], 0.3))
-        profile = np.median((half - start[:, None])[cells >= length, :length], axis=0)
+        profile = median((half - start[:, None])[cells >= length, :length])
         places = np.arange(length) - (length - 1) / 2
         slope = places @ profile / (places @ places)
-        rough = max(
-            np.median(noise[is_air]) / np.sqrt(is_air.sum()), np.std(profile - slope * places)
-        )
+        rough = max(median(noise[is_air]) / np.sqrt(is_air.sum()), np.std(profile - slope * places))
         error = rough / np.linalg.norm(places)
-        cells *= (slope - 3 * error) * count < STEEPEST_AIR * height
+        cells *= (slope - 3 * error) * count < STEEPEST_AIR * value_range
         steepest = (abs(slope) + error) * count
     inside = (np.arange(half.shape[1]) < cells[:, None]) & ~leaves
     used = np.maximum(inside.sum(axis=1), 1)
@@ -67,7 +68,7 @@ def _plateau(sinogram: NDArray, variances: NDArray, height: float, lowest: NDArr
 def _end_variances(scan: Slab, way: int) -> NDArray:
     """Return the variance of a ray at one end of each view, with what is left of stripes."""
     rim = np.s_[: max(2 * FEWEST_CELLS, scan.geometry.cells // 25)]
-    noise = 1 / np.maximum(np.median(scan.weights[:, ::way][:, rim], axis=1), 1e-30)
+    noise = 1 / np.maximum(median(scan.weights[:, ::way][:, rim], 1), 1e-30)
     stripes = 0.0 if scan.offset_variances is None else np.median(scan.offset_variances)
     return noise.astype(np.float64) + STRIPES_LEFT * stripes
 
@@ -90,12 +91,12 @@ class Air:
         inner = sinogram[:, _odd_cells(count) : count - _odd_cells(count)]
         smooth = scipy.ndimage.uniform_filter1d(inner, max(3, count // 50))
         lowest = smooth.min(axis=1)
-        height = float(np.quantile(smooth.max(axis=1) - lowest, 0.8))
-        if not height > 0 or count < 4 * FEWEST_CELLS:
+        value_range = float(np.quantile(smooth.max(axis=1) - lowest, 0.8))
+        if not value_range > 0 or count < 4 * FEWEST_CELLS:
             return None
         lowest = lowest if scan.nonnegative else lowest + np.inf
         ends = [
-            _plateau(sinogram[:, ::way], _end_variances(scan, way), height, lowest)
+            _plateau(sinogram[:, ::way], _end_variances(scan, way), value_range, lowest)
             for way in (1, -1)
         ]
         seen = np.array([end.cells > 0 for end in ends])
@@ -108,12 +109,14 @@ class Air:
             rises = np.diff(levels, axis=0)[0, both] / np.diff(places, axis=0)[0, both]
             error = 1.25 * rises.std() / np.sqrt(both.sum())
             rise = float(np.median(rises))
-            rise *= abs(rise) > max(5 * error, 2 * SMALLEST_LEVEL * height)
+            rise *= abs(rise) > max(5 * error, 2 * SMALLEST_LEVEL * value_range)
         levels = np.where(seen, levels - rise * places, np.inf)
         # Where the ends differ, the higher one sees something of the object.
         trust *= (
             levels
-            <= levels.min(axis=0) + 4 / np.sqrt(trust.min(axis=0) + 1e-30) + SMALLEST_LEVEL * height
+            <= levels.min(axis=0)
+            + 4 / np.sqrt(trust.min(axis=0) + 1e-30)
+            + SMALLEST_LEVEL * value_range
         )
         first, last = (int(np.quantile(end.cells, 0.1)) for end in ends)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -128,10 +131,10 @@ class Air:
             )
         # Inside a wide object a view can be level too, so a high level needs more evidence.
         is_sure = any(
-            one.mean() > 0.8 and end.steepest < 3 * STEEPEST_AIR * height
+            one.mean() > 0.8 and end.steepest < 3 * STEEPEST_AIR * value_range
             for one, end in zip(seen, ends, strict=True)
         )
-        return air if is_sure or air.level < 0.1 * height else None
+        return air if is_sure or air.level < 0.1 * value_range else None
 
     @property
     def level(self) -> float:
@@ -143,7 +146,7 @@ class Air:
         seen = np.isfinite(self.levels)
         values, noise = self.levels[seen] - self.level, float(self.variances[seen].mean())
         excess = np.mean(values**2) - noise
-        if seen.mean() < 0.5 or excess < max(3 * noise, (SMALLEST_DRIFT * scan.height) ** 2):
+        if seen.mean() < 0.5 or excess < max(3 * noise, (SMALLEST_DRIFT * scan.value_range) ** 2):
             return np.zeros(len(seen))
         slow = scipy.ndimage.median_filter(values, 7, mode="nearest")
         flicker = values - slow
@@ -178,12 +181,12 @@ def level_air(scan: Slab) -> Slab:
     """Subtract the air's level, its drift from view to view, and its rise across the detector."""
     if (air := Air.of(scan)) is None:
         return scan
-    height, seen, count = scan.height, np.isfinite(air.levels), scan.geometry.cells
+    value_range, seen, count = scan.value_range, np.isfinite(air.levels), scan.geometry.cells
     noise = float(np.median(air.variances[seen]))
     level, drift = air.level, air.drift(scan)
     # The logarithm of a count is biased by half its variance.
-    bias = min(float(np.median(_end_variances(scan, 1))), 0.05 * height)
-    level *= abs(level) > max(SMALLEST_LEVEL * height, 5 * np.sqrt(noise / seen.sum()) + bias)
+    bias = min(float(np.median(_end_variances(scan, 1))), 0.05 * value_range)
+    level *= abs(level) > max(SMALLEST_LEVEL * value_range, 5 * np.sqrt(noise / seen.sum()) + bias)
     parts = [f"reads {air.level:.3g} and not 0"] * bool(level)
     parts += [f"drifts by {np.ptp(drift):.2g} over the views"] * bool(drift.any())
     parts += [f"changes by {abs(air.rise):.2g} across the detector"] * bool(air.rise)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.cone import ConeGeometry
-from odl_caol.ct.geometry.grids import Layers
+from odl_caol.ct.geometry.grids import ZGrid
 
 
 def binned(slab: Slab, factor: int) -> Slab:
@@ -35,8 +35,8 @@ def binned(slab: Slab, factor: int) -> Slab:
         geometry = replace(
             geometry, rows=rows, row_pitch=geometry.row_pitch * factor, row_offset=offset
         )
-    layers = slab.layers and Layers(
-        math.ceil(slab.layers.count / factor), slab.layers.thickness * factor, slab.layers.centre
+    z_grid = slab.z_grid and ZGrid(
+        math.ceil(slab.z_grid.count / factor), slab.z_grid.thickness * factor, slab.z_grid.centre
     )
     usable = slab.weights > 0
     shares = usable + 1e-9  # a bin without a usable ray keeps the mean of the filled-in ones
@@ -53,6 +53,6 @@ def binned(slab: Slab, factor: int) -> Slab:
         image_shape=tuple(math.ceil(size / factor) for size in slab.image_shape),
         pixel_size=slab.pixel_size * factor,
         offset_variances=None,
-        layers=layers,
+        z_grid=z_grid,
         row_pitch=slab.row_pitch and slab.row_pitch * factor,
     )

@@ -189,7 +189,7 @@ def _by_moments(scan: Slab) -> Estimate | None:
         return None
     mass = level_air(scan).sinogram.astype(np.float64)
     mass *= scipy.ndimage.maximum_filter1d(
-        scipy.ndimage.uniform_filter1d(mass, 5) > 0.03 * scan.height, 9
+        scipy.ndimage.uniform_filter1d(mass, 5) > 0.03 * scan.value_range, 9
     )
     if not (totals := mass.sum(axis=1)).min() > 0:
         return None
@@ -212,13 +212,9 @@ def estimate_centre(scan: Slab) -> Estimate | None:
     """Return the centre of one slice, as `Slab.in_order` counts its cells, or None."""
     scan = Slab.with_offset(scan, 0.0).in_order()
     measured = scan.weights.any(axis=1)
-    if measured.sum() < 3 or scan.geometry.cells < 16 or not scan.height > 0:
+    if measured.sum() < 3 or scan.geometry.cells < 16 or not scan.value_range > 0:
         return None
-    scan = scan.changed(
-        sinogram=scan.sinogram[measured],
-        weights=scan.weights[measured],
-        geometry=scan.geometry.with_angles(scan.geometry.angles[measured]),
-    )
+    scan = scan.take(measured)
     matched = _by_matching(scan)
     if matched is not None and (matched.error < 0.05 or matched.mismatch > WORST_MISMATCH):
         return matched

@@ -13,6 +13,7 @@ from odl_caol.ct.preprocess.air import level_air
 from odl_caol.ct.preprocess.outliers import drop_empty_views, drop_outliers
 from odl_caol.ct.preprocess.stripes import remove_stripes
 from odl_caol.ct.preprocess.weights import check_weights, refitted
+from odl_caol.kernels.arrays import median
 
 # With less, a defect cannot be told from the object.
 FEWEST_VIEWS, FEWEST_CELLS, NARROWEST_SPAN = 12, 32, math.radians(60)
@@ -63,7 +64,7 @@ def is_large_enough(scan: Slab) -> bool:
     return (
         scan.geometry.views >= FEWEST_VIEWS
         and scan.geometry.cells >= FEWEST_CELLS
-        and scan.height > 0
+        and scan.value_range > 0
     )
 
 
@@ -84,7 +85,7 @@ def _linearized(scan: Slab) -> Slab:
 
 def _note_negative_values(scan: Slab) -> Slab:
     smooth = scipy.ndimage.uniform_filter1d(scan.sinogram, 5)
-    share = np.mean((smooth < -0.05 * scan.height) & (smooth**2 * scan.weights > 5))
+    share = np.mean((smooth < -0.05 * scan.value_range) & (smooth**2 * scan.weights > 5))
     if share < 0.02 or not scan.nonnegative:
         return scan
     return scan.with_finding(
@@ -100,7 +101,7 @@ def _note_coverage(scan: Slab) -> Slab:
         message = f"the views cover only {math.degrees(span):.3g} degrees, so the image is smeared"
         scan = scan.with_finding("narrow", f"{message} along their direction")
     ends = np.minimum(scan.sinogram[:, :3].mean(axis=1), scan.sinogram[:, -3:].mean(axis=1))
-    middle = np.median(scan.sinogram[:, :: max(1, geometry.cells // 64)], axis=1)
+    middle = median(scan.sinogram[:, :: max(1, geometry.cells // 64)], 1)
     is_wide = (ends > WIDE_OBJECT * middle) & (ends**2 * scan.weights[:, 1] > 100)
     if is_wide.mean() > 0.7 and thin_axis(geometry, scan.image_shape) is None:
         message = "the object is far wider than the scanned field, so values may be off by a smooth"

@@ -80,7 +80,7 @@ class LazyScan:
     @property
     def volume_slices(self) -> int:
         """The number of the image's slices."""
-        return self.outline.layers.count if self.outline.layers else self.slice_count
+        return self.outline.z_grid.count if self.outline.z_grid else self.slice_count
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -127,9 +127,9 @@ class LazyScan:
 
         Of a cone beam, ``slices`` are those of the volume, and the rows that see them are read.
         """
-        wanted, layers = slice(None) if slices is None else slices, self._header.layers
+        wanted, z_grid = slice(None) if slices is None else slices, self._header.z_grid
         count, factor = (
-            layers.count if layers else len(self.rows),
+            z_grid.count if z_grid else len(self.rows),
             self.binning * whole("binning", binning),
         )
         if not isinstance(wanted, slice):
@@ -139,14 +139,14 @@ class LazyScan:
         if not places or places.step < 0 or max(wanted.stop or 0, -(wanted.start or 0)) > count:
             text = f"{'' if wanted.start is None else wanted.start}:{wanted.stop or ''}"
             raise ValueError(f"the slices {text} are no rising range within the scan's 0:{count}")
-        if layers is not None:
+        if z_grid is not None:
             if places.step > 1:
                 raise ValueError(
                     f"a cone beam's slices are neighbours, so no step of {places.step}"
                 )
             # A last row that joins fewer would lie at another height than the geometry has it.
             whole_bins = self._of_rows(slice(len(self.rows) // factor * factor or None))
-            header = whole_bins._header.changed(layers=layers.part(places.start, places.stop))
+            header = whole_bins._header.changed(z_grid=z_grid.part(places.start, places.stop))
             return replace(whole_bins, _header=header, binning=factor)
         return replace(self._of_rows(wanted), binning=factor)
 
@@ -180,7 +180,7 @@ class LazyScan:
         ]
         slices = f"{self.slice_count} slice{'s' * (self.slice_count > 1)}"
         rows = f" (rows {self.rows.start}:{self.rows[-1] + 1})" if self.is_stack else ""
-        if self.outline.layers:
+        if self.outline.z_grid:
             slices, rows = (
                 f"{self.slice_count} rows of a cone beam",
                 f", for {self.volume_slices} slices",
@@ -241,12 +241,12 @@ class LazyScan:
     def load(self) -> Scan:
         """Read all slices; of a cone beam, all rows that see them."""
         outline, rows = self.outline, range(self.slice_count)
-        if isinstance(outline.geometry, ConeGeometry) and outline.layers:
-            layers, radius = (
-                outline.layers,
+        if isinstance(outline.geometry, ConeGeometry) and outline.z_grid:
+            z_grid, radius = (
+                outline.z_grid,
                 outline.pixel_size * math.hypot(*outline.image_shape) / 2,
             )
-            rows = outline.geometry.rows_seeing(layers.bottom, layers.top, radius) or rows
+            rows = outline.geometry.rows_seeing(z_grid.bottom, z_grid.top, radius) or rows
         return self._loaded(rows)
 
     def _loaded(self, rows: range) -> Scan:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.preprocess.defects import fill_in
+from odl_caol.kernels.arrays import median
 
 SIGNIFICANCE = 6.0  # standard deviations of the noise
 SMALLEST = 0.03  # of the largest line integral, times the square of a spike's width
@@ -18,18 +19,18 @@ END_VARIANCE = 3.0  # a factor, where a flank is continued from a view's last, n
 TRACE_SHARE = 0.5  # of the views, in which a wire or a pore must show
 
 
-def _spikes(scan: Slab, height: float) -> tuple[NDArray, NDArray]:
+def _spikes(scan: Slab, value_range: float) -> tuple[NDArray, NDArray]:
     """Return how far rays stand out of their views, as a value and in units of the detail there."""
     pad = WIDEST + FLANK
     sinogram = np.pad(scan.sinogram, [(0, 0), (pad, pad)], mode="edge")
     # Beyond its ends a view goes on along its slope, whatever its last cell reads.
     for ends in (sinogram, sinogram[:, ::-1]):
-        slope = np.median(np.diff(ends[:, pad : pad + 4]), axis=1, keepdims=True)
-        start = np.median(ends[:, pad : pad + 3] - slope * np.arange(3), axis=1, keepdims=True)
+        slope = median(np.diff(ends[:, pad : pad + 4]), 1)[:, None]
+        start = median(ends[:, pad : pad + 3] - slope * np.arange(3), 1)[:, None]
         ends[:, :pad] = start + slope * np.arange(-pad, 0)
     weights = np.pad(scan.weights, [(0, 0), (pad, pad)], mode="reflect")
     bends = np.abs(np.diff(sinogram, 2))[:, pad - 1 : 1 - pad]
-    sharp = (bends > SMALLEST * height) & (bends**2 * scan.weights > SIGNIFICANCE**2)
+    sharp = (bends > SMALLEST * value_range) & (bends**2 * scan.weights > SIGNIFICANCE**2)
     views, cells = np.nonzero(sharp)
     sizes, ratios = np.zeros((2, *sharp.shape), np.float32)
     for width in range(1, WIDEST + 1):
@@ -46,13 +47,13 @@ def _spikes(scan: Slab, height: float) -> tuple[NDArray, NDArray]:
         detail = np.abs(misfit[:, flanks]).max(axis=1) + 0.15 * slope
         size = np.abs(inner).min(axis=1) * (np.ptp(np.sign(inner), axis=1) == 0)
         # With few counts, noise has a long tail toward high values, and lowers their weights.
-        weight = np.minimum(np.median(trust[:, flanks], axis=1), trust[:, FLANK:-FLANK].max(axis=1))
+        weight = np.minimum(median(trust[:, flanks], 1), trust[:, FLANK:-FLANK].max(axis=1))
         weight[(cells < FLANK) | (cells + width > sharp.shape[1] - FLANK)] /= END_VARIANCE
         ratio = (
             size
-            / (2 * detail + 1e-3 * height)
+            / (2 * detail + 1e-3 * value_range)
             * (size**2 * weight > SIGNIFICANCE**2)
-            * (size > SMALLEST * width**2 * height)
+            * (size > SMALLEST * width**2 * value_range)
         )
         for step in range(width):
             place = views, np.minimum(cells + step, sharp.shape[1] - 1)
@@ -115,7 +116,7 @@ def _without(scan: Slab, rays: NDArray, kind: str, message: str) -> Slab:
 
 def drop_outliers(scan: Slab) -> Slab:
     """Take the weight from rays that stand out of their view, and of the other views' traces."""
-    sizes, ratios = _spikes(scan, scan.height)
+    sizes, ratios = _spikes(scan, scan.value_range)
     if not (suspects := ratios > ABOVE_DETAIL).any():
         return scan
     suspects = _without_traces(scan, suspects, sizes)

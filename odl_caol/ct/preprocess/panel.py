@@ -19,18 +19,20 @@ from odl_caol.ct.preprocess.weights import check_weights
 SAMPLE_ROWS = 8
 
 
-def _without_columns(rows: list[Slab], stripes: NDArray, height: float) -> list[Slab]:
+def _without_columns(rows: list[Slab], stripes: NDArray, value_range: float) -> list[Slab]:
     """Subtract from all rows the stripes that nearly all of a sample have."""
     offsets = np.median(stripes, axis=0)
     agree = (abs(stripes - offsets) < abs(offsets) / 2).sum(axis=0)
-    offsets *= (agree >= max(3, 0.7 * len(stripes))) & (abs(offsets) > SMALLEST_STRIPE * height)
+    offsets *= (agree >= max(3, 0.7 * len(stripes))) & (
+        abs(offsets) > SMALLEST_STRIPE * value_range
+    )
     return [without_offsets(row, offsets, "columns", "are off in all rows") for row in rows]
 
 
 def corrected_together(
-    rows: list[Slab], height: float, wanted: Corrections, for_fbp: bool
+    rows: list[Slab], value_range: float, wanted: Corrections, for_fbp: bool
 ) -> list[Slab]:
-    """Return `corrected` of neighbouring rows in order, given a typical row's `Slab.height`."""
+    """Return `corrected` of neighbouring rows in order, given a typical `Slab.value_range`."""
     measured, scatter = [row for row in rows if row.weights.any()], 0.0
     sample = list(filter(can_have_rings, measured[:: math.ceil(len(rows) / SAMPLE_ROWS)]))
     if sample and wanted.weights:
@@ -39,6 +41,6 @@ def corrected_together(
     if sample and wanted.rings:
         scatters, stripes = zip(*map(stripes_of, sample), strict=True)
         scatter = float(np.quantile(scatters, 0.4, method="lower"))
-        rows = remove_spots(_without_columns(rows, np.array(stripes), height), height)
-    panel = Panel(height, scatter * (scatter > SMALLEST_SCATTER * height))
+        rows = remove_spots(_without_columns(rows, np.array(stripes), value_range), value_range)
+    panel = Panel(value_range, scatter * (scatter > SMALLEST_SCATTER * value_range))
     return [corrected(row.changed(panel=panel), wanted, for_fbp) for row in rows]

@@ -1,6 +1,6 @@
 """A scan in memory, checked and with its unusable rays repaired."""
 
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from functools import reduce
 from typing import Any, Literal
 
@@ -8,17 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import one_of, positive, suggestion
-from odl_caol.ct.data.arrays import MemoryArray
 from odl_caol.ct.data.findings import warn_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.data.source import Field, Source
 from odl_caol.ct.geometry.cone import ConeGeometry
+from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess.centre import centred, sample_of
 from odl_caol.ct.preprocess.counts import Readings, read, single
 from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
 from odl_caol.ct.preprocess.mistakes import check_line_integrals
 from odl_caol.ct.preprocess.settling import header_of, mended, settled
+from odl_caol.storage.arrays import MemoryArray
 
 _SHARED = (
     "row_pitch",
@@ -54,7 +55,8 @@ class Scan(Slab):
         at the detector's resolution.
     image_slices, slice_thickness
         For a `ConeGeometry`, the volume's slices, and mm. By default its voxels are cubes, and it
-        is as high as the detector sees at the axis. Both end up in ``layers``.
+        is as high as the detector sees at the axis. Both end up in ``z_grid``, which
+        ``layers`` also names.
     row_pitch
         The mm between the detector rows of a stack. With it, neighbouring slices are regularized
         together.
@@ -84,12 +86,15 @@ class Scan(Slab):
     image_slices: int | None = field(default=None, repr=False)
     slice_thickness: float | None = field(default=None, repr=False)
 
-    def __post_init__(self) -> None:
+    z_grid: ZGrid | None = field(default=None, init=False)
+    layers: InitVar[ZGrid | None] = None
+
+    def __post_init__(self, layers: ZGrid | None) -> None:
         sinogram = single("the sinogram", self.sinogram)
         _check_shape("the sinogram", sinogram, self.geometry)
         check_line_integrals(sinogram)
         weights = None if self.weights is None else single("weights", self.weights, sinogram.shape)
-        fields = {name: getattr(self, name) for name in _SHARED}
+        fields = {name: getattr(self, name) for name in _SHARED} | {"layers": layers}
         readings = Readings(sinogram, weights, self.relative_weights)
         masks = self.sinogram, self.weights
         slab = _prepared(
@@ -164,6 +169,9 @@ class Scan(Slab):
         scan = centred(self, *sample_of(self))
         warn_of(scan.findings[len(self.findings) :])
         return as_scan(scan)
+
+
+del Scan.layers  # the default of the argument would hide the attribute
 
 
 def _check_shape(name: str, values: NDArray, geometry: ScanGeometry) -> None:

@@ -12,7 +12,7 @@ from odl_caol.ct.data.findings import Finding, summary
 from odl_caol.ct.data.slab import Slab, image_grid
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.coverage import is_half_fan
-from odl_caol.ct.geometry.grids import Layers
+from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess.air import with_air_at_zero
 from odl_caol.ct.preprocess.centre import centred
@@ -25,9 +25,9 @@ SATURATED_SHARE = 0.002
 ImageRequest = tuple[int | Sequence[int] | None, float | None]
 
 
-def _with_layers(header: Slab, count: int | None, thickness: float | None) -> Slab:
+def _with_z_grid(header: Slab, count: int | None, thickness: float | None) -> Slab:
     """Give a cone beam its volume: by default, of cubes, as high as the rows reach at the axis."""
-    geometry, known = header.geometry, header.layers
+    geometry, known = header.geometry, header.z_grid
     if not isinstance(geometry, ConeGeometry):
         if count is not None or thickness is not None:
             raise ValueError('the slices of the image, and their thickness, need detector = "cone"')
@@ -41,7 +41,7 @@ def _with_layers(header: Slab, count: int | None, thickness: float | None) -> Sl
     thickness = positive("slice_thickness", thickness)
     if count is None:
         count = math.ceil(2 * np.abs(geometry.reach(slice(None), 0)).max() / thickness - 1e-6)
-    return header.changed(layers=Layers(whole("the image's slices", count), thickness))
+    return header.changed(z_grid=ZGrid(whole("the image's slices", count), thickness))
 
 
 def header_of(
@@ -49,6 +49,7 @@ def header_of(
     image: ImageRequest,
     image_slices: int | None = None,
     slice_thickness: float | None = None,
+    layers: ZGrid | None = None,
     **fields: object,
 ) -> Slab:
     """Return a stack of no slices, which stands for all that a scan's slices share."""
@@ -57,7 +58,7 @@ def header_of(
     header = Slab(
         empty, geometry, weights=empty, image_shape=grid.shape, pixel_size=grid.pixel_size
     )
-    header = _with_layers(header.changed(**fields), image_slices, slice_thickness)
+    header = _with_z_grid(header.changed(**fields, z_grid=layers), image_slices, slice_thickness)
     if header.row_pitch is not None:
         positive("row_pitch", header.row_pitch)
     return header.changed(
@@ -82,7 +83,7 @@ def mended(header: Slab, readings: Readings) -> Slab:
             False if readings.masked is None else readings.masked[index],
         )
         if not weights[index].any():
-            fate = "it is left out" if header.layers else "its image is left blank"
+            fate = "it is left out" if header.z_grid else "its image is left blank"
             findings[number] = [Finding("blank", f"{NO_USABLE_RAY}, so {fate}")]
         if readings.find_air and weights[index].any():
             one = with_air_at_zero(

@@ -33,10 +33,10 @@ def _is_alone(steps: NDArray, rows: list[Slab]) -> NDArray:
     return has_mirror & (np.where(steps > 0, up, down) < 0.4 * abs(steps))
 
 
-def _offsets(rows: list[Slab], height: float) -> NDArray:
+def _offsets(rows: list[Slab], value_range: float) -> NDArray:
     """Return ``(rows, cells)`` the offsets between a step along a column and its way back."""
     step = -(-rows[0].geometry.views // MOST_VIEWS)
-    steps = Steps.of(np.stack([row.sinogram[::step] for row in rows], axis=-1), 0.0, height)
+    steps = Steps.of(np.stack([row.sinogram[::step] for row in rows], axis=-1), 0.0, value_range)
     errors = np.hypot(steps.errors, 2 * np.median(abs(steps.values)))
     is_measured = np.array([row.weights.any(axis=0) for row in rows]).T
     values = steps.values * (is_measured[:, 1:] & is_measured[:, :-1])
@@ -49,7 +49,7 @@ def _offsets(rows: list[Slab], height: float) -> NDArray:
         size = (there * last**2 - back * first**2) / (first**2 + last**2)
         found = bound_a_band(abs(there) / first, abs(back) / last, tall)
         found &= is_alone[:, :-tall] | is_alone[:, tall:]
-        found &= abs(size) > SMALLEST_STRIPE * height * tall**0.5
+        found &= abs(size) > SMALLEST_STRIPE * value_range * tall**0.5
         found &= abs(there + back) < np.minimum(
             0.15 * abs(size) + 2 * np.hypot(first, last), 0.5 * abs(size)
         )
@@ -102,11 +102,11 @@ def without_offsets(row: Slab, offsets: NDArray, kind: str, sign: str) -> Slab:
     )
 
 
-def remove_spots(rows: list[Slab], height: float) -> list[Slab]:
+def remove_spots(rows: list[Slab], value_range: float) -> list[Slab]:
     """Subtract the spots from neighbouring rows that are `Slab.in_order`, and about that high."""
     if len(rows) < FEWEST_ROWS:
         return rows
-    offsets, rows = _offsets(rows, height), list(rows)
+    offsets, rows = _offsets(rows, value_range), list(rows)
     profiles = np.array([row.sinogram.mean(axis=0) for row in rows])
     for index in np.flatnonzero(offsets.any(axis=1)).tolist():  # never the first or the last
         bumps = profiles[index] - profiles[[index - 1, index + 1]].mean(axis=0)

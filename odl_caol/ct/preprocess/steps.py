@@ -6,6 +6,8 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
+from odl_caol.kernels.arrays import median, quantiles
+
 SIGNIFICANCE = 7.0  # standard errors
 # Of the largest line integral. Less does not show in the image.
 SMALLEST_STRIPE, SMALLEST_SCATTER = 5e-3, 2.5e-4
@@ -32,16 +34,16 @@ class Steps:
     slopes: NDArray
 
     @classmethod
-    def of(cls, views: NDArray, scatter: float, height: float) -> "Steps":
+    def of(cls, views: NDArray, scatter: float, value_range: float) -> "Steps":
         """Return those along the last axis, if all cells' offsets scatter by that much."""
         rises = np.diff(views)
         slopes = _running_median(rises, 3)
-        low, middle, high = np.quantile(rises - slopes, [0.25, 0.5, 0.75], axis=0)
+        low, middle, high = quantiles(rises - slopes, 0.25, 0.5, 0.75)
         spread = (high - low) / 1.35
         # The median leaves many steps at exactly zero, so a cell's own spread may be too.
         noise = _running_median(spread, 7) * 1.4 / np.sqrt(len(rises))
         errors = np.sqrt(
-            (spread / 7) ** 2 + noise**2 + 2 * scatter**2 + (SMALLEST_SCATTER * height) ** 2
+            (spread / 7) ** 2 + noise**2 + 2 * scatter**2 + (SMALLEST_SCATTER * value_range) ** 2
         )
-        slope = np.median(slopes, axis=0)
+        slope = median(slopes)
         return cls(middle.astype(np.float64), np.hypot(errors, slope / 8), slope)

@@ -5,8 +5,6 @@ centre of rotation that is slightly off moves all edges. A cell must be off by m
 In a whole turn two cells see the same lines and share the misfit of one, so both may be named.
 """
 
-import math
-
 import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
@@ -14,7 +12,7 @@ from numpy.typing import NDArray
 from odl_caol.ct.data.findings import Finding, listed
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.preprocess.corrections import can_have_rings
-from odl_caol.ct.preprocess.stripes import STEP_VIEWS, mirrored
+from odl_caol.ct.preprocess.stripes import mirrored
 
 # On scans without stripes, no cell but a pipe's was seen to pass half of this.
 SIGNIFICANCE = 8.0
@@ -23,9 +21,8 @@ SHIFT_MARGIN = 5.0  # on the misfit that a wrong centre explains
 NEARBY_CELLS, NEARBY_ROWS = 11, 7
 
 
-def _peaks(residual: NDArray, weights: NDArray) -> NDArray:
+def _peaks(scores: NDArray) -> NDArray:
     """Return ``(rows, cells)`` by how many standard errors a cell stands out of those nearby."""
-    scores = np.median(residual * np.sqrt(weights), axis=1) * math.sqrt(residual.shape[1]) / 1.25
     along, upright = (
         scores - scipy.ndimage.median_filter(scores, size, mode="mirror")
         for size in [(1, NEARBY_CELLS), (NEARBY_ROWS, 1)]
@@ -60,16 +57,18 @@ def _strays(row: Slab, peaks: NDArray, misfits: NDArray, profile: NDArray, shift
 
 
 def free_stray_cells(
-    scan: Slab, residual: NDArray, weights: NDArray
+    scan: Slab, misfits: NDArray, scores: NDArray
 ) -> tuple[Slab, dict[int, Finding]] | None:
-    """Return a slice or a volume with offsets allowed in such cells, and the findings by row."""
-    step, shape = -(-scan.geometry.views // STEP_VIEWS), (-1, *residual.shape[-2:])
-    residual, weights = (one.reshape(shape)[:, ::step] for one in (residual, weights))
-    peaks = _peaks(residual, weights)
-    rows, uneven = scan.slices(), np.flatnonzero(abs(peaks).max(axis=1) > SIGNIFICANCE).tolist()
+    """Return the scan with offsets allowed in such cells, and the findings by row.
+
+    Each cell's median residual is given as it is, and in its standard errors.
+    """
+    peaks = _peaks(scores)
+    uneven = np.flatnonzero(abs(peaks).max(axis=1) > SIGNIFICANCE).tolist()
+    rows = scan.slices() if uneven else []
     if not (suspects := [index for index in uneven if can_have_rings(rows[index])]):
         return None
-    misfits, profiles = np.median(residual, axis=1), scan.sinogram.reshape(shape).mean(axis=1)
+    profiles = scan.sinogram.mean(axis=1)
     shifts, variances, findings = _shifts(misfits, profiles), np.zeros(peaks.shape), {}
     for index in suspects:
         row = rows[index]
@@ -82,4 +81,4 @@ def free_stray_cells(
             findings[index] = Finding("stray cells", message)
     if not findings:
         return None
-    return scan.with_free_offsets(variances if scan.is_stack else variances[0]), findings
+    return scan.with_free_offsets(variances), findings

@@ -34,7 +34,7 @@ class _Bends:
     noise: NDArray  # the part of the variance that is the rays' noise
 
 
-def _common_bends(scan: Slab, height: float) -> _Bends:
+def _common_bends(scan: Slab, value_range: float) -> _Bends:
     step = -(-scan.geometry.views // MOST_VIEWS)
     bends = np.sort(np.diff(scan.sinogram[::step], 2).T)
     count = bends.shape[1]
@@ -44,7 +44,7 @@ def _common_bends(scan: Slab, height: float) -> _Bends:
     few = np.s_[:: -(-scan.geometry.views // 32)]
     weights /= np.clip(1.5 * noise_ratio(scan.sinogram[few], scan.weights[few]), 1e-12, 1)
     claimed = np.minimum(6 / scipy.ndimage.maximum_filter1d(weights + 1e-30, 3)[1:-1], spread)
-    curvature = 8 * height / scan.geometry.cells**2  # of a disc that fills the field
+    curvature = 8 * value_range / scan.geometry.cells**2  # of a disc that fills the field
     noise = 1.25 * np.maximum(spread, claimed) / count + curvature**2
     leak = OBJECT_LEAK**2 * (spread - 1.5 * claimed).clip(0)
     values = bends[:, count // 4 : count - count // 4].mean(axis=1, dtype=np.float64)
@@ -57,9 +57,9 @@ def mirrored(values: NDArray, scan: Slab) -> NDArray:
     return np.interp(cells[-1] + 2 * scan.geometry.detector_offset - cells, cells, values, 0, 0)
 
 
-def _scatter(bends: _Bends, scan: Slab, height: float) -> float:
+def _scatter(bends: _Bends, scan: Slab, value_range: float) -> float:
     """Return the standard deviation of offsets that all cells have, or 0 if they have none."""
-    spreads = np.append(0, height * np.geomspace(SMALLEST_SCATTER / 2, 1, 80))
+    spreads = np.append(0, value_range * np.geomspace(SMALLEST_SCATTER / 2, 1, 80))
 
     def costs(own_variances: NDArray) -> NDArray:
         variances = own_variances + 6 * spreads[:, None] ** 2
@@ -67,7 +67,7 @@ def _scatter(bends: _Bends, scan: Slab, height: float) -> float:
         return (np.log(variances) / 2 + 3.5 * np.log1p(bends.values**2 / variances / 6)).sum(axis=1)
 
     spread = float(spreads[costs(bends.variances).argmin()])
-    if spread < SMALLEST_SCATTER * height:
+    if spread < SMALLEST_SCATTER * value_range:
         return 0.0
     # A round object on the axis bends all views alike too, but the same way from cell to cell.
     smooth = scipy.ndimage.median_filter(bends.values, 7, mode="mirror")
@@ -140,8 +140,8 @@ def _is_object(steps: Steps, first: int, stop: int, scan: Slab) -> bool:
 def _single_stripes(scan: Slab, scatter: float) -> NDArray:
     """Return the offsets of the cells, or bands of cells, between a step and its way back."""
     views = scan.sinogram[:: -(-scan.geometry.views // STEP_VIEWS)]
-    steps, offsets = Steps.of(views, scatter, scan.height), np.zeros(scan.geometry.cells)
-    rest, errors, smallest = steps.values.copy(), steps.errors, SMALLEST_STRIPE * scan.height
+    steps, offsets = Steps.of(views, scatter, scan.value_range), np.zeros(scan.geometry.cells)
+    rest, errors, smallest = steps.values.copy(), steps.errors, SMALLEST_STRIPE * scan.value_range
     for width in range(1, WIDEST_STRIPE + 1):
         # In a narrow band each cell may have an offset of its own.
         own = np.arange(width + 1) if width <= NARROW_STRIPE else np.array([0, width])
@@ -164,7 +164,7 @@ def _single_stripes(scan: Slab, scatter: float) -> NDArray:
 
 def stripes_of(scan: Slab) -> tuple[float, NDArray]:
     """Return the scatter of all cells' offsets, and the single stripes, as one row shows them."""
-    scatter = _scatter(_common_bends(scan, scan.height), scan, scan.height)
+    scatter = _scatter(_common_bends(scan, scan.value_range), scan, scan.value_range)
     return scatter, _single_stripes(scan, scatter)
 
 
@@ -174,9 +174,9 @@ def remove_stripes(scan: Slab, is_final: bool) -> Slab:
     Unless that `is_final`, as for FBP, what the object may have caused is left to the
     reconstruction, which can tell the two apart.
     """
-    height = scan.height
-    bends = _common_bends(scan, height)
-    scatter = max(_scatter(bends, scan, height), scan.panel.scatter if scan.panel else 0.0)
+    value_range = scan.value_range
+    bends = _common_bends(scan, value_range)
+    scatter = max(_scatter(bends, scan, value_range), scan.panel.scatter if scan.panel else 0.0)
     singles = _single_stripes(scan, scatter)
     if not scatter and not singles.any():
         return scan

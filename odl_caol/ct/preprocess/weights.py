@@ -13,6 +13,7 @@ from odl_caol.ct.preprocess.noise import (
     correlation_gain,
     estimate_weights,
 )
+from odl_caol.kernels.arrays import median
 
 FAR_OFF = 2.0  # as a ratio of variances; within it, the image hardly changes
 LARGEST_GAIN = (
@@ -28,7 +29,7 @@ def noise_ratio(sinogram: NDArray, weights: NDArray, order: int = DIFFERENCE_ORD
     measure, so the rays are grouped by their value, and the quietest group counts.
     """
     bends = np.diff(sinogram, order) / math.sqrt(math.comb(2 * order, order))
-    bends -= np.median(bends, axis=0)
+    bends -= median(bends)
     inner = np.s_[:, order // 2 : -order // 2]
     usable = scipy.ndimage.minimum_filter1d(weights > 0, 3)[inner]
     sizes = (np.abs(bends) * np.sqrt(weights[inner]))[usable]
@@ -36,7 +37,7 @@ def noise_ratio(sinogram: NDArray, weights: NDArray, order: int = DIFFERENCE_ORD
     if len(sizes) < 10 * GROUPS:
         return 1.0
     groups = np.array_split(sizes[np.argsort(levels)], GROUPS)
-    return float(min(map(np.median, groups)) / MEDIAN_OF_ABSOLUTE_NORMAL) ** 2
+    return float(min(map(median, groups)) / MEDIAN_OF_ABSOLUTE_NORMAL) ** 2
 
 
 def refitted(scan: Slab) -> Slab:
@@ -48,7 +49,7 @@ def refitted(scan: Slab) -> Slab:
 
 def check_weights(scan: Slab) -> Slab:
     """Take given weights as relative if they are far from the noise."""
-    step, height = -(-scan.geometry.views // MOST_VIEWS), scan.height
+    step, value_range = -(-scan.geometry.views // MOST_VIEWS), scan.value_range
     sinogram, weights = scan.sinogram[::step], scan.weights[::step]
     if scan.noise_model != "given" or np.count_nonzero(weights) < 150 * GROUPS:
         return scan
@@ -62,12 +63,14 @@ def check_weights(scan: Slab) -> Slab:
     )
     # Noise is as large in one order of differences as in another. An object's detail is not.
     is_noise = (
-        fine > 0.1 * noise_ratio(sinogram, weights, 2) and claimed * ratio**0.5 > 1e-4 * height
+        fine > 0.1 * noise_ratio(sinogram, weights, 2) and claimed * ratio**0.5 > 1e-4 * value_range
     )
     # Simulations without noise mean their weights as they are, unless those drown the object.
-    if not is_noise and claimed < 0.1 * height:
+    if not is_noise and claimed < 0.1 * value_range:
         return scan
-    if ratio > 1 and claimed * ratio**0.5 < 1e-3 * height:  # too little noise to tell from detail
+    if (
+        ratio > 1 and claimed * ratio**0.5 < 1e-3 * value_range
+    ):  # too little noise to tell from detail
         return scan
     size = f"{ratio**0.5:.3g} times" if is_noise else "far below"
     message = (

@@ -1,11 +1,25 @@
 """What our projector back ends share: the interface that ODL's ``RayTransform`` calls."""
 
 from collections.abc import Callable
+from functools import cached_property
 
+from array_api_compat import array_namespace
 from odl.applications import tomo
 
 from odl_caol._spaces import ArrayOperator, Element, Space
 from odl_caol.kernels.arrays import Array, is_complex, like
+
+
+def rows_first(rays: Array) -> Array:
+    """Turn ODL's [view, cell, row], whose rows go up, into ``(rows, views, cells)``."""
+    xp = array_namespace(rays)
+    return xp.flip(xp.moveaxis(rays, 2, 0), axis=0)
+
+
+def rows_last(rays: Array) -> Array:
+    """Undo `rows_first`."""
+    xp = array_namespace(rays)
+    return xp.moveaxis(xp.flip(rays, axis=0), 0, 2)
 
 
 def _by_parts(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -30,14 +44,15 @@ class Backend:
         """Apply the transpose to a real array."""
         raise NotImplementedError
 
+    @cached_property
     def _operator(self) -> ArrayOperator:
         pair = _by_parts(self.project), _by_parts(self.back_project)
         return ArrayOperator(self.vol_space, self.proj_space, *pair)
 
     def call_forward(self, x: Element, out: Element = None) -> Element:
         """Project."""
-        return self._operator()(x, out=out)
+        return self._operator(x, out=out)
 
     def call_backward(self, x: Element, out: Element = None) -> Element:
         """Apply the adjoint."""
-        return self._operator().adjoint(x, out=out)
+        return self._operator.adjoint(x, out=out)

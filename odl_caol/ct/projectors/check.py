@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from odl_caol._spaces import Element, element_of, real_inner
-from odl_caol.ct.geometry.grids import image_space
+from odl_caol.ct.geometry.cone import cone_for
+from odl_caol.ct.geometry.grids import Grid, ZGrid
 from odl_caol.ct.geometry.scanner import SCANNERS, scanner_geometry
 from odl_caol.ct.projectors.transform import RayTransform
 from odl_caol.functionals.least_squares import WeightedLeastSquares
@@ -13,12 +14,12 @@ from odl_caol.solvers.bpegm import Block, bpegm
 
 # Pixels seven cells wide: there a back projector that skips data shows it most.
 SIZE, PIXEL_SIZE, VIEWS = 64, 4.0, 15
-NOISE, STEPS = 0.05, 20
+CONE_SIZE, NOISE, STEPS = 28, 0.05, 20
 
 
 @dataclass(frozen=True)
 class BackendCheck:
-    """A back end's worst relative errors over flat, arc and parallel test scans.
+    """A back end's worst relative errors over flat, arc, parallel and cone-beam test scans.
 
     Attributes
     ----------
@@ -57,12 +58,16 @@ def _least_squares(operator: RayTransform, data: Element) -> Element:
 
 def compare_with_native(backend: str, device: str | None = None) -> BackendCheck:
     """Return the errors of a back end that this machine offers."""
-    space, rng = image_space(SIZE, PIXEL_SIZE, device=device), np.random.default_rng(0)
-    x, y = space.meshgrid
-    image = element_of(space, np.exp(-((x - 40) ** 2) / 1500 - (y + 25) ** 2 / 4000))
-    errors = []
-    for scanner in SCANNERS:
-        geometry = scanner_geometry(scanner, VIEWS).to_odl()
+    rng, errors = np.random.default_rng(0), []
+    scans = [(Grid((SIZE, SIZE), PIXEL_SIZE), scanner_geometry(one, VIEWS)) for one in SCANNERS]
+    if backend != "astra_cpu":  # volumes take other kernels, and other axes
+        grid = Grid((CONE_SIZE, CONE_SIZE), 8.0, ZGrid(40, 6.0))
+        scans.append((grid, cone_for((CONE_SIZE,) * 3, 8.0, 6.0, VIEWS)))
+    for grid, scanner in scans:
+        space, geometry = grid.space(device), scanner.to_odl()
+        x, y, z = (*space.meshgrid, 20)[:3]
+        squares = (x - 40) ** 2 / 1500 + (y + 25) ** 2 / 4000 + (z - 20) ** 2 / 2000
+        image = element_of(space, np.exp(-squares))
         native, other = (RayTransform(space, geometry, name) for name in ("native", backend))
         sinogram, projected = native(image), other(image)
         noise = element_of(native.range, rng.standard_normal(native.range.shape))

@@ -10,7 +10,8 @@ from odl.applications import tomo
 from odl.applications.tomo.operators.ray_trafo import RAY_TRAFO_IMPLS
 
 from odl_caol._checks import one_of
-from odl_caol._spaces import Device, Space, device_name
+from odl_caol._devices import Device, device_name
+from odl_caol._spaces import Space
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.projectors.check import BackendCheck, compare_with_native
 from odl_caol.ct.projectors.transform import RayTransform
@@ -34,13 +35,18 @@ def available_backends() -> list[str]:
     return [name for name in BACKENDS[1:] if name == "native" or name in RAY_TRAFO_IMPLS]
 
 
+def has_own_kernels() -> bool:
+    """Return whether ASTRA's GPU calls are its own, and not a stand-in such as the tests use."""
+    import astra.experimental
+
+    return getattr(astra.experimental.direct_FP3D, "__module__", None) == "astra.experimental"
+
+
 @cache
 def _crash_of_gpu_call(device: str | None) -> str | None:
     """Make a first GPU call in another process: without a usable context it kills its caller."""
-    import astra.experimental
-
-    if getattr(astra.experimental.direct_FP3D, "__module__", None) != "astra.experimental":
-        return None  # a replacement, which another process would not have
+    if not has_own_kernels():
+        return None
     command = [sys.executable, "-P", "-c", _PROBE, *(device or "").split(":")[1:]]
     try:
         probe = subprocess.run(command, capture_output=True, timeout=PROBE_SECONDS, check=False)

@@ -1,4 +1,4 @@
-"""The native back end for ODL's 3-D geometries, and for stacks of slices."""
+"""The native back end for ODL's 3-D geometries."""
 
 import math
 
@@ -9,40 +9,13 @@ from odl.applications import tomo
 from odl_caol._checks import whole
 from odl_caol._spaces import Space
 from odl_caol.ct.projectors.backend import Backend
-from odl_caol.ct.projectors.native import WIDEST_RAY_SPACING, places_in_cells
+from odl_caol.ct.projectors.rays import WIDEST_RAY_SPACING, cell_widths, places_in_cells, ray_ends
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.columns import ConeTracer, StackTracer
 from odl_caol.kernels.oblique_rays import ObliqueTracer
 from odl_caol.kernels.rays import RayTracer
 
 TOLERANCE = 1e-6  # voxels
-
-
-def ray_ends(
-    geometry: tomo.Geometry, u: NDArray, v: NDArray, views: slice = slice(None)
-) -> tuple[NDArray, NDArray]:
-    """Return ``[view, u, v]`` the places on the detector, and a point before each on its ray."""
-    angles, grid = geometry.angles[views], np.meshgrid(u, v, indexing="ij")
-    surface = geometry.detector.surface([one.ravel() for one in grid]).reshape(-1, 3)
-    turned = surface @ geometry.rotation_matrix(angles).reshape(-1, 3, 3).transpose(0, 2, 1)
-    ends = (geometry.det_refpoint(angles).reshape(-1, 1, 3) + turned).reshape(-1, *grid[0].shape, 3)
-    if isinstance(geometry, tomo.ConeBeamGeometry):
-        return ends, np.broadcast_to(geometry.src_position(angles).reshape(-1, 1, 1, 3), ends.shape)
-    axes = geometry.det_axes(angles).reshape(-1, 2, 3)
-    return ends, ends + np.cross(axes[:, 0], axes[:, 1])[:, None, None]
-
-
-def cell_widths(space: Space, geometry: tomo.Geometry) -> NDArray:
-    """Return how many voxels wide a middle cell is at the volume's middle, along its two axes."""
-    partition = geometry.det_partition
-    sides = partition.extent / partition.shape
-    ends, starts = (
-        one[0] for one in ray_ends(geometry, *(partition.mid_pt + [[0], [1]] * sides).T)
-    )
-    ways = ends - starts
-    shares = (space.domain.mid_pt - starts) @ ways[0, 0] / (ways @ ways[0, 0])
-    places = (starts + shares[..., None] * ways) / space.cell_sides
-    return np.linalg.norm([places[1, 0], places[0, 1]] - places[0, 0], axis=1)
 
 
 class NativeVolumeBackend(Backend):

@@ -11,8 +11,8 @@ from odl.applications import tomo
 
 from odl_caol._checks import non_negative
 from odl_caol._spaces import Element, Space, array_of, element_of, weights_of
-from odl_caol.ct.projectors.astra import AstraBackend
-from odl_caol.ct.projectors.astra_volume import AstraVolumeBackend
+from odl_caol.ct.projectors.astra_cpu import AstraCpuBackend
+from odl_caol.ct.projectors.astra_cuda import CudaBackend
 from odl_caol.ct.projectors.backend import Backend
 from odl_caol.ct.projectors.native import NativeBackend
 from odl_caol.ct.projectors.native_volume import NativeVolumeBackend
@@ -55,13 +55,11 @@ class RayTransform(tomo.RayTransform):
 
     def _new_backend(self, geometry: tomo.Geometry, space: Space, sinograms: Space) -> Backend:
         name, rays_per_cell = self._options
-        if geometry.ndim == 3 and name == "native":
-            return NativeVolumeBackend(geometry, space, sinograms, rays_per_cell)
-        if geometry.ndim == 3:
-            return AstraVolumeBackend(geometry, space, sinograms)
-        if name == "native":
-            return NativeBackend(geometry, space, sinograms, rays_per_cell)
-        return AstraBackend(geometry, space, sinograms, name)
+        if name != "native":
+            kind = CudaBackend if name == "astra_cuda" else AstraCpuBackend
+            return kind(geometry, space, sinograms)
+        native = NativeBackend if geometry.ndim == 2 else NativeVolumeBackend
+        return native(geometry, space, sinograms, rays_per_cell)
 
     def get_impl(self, use_cache: bool = True) -> Backend:
         """Return the back end; without ``use_cache``, a new one with the same options."""

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from odl_caol._spaces import element_of
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.methods.model import SliceModel
-from odl_caol.ct.methods.parameters import MODEL_ERROR
-from odl_caol.ct.methods.problem import SliceProblem
+from odl_caol.ct.methods.model import ScanModel
+from odl_caol.ct.methods.problem import Problem
 from odl_caol.ct.preprocess.corrections import corrected
+from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.run.settings import Settings, method_of
 from odl_caol.kernels.runtime import single_threaded_blas
 
@@ -18,13 +19,6 @@ PERIOD, FIRSTS = 6, (1, 4)
 WIDEST_STEP = 3  # factors of 2 from the rule's strength
 # A strength twice or half the rule's must lower the misfit by this share to be taken.
 LEANING = 0.004
-
-
-def _views(scan: Slab, chosen: np.ndarray) -> Slab:
-    geometry = scan.geometry.with_angles(scan.geometry.angles[chosen])
-    return scan.changed(
-        sinogram=scan.sinogram[chosen], weights=scan.weights[chosen], geometry=geometry
-    )
 
 
 class HeldOutViews:
@@ -36,7 +30,7 @@ class HeldOutViews:
             raise ValueError(
                 f"leaving views out needs {2 * PERIOD} or more, got {scan.geometry.views}"
             )
-        model = SliceModel(scan, 1.0, MODEL_ERROR, "native", None, SliceProblem)
+        model = ScanModel(scan.stacked())
         if model.attenuation == 0:
             raise ValueError("the slice that views are left out of shows no object")
         self._scan, self._model = scan.changed(image_shape=model.coarse_grid.shape), model
@@ -47,11 +41,13 @@ class HeldOutViews:
         for first in FIRSTS:
             left_out = np.arange(scan.geometry.views) % PERIOD == first
             with single_threaded_blas():
-                picture = method_of(settings).solve(_views(scan, ~left_out)).picture
-            weights = self._model.weights[left_out]
-            residual = SliceProblem(_views(scan, left_out), weights, scan.grid, "native").residual(
-                picture
+                picture = method_of(settings).solve(scan.take(~left_out)).picture
+            unseen = scan.take(left_out).stacked()
+            problem = Problem(
+                unseen, self._model.variance, Projectors(unseen.geometry, 1, scan.grid)
             )
+            weights = problem.weights
+            residual = problem.residual(element_of(problem.space, scan.grid.to_odl(picture)))
             squares += float(np.sum(weights * residual**2, dtype=np.float64))
             count += int(np.count_nonzero(weights))
         return math.sqrt(squares / count)

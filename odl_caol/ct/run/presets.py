@@ -1,10 +1,19 @@
 """The presets."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from odl_caol.ct.methods.priors import Family
-from odl_caol.ct.methods.schedules import LongSteps, LongThenExact, OrderedSubsets, Schedule
+from odl_caol.ct.methods.schedules import (
+    LONGEST_RUN,
+    START_VIEWS_PER_SUBSET,
+    VIEWS_PER_SUBSET,
+    Schedule,
+    Stage,
+    long_stage,
+)
 
 
 @dataclass(frozen=True)
@@ -29,15 +38,32 @@ class Preset:
     volume_schedule: Schedule
 
 
-_PAPER = OrderedSubsets(48, 6)  # (P3) is best before it converges
-_MEDIUM, _LONG = OrderedSubsets(90, 10), OrderedSubsets(240, 20)
+def _ordered_subsets(on_subsets: int, on_all: int) -> Schedule:
+    stages = Stage(on_subsets, VIEWS_PER_SUBSET), Stage(on_all)
+    return Schedule(Stage(120, START_VIEWS_PER_SUBSET), stages)
+
+
+def _one_run(steps: int) -> Schedule:
+    stage = long_stage(steps, momentum_steps=math.inf)
+    return Schedule(long_stage(18), (stage,), starts_coarse=False)
+
+
+def _runs(start: int, runs: tuple[int, ...], on_all: int = 0, **fields: Any) -> Schedule:
+    """Momentum piles up the subsets' errors, so it begins anew with all but a short first run."""
+    first = long_stage(runs[0], most_steps=LONGEST_RUN, momentum_steps=LONGEST_RUN)
+    later = [long_stage(steps, most_steps=LONGEST_RUN, is_optional=True) for steps in runs[1:]]
+    return Schedule(long_stage(start), (first, *later, *[Stage(on_all)] * bool(on_all)), **fields)
+
+
+_PAPER = _ordered_subsets(48, 6)  # (P3) is best before it converges
+_MEDIUM, _LONG = _ordered_subsets(90, 10), _ordered_subsets(240, 20)
 _BALANCED = Preset(
     ("balanced", "volume"),
     "phantom",
     "l0",
     1.0,
-    {"ep": _MEDIUM, "l0": _PAPER, "smooth": _MEDIUM, "adaptive": LongThenExact((36,) * 3, 6)},
-    LongThenExact((20, 44, 44, 44), 0, 24, settled=7e-5, softness=0.2),
+    {"ep": _MEDIUM, "l0": _PAPER, "smooth": _MEDIUM, "adaptive": _runs(24, (36,) * 3, 6)},
+    _runs(24, (20, 44, 44, 44), settled=7e-5, softness=0.2),
 )
 PRESETS = {
     "fast": Preset(
@@ -46,12 +72,12 @@ PRESETS = {
         "l0",
         1.0,
         {
-            "ep": LongSteps(12),
-            "l0": LongSteps(6),
-            "smooth": LongSteps(12),
-            "adaptive": LongThenExact((12,), 0, 12),
+            "ep": _one_run(12),
+            "l0": _one_run(6),
+            "smooth": _one_run(12),
+            "adaptive": _runs(12, (12,)),
         },
-        LongThenExact((20,), 0, 16, softness=0.15),
+        _runs(16, (20,), softness=0.15),
     ),
     "balanced": _BALANCED,
     "best": Preset(
@@ -59,8 +85,8 @@ PRESETS = {
         "task",
         "log",
         1.5,
-        {"ep": _LONG, "l0": _PAPER, "smooth": _LONG, "adaptive": LongThenExact((40,) * 4, 10)},
-        LongThenExact((40,) * 5, 10, softness=0.2),
+        {"ep": _LONG, "l0": _PAPER, "smooth": _LONG, "adaptive": _runs(24, (40,) * 4, 10)},
+        _runs(24, (40,) * 5, 10, softness=0.2),
     ),
     "paper": replace(_BALANCED, banks=(None, None)),
 }

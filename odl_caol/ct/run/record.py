@@ -35,8 +35,7 @@ def describe(scan: Slab, settings: Settings) -> Record:
         record["filters"] = {"shape": bank.kernels.shape, "digest": digest, **bank.training}
     if settings.initial is not None:
         record["initial"] = digested(np.asarray(settings.initial))
-    if settings.device is not None:
-        record["device"] = str(settings.device)
+    record["device"] = None if str(settings.device) in ("None", "auto") else str(settings.device)
     record["corrections"] = [name for name, on in vars(settings.wanted_corrections).items() if on]
     for name in ("axis_tilt", "nonnegative", "beam_hardening"):
         if getattr(scan, name) != getattr(Slab, name):

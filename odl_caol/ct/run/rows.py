@@ -23,7 +23,7 @@ def is_volume(scan: Slab | LazyScan) -> bool:
     outline = scan.outline if isinstance(scan, LazyScan) else scan
     spacing = outline.slice_spacing or np.inf
     is_close = scan.slice_count >= 3 and spacing <= THICKEST_SLICE * outline.pixel_size
-    return outline.layers is not None or is_close
+    return outline.z_grid is not None or is_close
 
 
 def has_thin_slices(scan: Slab | LazyScan) -> bool:
@@ -35,10 +35,11 @@ def has_thin_slices(scan: Slab | LazyScan) -> bool:
 def row_slabs(
     scan: Slab | LazyScan, wanted: list[range], scratch: Iterator[Path] | None = None
 ) -> Iterator[Slab | StoredSlab]:
-    """Yield a slab for each range of a stack's rows."""
+    """Yield a slab for each range of a scan's rows."""
     if isinstance(scan, LazyScan):
         yield from scan.slabs(wanted, scratch)
         return
+    scan = scan.stacked()
     for rows in wanted:
         part = slice(rows.start, rows.stop)
         yield scan.centred_on(rows.start, rows.stop, scan.slice_count).changed(

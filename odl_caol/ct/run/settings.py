@@ -1,17 +1,20 @@
 """What a reconstruction is asked to do."""
 
+import re
 from dataclasses import dataclass, fields, replace
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
 from odl_caol._checks import one_of, optional_module, positive, whole
-from odl_caol._spaces import Device, device_name
+from odl_caol._devices import Device
+from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.method import FilteredBackProjection, IterativeMethod, Method
 from odl_caol.ct.methods.priors import AdaptivePrior, EdgePrior, Prior, SmoothPrior, SparsePrior
-from odl_caol.ct.methods.problem import SolverOptions
+from odl_caol.ct.methods.schedules import SolverOptions, Stage
 from odl_caol.ct.preprocess.corrections import Corrections
-from odl_caol.ct.projectors.choice import BACKENDS, resolve_backend
+from odl_caol.ct.projectors.choice import BACKENDS
+from odl_caol.ct.run.placement import place
 from odl_caol.ct.run.presets import PRESETS
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.filters.second_layer import with_second_layer
@@ -20,7 +23,7 @@ from odl_caol.kernels.potentials import POTENTIALS
 
 METHODS = ("caol", "ep", "fbp")
 PRINTED_STEPS = 1000
-_ITERATIVE = ("iterations", "refinement", "model_error", "initial", "device")
+_ITERATIVE = ("iterations", "refinement", "model_error", "initial")
 _OPTIONS_OF = {
     "fbp": ("cutoff",),
     "ep": ("beta", "delta", *_ITERATIVE),
@@ -71,7 +74,8 @@ class Settings:
     cutoff
         Where FBP's Hann window ends, as a share of the detector's Nyquist frequency.
     device
-        A PyTorch device, such as ``"cuda"``, to keep the images on.
+        The PyTorch device, such as ``"cuda"``, that keeps the image and the data. None is NumPy.
+        ``"auto"`` is a GPU that PyTorch and ASTRA both see, if it passes a trial and is faster.
     record_cost
         Whether the history holds the cost, which takes another projection a step.
     corrections
@@ -95,7 +99,7 @@ class Settings:
     model_error: float | None = None
     initial: ArrayLike | None = None
     cutoff: float | None = None
-    device: Device | None = None
+    device: Device | None = "auto"
     record_cost: bool = False
     corrections: bool | Corrections = True
 
@@ -124,7 +128,11 @@ class Settings:
             given = field.default is None and getattr(self, field.name) is not None
             if given and field.name not in _OPTIONS_OF[self.method]:
                 raise ValueError(f"{field.name} does not apply to the method {self.method!r}")
-        if self.device is not None:
+        if self.device is not None and str(self.device) != "auto":
+            if not re.fullmatch(r"cpu|cuda(:\d+)?", str(self.device)):
+                raise ValueError(
+                    f"device must be 'auto', 'cpu', 'cuda' or as in 'cuda:1', got {self.device!r}"
+                )
             optional_module("torch", extra="torch")
 
     def _bank(self, volume: bool, plain: bool) -> FilterBank:
@@ -163,9 +171,12 @@ class Settings:
 
     def resolved(self) -> "Settings":
         """Return the settings with all filled in that does not depend on the data."""
-        backend = resolve_backend(self.backend, self.device)
-        device = None if self.device is None else device_name(self.device)
-        return replace(self.with_preset(), backend=backend, device=device)
+        return self.with_preset().placed()
+
+    def placed(self, scan: Slab | None = None, seat: int | None = None) -> "Settings":
+        """Return the settings with the back end and the device for a scan, on a worker's seat."""
+        backend, device = place(self.backend, self.device, scan, self.method == "fbp", seat)
+        return replace(self, backend=backend, device=device)
 
     @property
     def has_absolute_weight(self) -> bool:
@@ -183,6 +194,12 @@ class Settings:
         """The corrections. A given gamma or beta is meant for the weights as they are."""
         wanted = Corrections.of(self.corrections)
         return replace(wanted, weights=False) if self.has_absolute_weight else wanted
+
+
+def _place_of(settings: Settings) -> tuple[str, str | None]:
+    """What is still ``"auto"``, as it is before the settings are `placed`, stays on the CPU."""
+    device = None if str(settings.device) in ("None", "auto") else str(settings.device)
+    return settings.backend.replace("auto", "native"), device
 
 
 def iterative_method(settings: Settings) -> IterativeMethod:
@@ -203,15 +220,18 @@ def iterative_method(settings: Settings) -> IterativeMethod:
     model_error, iterations = settings.model_error, settings.iterations
     if model_error is None and settings.has_absolute_weight:
         model_error = 0.0
+    schedule = preset.volume_schedule if is_3d else preset.schedules[prior.family]
+    if iterations is not None or not settings.momentum:
+        schedule = replace(
+            schedule, stages=(Stage(PRINTED_STEPS if iterations is None else iterations),)
+        )
     return IterativeMethod(
         prior,
-        preset.volume_schedule if is_3d else preset.schedules[prior.family],
+        schedule,
+        *_place_of(settings),
         settings.refinement or 1.0,
         model_error,
-        settings.backend,
-        None if settings.device is None else str(settings.device),
         SolverOptions(settings.momentum, settings.tolerance, settings.record_cost),
-        PRINTED_STEPS if iterations is None and not settings.momentum else iterations,
         settings.initial,
         settings.wanted_corrections.checks or settings.wanted_corrections.rings,
     )
@@ -220,5 +240,5 @@ def iterative_method(settings: Settings) -> IterativeMethod:
 def method_of(settings: Settings) -> Method:
     """Return the method, for settings that have their preset filled in."""
     if settings.method == "fbp":
-        return FilteredBackProjection(settings.cutoff)
+        return FilteredBackProjection(settings.cutoff, *_place_of(settings))
     return iterative_method(settings)

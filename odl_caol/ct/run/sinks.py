@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from odl_caol._memory import fits_in_memory
 from odl_caol._slice_file import HEADER_BYTES, PIXEL, SliceFile, StackJob
-from odl_caol.ct.data.arrays import MemoryArray, StoredArray
 from odl_caol.ct.data.findings import Finding
-from odl_caol.ct.data.raw import RawArray
 from odl_caol.ct.methods.priors import Parameters
+from odl_caol.storage.arrays import MemoryArray, StoredArray
+from odl_caol.storage.raw import RawArray
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class SliceRecord:
     parameters: Parameters
     backend: str
     findings: tuple[Finding, ...] = ()
+    device: str | None = None
 
 
 class MemorySink:
@@ -54,7 +55,8 @@ class FileSink:
         self.records: dict[int, SliceRecord] = {}
         for line in self._file.lines:
             findings = tuple(Finding(**finding) for finding in line["findings"])
-            self.records[line["slice"]] = SliceRecord(line["parameters"], line["backend"], findings)
+            record = SliceRecord(line["parameters"], line["backend"], findings, line.get("device"))
+            self.records[line["slice"]] = record
 
     def put(self, index: int, picture: NDArray, record: SliceRecord) -> None:
         """Take a finished slice."""

@@ -19,9 +19,9 @@ from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.preprocess.scan import Scan, as_scan
 from odl_caol.ct.preprocess.settling import mended
 from odl_caol.ct.projectors.choice import BACKENDS
+from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.record import describe
 from odl_caol.ct.run.sinks import MemorySink, SliceRecord
-from odl_caol.ct.run.stream import Run
 from odl_caol.ct.run.version1_centre import detector_offset
 
 
@@ -63,7 +63,9 @@ def _resumed(run: Run, scan: Slab, path: Path) -> tuple[Run, Version1Sink]:
     job = read_archive(path, FORMAT, 1)[0]["job"]
     run = replace(run, scan=scan, settings=replace(run.settings, corrections=False))
     scan = scan if run.view_step == 1 else scan.every_nth_view(run.view_step)
-    for backend, device in itertools.product(BACKENDS, {None, run.settings.device}):
+    for backend, device in itertools.product(
+        BACKENDS, {None, run.settings.device, run.settings.resolved().device}
+    ):
         record = describe(scan, replace(run.settings, backend=backend, device=device))
         del record["corrections"]
         if job == fingerprint(record, scan.sinogram, scan.weights, scan.geometry.angles):

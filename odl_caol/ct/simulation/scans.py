@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from odl_caol._checks import finite, positive, whole
 from odl_caol._memory import fits_in_memory
 from odl_caol.ct.geometry.cone import ConeGeometry
-from odl_caol.ct.geometry.grids import Grid, Layers, image_space, to_xy
+from odl_caol.ct.geometry.grids import Grid, ZGrid, image_space, to_xy
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess.mistakes import LARGEST_LINE_INTEGRAL
 from odl_caol.ct.preprocess.noise import noisy_counts
 from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.projectors.backend import rows_first
 from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.projectors.native import ray_tracer
 from odl_caol.operators.pooling import pool
@@ -55,12 +56,12 @@ def _cone_integrals(
     volume = volume.astype(np.float32)
     if refine:
         volume, pixel_size, thickness = _refined(volume), pixel_size / 2, thickness / 2
-    grid = Grid(volume.shape[1:], pixel_size, Layers(len(volume), thickness))
-    space, voxels = grid.space(), np.ascontiguousarray(grid.to_odl(volume))
+    grid = Grid(volume.shape[1:], pixel_size, ZGrid(len(volume), thickness))
+    space, voxels = grid.space(keeps_z=True), np.atleast_3d(grid.to_odl(volume)).copy()
     angles, views = np.unique(geometry.angles, return_inverse=True)
     rays = max(2, math.ceil(geometry.resolution / pixel_size))
     operator = ray_transform(space, geometry.with_angles(angles), "native", rays_per_cell=rays)
-    return np.moveaxis(operator(voxels).data[views], -1, 0)[::-1].astype(np.float64)
+    return rows_first(operator(voxels).data[views]).astype(np.float64)
 
 
 def line_integrals(

@@ -10,9 +10,9 @@ from pydicom.dataset import Dataset
 from pydicom.pixels import apply_color_lut, apply_modality_lut, get_decoder
 
 from odl_caol._checks import missing_extra
-from odl_caol.ct.data.arrays import MemoryArray, StoredArray
 from odl_caol.ct.units import AIR_IN_DICOM, HU
 from odl_caol.io.readers.photo import grey
+from odl_caol.storage.arrays import MemoryArray, StoredArray
 
 
 def role_of(path: Path) -> str | None:

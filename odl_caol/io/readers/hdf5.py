@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from odl_caol._checks import optional_module
 from odl_caol._files import reading
-from odl_caol.ct.data.arrays import Box, StoredArray
+from odl_caol.storage.arrays import Box, StoredArray
 
 
 def _plain(value: object) -> object:

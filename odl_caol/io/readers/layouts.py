@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.arrays import StoredArray
 from odl_caol.io.readers.arrays import large_arrays
 from odl_caol.io.readers.units import millimetres
+from odl_caol.storage.arrays import StoredArray
 
 PROJECTION, FLAT, DARK, INVALID = range(4)  # NXtomo's image_key
 _AXIS_WORDS = {

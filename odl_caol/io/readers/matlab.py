@@ -9,8 +9,8 @@ import scipy.io
 from numpy.typing import NDArray
 
 from odl_caol._memory import fits_in_memory
-from odl_caol.ct.data.arrays import Box, MemoryArray, StoredArray
 from odl_caol.io.readers.hdf5 import Hdf5Array, members
+from odl_caol.storage.arrays import Box, MemoryArray, StoredArray
 
 
 def _numeric_leaves(node: object, key: str) -> Iterator[tuple[str, NDArray]]:

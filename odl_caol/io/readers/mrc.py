@@ -5,8 +5,8 @@ from pathlib import Path
 
 import mrcfile
 
-from odl_caol.ct.data.arrays import StoredArray
-from odl_caol.ct.data.raw import RawArray
+from odl_caol.storage.arrays import StoredArray
+from odl_caol.storage.raw import RawArray
 
 MM_PER_ANGSTROM = 1e-7
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._files import reading
-from odl_caol.ct.data.arrays import Box, StoredArray
 from odl_caol.io.readers.units import millimetres
+from odl_caol.storage.arrays import Box, StoredArray
 
 
 class _Volume(StoredArray):

@@ -8,9 +8,9 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.arrays import StoredArray
-from odl_caol.ct.data.raw import RawArray
 from odl_caol.io.readers.whole import WholeArray
+from odl_caol.storage.arrays import StoredArray
+from odl_caol.storage.raw import RawArray
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
-from odl_caol.ct.data.arrays import StoredArray
 from odl_caol.io.readers.whole import WholeArray
+from odl_caol.storage.arrays import StoredArray
 
 GREY = np.array([0.2989, 0.5870, 0.1140])
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.arrays import Box, StoredArray
 from odl_caol.ct.data.findings import listed
 from odl_caol.io.readers.formats import SUFFIXES, format_by_name, is_zarr
+from odl_caol.storage.arrays import Box, StoredArray
 
 FOLDER_FORMATS = ("TIFF", "FITS", "PNG", "MRC", "DICOM", ".npy", "raw", "BMP")
 _ROLE_WORDS = {

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._memory import fits_in_memory
-from odl_caol.ct.data.arrays import MemoryArray, StoredArray
 from odl_caol.io.text import read_text
+from odl_caol.storage.arrays import MemoryArray, StoredArray
 
 _NUMBER = re.compile(r"[+-]?((\d[\d.,']*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from odl_caol._files import reading
 from odl_caol._memory import fits_in_memory
-from odl_caol.ct.data.arrays import Box, StoredArray
+from odl_caol.storage.arrays import Box, StoredArray
 
 
 class WholeArray(StoredArray):

@@ -7,7 +7,7 @@ import zarr
 from numpy.typing import NDArray
 
 from odl_caol._files import reading
-from odl_caol.ct.data.arrays import Box, StoredArray
+from odl_caol.storage.arrays import Box, StoredArray
 
 
 class _Array(StoredArray):

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from odl_caol.ct.data.arrays import StoredArray
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.preprocess.mistakes import LARGEST_LINE_INTEGRAL
 from odl_caol.io.readers import layouts
@@ -18,6 +17,7 @@ from odl_caol.io.readers.series import groups_in, is_series, role_by_name
 from odl_caol.io.readers.table import read_angles
 from odl_caol.io.scans import nikon
 from odl_caol.io.scans.schema import GUESS
+from odl_caol.storage.arrays import StoredArray
 
 
 def _toml(value: object) -> str:

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from odl_caol._files import named
-from odl_caol.ct.data.arrays import StoredArray
 from odl_caol.io.readers.arrays import RawLayout, open_array
 from odl_caol.io.scans.schema import ArrayFile
+from odl_caol.storage.arrays import StoredArray
 
 
 def _folded(name: str) -> str:

@@ -1,8 +1,11 @@
 """Writing scan files."""
 
+import itertools
 import math
 import re
+import shutil
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,7 @@ from odl_caol._files import PathLike, atomic_write
 from odl_caol._records import fingerprint
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess.scan import Scan
-from odl_caol.io.guard import refuse_edited
+from odl_caol.io.guard import is_edited
 from odl_caol.io.scans import schema
 from odl_caol.io.scans.sources import AXES
 
@@ -26,7 +29,7 @@ def array_file(path: Path, role: str) -> Path:
 
 def _signed(text: str) -> str:
     checksum = fingerprint(text)[:8]
-    return f"# odl_caol replaces this file only while it is unedited ({checksum}).\n{text}"
+    return f"# odl_caol tells by this checksum whether the file was edited: {checksum}\n{text}"
 
 
 def _is_saved_scan(path: Path, text: str) -> bool:
@@ -43,15 +46,17 @@ def _is_saved_scan(path: Path, text: str) -> bool:
     return "version" in tables and file in names and text == tomli_w.dumps(tables)
 
 
-def check_scan_output(path: Path) -> None:
-    """Refuse to replace a scan file that a user wrote or edited."""
-    refuse_edited(path, lambda text: _is_saved_scan(path, text))
+def _keep_if_edited(path: Path) -> None:
+    """Copy a scan file that a user wrote or edited to a name that is free."""
+    if is_edited(path, lambda text: _is_saved_scan(path, text)):
+        names = (path.with_suffix(f".edited{number}.toml") for number in itertools.count(1))
+        kept = shutil.copy(path, next(name for name in names if not name.exists()))
+        warnings.warn(f"{path} may hold your edits, so it is kept as {kept}", stacklevel=4)
 
 
 def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) -> None:
     """Write the first array as the data and a second as its weights, named after the scan file."""
     path, geometry = Path(path), scan.geometry
-    check_scan_output(path)
     files = [array_file(path, role) for role in arrays]
     layout = {
         k: v
@@ -73,24 +78,25 @@ def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) 
     if len(files) > 1:
         data["weights"] = {"file": files[1].name}
     image = {"size": list(scan.image_shape), "pixel_size": float(scan.pixel_size)}
-    if scan.layers is not None:
-        if abs(scan.layers.centre) > 1e-6 * scan.layers.thickness:
+    if scan.z_grid is not None:
+        if abs(scan.z_grid.centre) > 1e-6 * scan.z_grid.thickness:
             raise ValueError(
                 "a scan file holds a cone beam's whole volume: save it without slices="
             )
-        image |= {"slices": scan.layers.count, "slice_thickness": float(scan.layers.thickness)}
+        image |= {"slices": scan.z_grid.count, "slice_thickness": float(scan.z_grid.thickness)}
     image |= {} if scan.nonnegative else {"nonnegative": False}
     tables = {"version": schema.VERSION, "data": data, "geometry": layout, "image": image}
     with atomic_write(*files, path) as drafts:
         for draft, array in zip(drafts, arrays.values(), strict=False):
             np.save(draft, array.astype(np.float32))
         drafts[-1].write_text(_signed(tomli_w.dumps(tables)), encoding="utf-8")
+        _keep_if_edited(path)
 
 
 def save_scan(path: PathLike, scan: Scan) -> None:
     """Write a scan file, with NAME.sinogram.npy and NAME.weights.npy beside it.
 
-    A scan file that was written or edited by hand is not replaced.
+    A scan file that was written or edited by hand is first copied to NAME.edited1.toml.
     """
     _write(path, scan, {"sinogram": scan.sinogram, "weights": scan.weights}, kind="line-integrals")
 

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.arrays import StoredArray
 from odl_caol.ct.data.findings import ScanWarning
 from odl_caol.ct.data.source import VIEW, Field, Source
 from odl_caol.io.readers import layouts
 from odl_caol.io.readers.series import FileSeries
 from odl_caol.io.scans.paths import open_entry
 from odl_caol.io.scans.schema import Data
+from odl_caol.storage.arrays import StoredArray
 
 AXES = ("slice", "view", "detector")
 

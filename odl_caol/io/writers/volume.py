@@ -8,8 +8,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.arrays import StoredArray
 from odl_caol.ct.run.record import Record
+from odl_caol.storage.arrays import StoredArray
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from odl_caol._files import writing
-from odl_caol.ct.data.arrays import Box, StoredArray
+from odl_caol.storage.arrays import Box, StoredArray
 
 
 def read_box(

@@ -20,13 +20,13 @@ from odl_caol._files import PathLike
 from odl_caol._records import digested, fingerprint
 from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.grids import Layers, circle_mask
+from odl_caol.ct.geometry.grids import ZGrid, circle_mask
 from odl_caol.ct.methods.features import adapted, coherent_error
 from odl_caol.ct.methods.method import SURVEY
 from odl_caol.ct.methods.parameters import DataScales, object_attenuation
 from odl_caol.ct.methods.priors import AdaptivePrior
-from odl_caol.ct.methods.problem import SliceProblem, SolverOptions, Stage, subset_count
-from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET
+from odl_caol.ct.methods.problem import Problem
+from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET, Descent, SolverOptions, Stage
 from odl_caol.ct.run.rows import typical_row
 from odl_caol.ct.run.settings import Settings, iterative_method
 from odl_caol.ct.simulation.metrics import match_grid
@@ -52,11 +52,11 @@ _STEADY = SolverOptions(restart=False)  # both images must take the same steps
 
 
 def _as_one_problem(scan: Slab) -> Slab:
-    """Return a slice in order, and a stack with the layers that make it a volume."""
+    """Return a slice in order, and a stack with the grid along z that makes it a volume."""
     if not scan.is_stack:
         return scan.in_order()
-    layers = scan.layers or Layers(scan.slice_count, scan.slice_spacing or scan.pixel_size)
-    return scan.in_order().changed(layers=layers, typical_row=typical_row(scan).in_order())
+    z_grid = scan.z_grid or ZGrid(scan.slice_count, scan.slice_spacing or scan.pixel_size)
+    return scan.in_order().changed(z_grid=z_grid, typical_row=typical_row(scan).in_order())
 
 
 class _Example:
@@ -67,11 +67,12 @@ class _Example:
         model = method.model(scan)
         if model.attenuation == 0:
             raise ValueError("a training scan shows no object")
-        start = method.start(model, None)[0]
-        self.features = method.features(model, start)
-        self.model = model.changed(problem_type=SliceProblem)
+        start = method.start(model)[0]
+        self.features, self.model = method.features(model, start), model.changed(is_quick=False)
+        start = model.fine_grid.from_odl(start.data)
         self.fixed_error = settings.model_error
-        self.truth, self.mask = truth, np.broadcast_to(circle_mask(scan.image_shape), truth.shape)
+        self.truth = truth.reshape(-1, *scan.image_shape)
+        self.mask = np.broadcast_to(circle_mask(scan.image_shape), self.truth.shape)
         self.images = np.array([start, start])
 
     @property
@@ -89,14 +90,14 @@ class _Example:
         mean = self.images.mean(axis=0)
         self.images = mean + factor * (self.images - mean)
 
-    def _loss(self, problem: SliceProblem, weight: float, pull: NDArray) -> SmoothFunctional:
+    def _loss(self, problem: Problem, weight: float, pull: NDArray) -> SmoothFunctional:
         """Return ``weight ||error||^2 / 2 + <pull, error>`` as a functional of the image."""
         fine, grid = problem.grid, self.model.scan.grid
         scale = problem.per_area / self.model.refinement**2
         mask, truth, pull = (one.astype("f4") for one in (self.mask, self.truth, pull))
 
         def error(x: Element) -> NDArray:
-            return mask * (fine.resample(problem.picture(x), grid) - truth)
+            return mask * (fine.resample(fine.from_odl(x.data), grid) - truth)
 
         def gradient(x: Element) -> Element:
             slopes = grid.resample(scale * (weight * error(x) + pull), fine)
@@ -122,15 +123,20 @@ class _Example:
         )
         problem, level = model.fine, model.attenuation
         regularizer = AdaptivePrior(bank, "log").regularizer(problem, model.scales)
-        stages = [Stage(steps, subset_count(model.scan.geometry, 2 * VIEWS_PER_SUBSET))]
+        stages = [Stage(steps, 2 * VIEWS_PER_SUBSET)]
         parts = []
         for image, sign in zip(self.images, (1, -1), strict=True):
             loss = self._loss(problem, sign * weight, sign * pull)
-            image[:] = problem.solve(image, regularizer, stages, options=_STEADY, extra=loss)[0]
-            part = cost_gradient(bank, image / level, regularizer.boundary)
+            x = Descent(problem, regularizer, model.image(image), extra=loss).run(stages, _STEADY).x
+            image[:] = problem.grid.from_odl(x.data)
+            part = cost_gradient(
+                bank,
+                image.squeeze(0) / level if problem.grid.is_slice else image / level,
+                regularizer.boundary,
+            )
             # A weight is 1 / (the noise's variance + the model's), and the latter is error^2 units.
-            squares = model.weights * problem.residual(image).astype(np.float64) ** 2
-            shares = model.weights * (error * level * problem.grid.pixel_size) ** 2
+            squares = problem.weights * problem.residual(x).astype(np.float64) ** 2
+            shares = problem.weights * (error * level * problem.grid.pixel_size) ** 2
             by_error = -np.vdot(squares, shares) * (self.fixed_error is None)
             parts.append({**part, "factors": np.append(part["factors"], by_error)})
         bound, by_bound = curvature_gradient(bank)
@@ -180,7 +186,7 @@ class _Task:
         baseline = Settings(method="ep", backend="native", model_error=coherent_error(scan))
         ep = iterative_method(baseline.with_preset())
         bright, dark = (ep.solve(_as_one_problem(one)).picture for one in scans)
-        kept = float(np.vdot(bright - dark, discs) / np.vdot(discs, discs) / 2)
+        kept = float(np.vdot((bright - dark).ravel(), discs.ravel()) / np.vdot(discs, discs) / 2)
         examples = [
             _Example(scans[0], truth + discs, settings),
             _Example(scans[1], truth - discs, settings),
@@ -195,7 +201,11 @@ class _Task:
         if self.discs is None:
             return 0.0, 0 * errors
         unit = max(self.kept_by_ep, SMALLEST_CONTRAST)
-        probe = np.array([self.discs, -self.discs]) / np.vdot(self.discs, self.discs) / 2
+        probe = (
+            np.reshape([self.discs, -self.discs], errors.shape)
+            / np.vdot(self.discs, self.discs)
+            / 2
+        )
         shortfall = (
             max(LESION_TARGET * self.kept_by_ep - 1 - float(np.vdot(errors, probe)), 0) / unit
         )
@@ -288,7 +298,7 @@ def train_adaptive(
             descent.restore(saved)
             losses = saved["losses"].tolist()
             for index, example in enumerate(examples):
-                example.images = saved[f"images {index}"]
+                example.images = saved[f"images {index}"].reshape(example.images.shape)
             for task, stiffness in zip(tasks, saved["stiffness"].tolist(), strict=True):
                 task.stiffness = stiffness
     with single_threaded_blas():

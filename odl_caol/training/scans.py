@@ -17,11 +17,11 @@ from odl_caol._records import digested
 from odl_caol.ct.geometry.grids import circle_mask, from_xy, to_xy
 from odl_caol.ct.methods.model import typical_attenuation
 from odl_caol.ct.methods.parameters import SMOOTH_RULE, bank_factors, object_attenuation
-from odl_caol.ct.methods.problem import Regularizer, Stage, subset_count
-from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET
+from odl_caol.ct.methods.priors import Regularizer
+from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET, Descent, Stage
 from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.run import version1
-from odl_caol.ct.run.adaptive_training import train_adaptive
 from odl_caol.ct.run.record import describe_scan
 from odl_caol.ct.run.settings import Settings, iterative_method
 from odl_caol.ct.simulation.lesions import add_lesions
@@ -30,6 +30,8 @@ from odl_caol.ct.simulation.scans import line_integrals
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.learning.task_driven import TaskExample, TaskResult, train_for_task
 from odl_caol.operators.resampling import area_resample
+from odl_caol.recovery import plain_least_squares
+from odl_caol.training.adaptive import train_adaptive
 
 # In floats a pixel of the internal grid: what each example keeps, and one visit needs a filter.
 FLOATS_KEPT, FLOATS_PER_FILTER = 60, 6
@@ -53,10 +55,10 @@ def _example(scan: Scan, truth: NDArray, settings: Settings, sign: int) -> TaskE
         raise ValueError("a training scan shows no object")
     problem, output, mask = model.fine, scan.grid, circle_mask(scan.image_shape)
     gamma, threshold = SMOOTH_RULE.weight(model.scales), SMOOTH_RULE.threshold(model.scales)
-    start = to_xy(method.start(model, None)[0]).copy()
+    start, grid = method.start(model)[0].data, problem.grid
 
     def error_of(image: NDArray) -> NDArray:
-        return (problem.grid.resample(from_xy(image), output) - truth).astype(np.float64)
+        return (grid.resample(grid.from_odl(image), output)[0] - truth).astype(np.float64)
 
     # Its product with an error is the share of the lesions' contrast that was lost.
     probe = -discs / (np.vdot(discs, discs) or 1)
@@ -68,13 +70,15 @@ def _example(scan: Scan, truth: NDArray, settings: Settings, sign: int) -> TaskE
         energy, excess = np.sum(mask * error**2), max(float(np.vdot(probe, error) - allowed), 0)
         gradient = mask * error / energy + 2 * LESION_WEIGHT * excess * probe
         value = math.log(energy / mask.sum()) / 2 + LESION_WEIGHT * excess**2
-        return value, to_xy(output.resample(gradient, problem.grid) / model.refinement**2)
+        return value, grid.to_odl(output.resample(gradient[None], grid) / model.refinement**2)
 
     def solve(image: NDArray, regularizer: Regularizer, steps: int) -> NDArray:
-        stage = Stage(steps, subset_count(model.scan.geometry, VIEWS_PER_SUBSET))
-        return to_xy(problem.solve(from_xy(image), regularizer, [stage])[0]).copy()
+        descent = Descent(problem, regularizer, model.image(grid.from_odl(image)))
+        return descent.run([Stage(steps, VIEWS_PER_SUBSET)]).x.data
 
-    return TaskExample(problem.data_fit, problem.curvature, gamma, threshold, loss, start, solve)
+    operator = ray_transform(problem.space, model.scan.geometry, "native")
+    data_fit = plain_least_squares(operator, problem.data[0], problem.weights[0])
+    return TaskExample(data_fit, problem.curvature, gamma, threshold, loss, start, solve)
 
 
 def _asks_for_one_layer(options: dict[str, Any]) -> bool:
@@ -133,7 +137,7 @@ def train_on_scans(
     bank, factor = as_bank(settings.filters), iterative_method(settings).refinement
     is_3d = len(bank.filter_shape) == 3 and bank.laws is not None
     if any(
-        scan.is_stack != is_3d or scan.layers or (is_3d and not scan.row_pitch) for scan, _ in pairs
+        scan.is_stack != is_3d or scan.z_grid or (is_3d and not scan.row_pitch) for scan, _ in pairs
     ):
         raise ValueError(
             "training needs single slices: take them from scan.slices(). For the 3-D filters "

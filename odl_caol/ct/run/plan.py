@@ -1,0 +1,155 @@
+"""The plan of a run: what its slices share, and its jobs."""
+
+import math
+from collections.abc import Iterator, Set
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from odl_caol._memory import available_memory
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.grids import ZGrid
+from odl_caol.ct.preprocess.lazy import LazyScan
+from odl_caol.ct.run.job import Job
+from odl_caol.ct.run.partition import Part, Partition
+from odl_caol.ct.run.record import Record, describe
+from odl_caol.ct.run.rows import THICKEST_SLICE, fan_like_rows, is_volume, row_slabs, typical_row
+from odl_caol.ct.run.settings import Settings, method_of
+from odl_caol.ct.run.workers import (
+    Scheduler,
+    jobs_in_flight,
+    least_device_memory,
+    worker_threads,
+)
+from odl_caol.filters.bank import FilterBank
+
+SAMPLE_STEP = 32
+FEWEST_FOR_LANES = 4  # slices, from which FBP is faster on several at once
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A reconstruction, with settings that have their preset filled in."""
+
+    scan: Slab | LazyScan
+    settings: Settings
+    view_step: int = 1
+    scheduler: Scheduler = None
+
+    def _thinned(self, scan: Slab) -> Slab:
+        if scan.is_stack:
+            scan = scan.changed(sinogram=scan.sinogram[:0], weights=scan.weights[:0])
+        return scan if self.view_step == 1 else scan.every_nth_view(self.view_step)
+
+    @cached_property
+    def outline(self) -> Slab:
+        """What is known of the scan before any data is read."""
+        return self._thinned(self.scan.outline if isinstance(self.scan, LazyScan) else self.scan)
+
+    def _joins_slices(self) -> bool:
+        """Return whether slices are solved together: for a 3-D model, or to speed up FBP."""
+        scan, settings, outline = self.scan, self.settings, self.outline
+        is_3d = isinstance(settings.filters, FilterBank) and len(settings.filters.filter_shape) == 3
+        if is_volume(scan) and (is_3d or settings.method == "ep" or outline.z_grid is not None):
+            if settings.initial is not None:
+                raise ValueError(
+                    "initial does not apply to a volume whose slices are solved together"
+                )
+            return True
+        if is_3d:
+            raise ValueError(
+                "3-D filters need a cone beam, or at least 3 slices with a geometry.row_pitch of "
+                f"at most {THICKEST_SLICE} pixels"
+            )
+        if settings.method != "fbp" or scan.slice_count < FEWEST_FOR_LANES:
+            return False
+        lanes = method_of(settings).bytes_needed(outline.changed(z_grid=ZGrid(16, 1.0)), 16)
+        return lanes < available_memory() / 4 and not self._settled.axis_tilt
+
+    @cached_property
+    def _partition(self) -> Partition:
+        method = method_of(self.settings)
+        return Partition(self.outline, self.scan.slice_count, method, self._joins_slices())
+
+    @cached_property
+    def slab_size(self) -> int:
+        """How many slices a slab gives, so that it fits the memory of the host and the device."""
+        besides = self.scan.bytes_to_read if isinstance(self.scan, LazyScan) else 0
+        on_device = least_device_memory(self.scheduler, self.settings)
+        return self._partition.slab_size(besides, worker_threads(self.scheduler), on_device)
+
+    @cached_property
+    def _settled(self) -> Slab:
+        return self._thinned(self.scan.header) if isinstance(self.scan, LazyScan) else self.outline
+
+    @cached_property
+    def header(self) -> Slab:
+        """What the slices share. The job's size is checked before any data is read."""
+        outline, _ = self.outline, self.slab_size
+        geometry, reach = outline.geometry, max(outline.image_shape) * outline.pixel_size / 2
+        if geometry.detector != "parallel" and reach >= geometry.source_to_center:
+            raise ValueError(
+                f"image.size and image.pixel_size reach {reach:.4g} mm from the axis, "
+                f"past the source at source_to_center = {geometry.source_to_center}"
+            )
+        return self._settled
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The volume's shape; a single slice is a volume of one."""
+        return (self.scan.volume_slices, *self.header.image_shape)
+
+    @cached_property
+    def record(self) -> Record:
+        """The settings, the geometry, and the part of the scan that is used."""
+        record = describe(self.header, self.settings)
+        if spacing := self.header.slice_spacing:
+            record["slice_spacing"] = spacing
+        if z_grid := self.header.z_grid:
+            record["slices"], record["centre_z"] = z_grid.count, z_grid.centre
+        if isinstance(self.scan, LazyScan) and self.scan.is_stack:
+            record["rows"] = [self.scan.rows.start, self.scan.rows.stop, self.scan.rows.step]
+        if isinstance(self.scan, LazyScan) and self.scan.binning > 1:
+            record["binning"] = self.scan.binning
+        return record
+
+    @property
+    def row_numbers(self) -> range:
+        """The detector's rows, as the file counts them."""
+        scan = self.scan
+        return scan.rows[:: scan.binning] if isinstance(scan, LazyScan) else range(scan.slice_count)
+
+    def _groups(self, parts: list[Part]) -> list[list[Part]]:
+        """Join slices that are solved alone into runs that are read at once."""
+        most, groups = 1, list[list[Part]]()
+        if isinstance(self.scan, LazyScan) and not self._partition.is_joint:
+            most = min(
+                self.scan.slab_slices, math.ceil(len(parts) / jobs_in_flight(self.scheduler))
+            )
+        for part in parts:
+            if groups and len(groups[-1]) < most and groups[-1][-1].rows.stop == part.rows.start:
+                groups[-1].append(part)
+            else:
+                groups.append([part])
+        return groups
+
+    def jobs(self, done: Set[int], size: int, scratch: Iterator[Path]) -> Iterator[Job]:
+        """Yield the jobs for the slices that are not done, in slabs that give so many."""
+        scan, is_joint = self.scan, self._partition.is_joint
+        header = self.header.changed(findings=(), inputs=())
+        if is_joint and self.settings.method != "fbp" and len(done) < scan.volume_slices:
+            header = header.changed(typical_row=typical_row(scan))
+        parts = replace(self._partition, header=header).parts(size)
+        groups = self._groups([part for part in parts if not done >= set(part.kept)])
+        spans = [range(group[0].rows.start, group[-1].rows.stop) for group in groups]
+        sources = row_slabs(scan, list(filter(None, spans)), scratch)
+        sample = fan_like_rows(header, scan.slice_count, SAMPLE_STEP)
+        shared = (
+            self.settings,
+            self.view_step,
+            self.row_numbers,
+            sample,
+            is_joint and is_volume(scan),
+        )
+        for group, rows in zip(groups, spans, strict=True):
+            yield Job(group, next(sources) if rows else None, *shared)
