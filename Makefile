@@ -43,6 +43,7 @@ bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/rings.py
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/volumes.py
+	$(BIN)/python benchmarks/host_share.py
 
 docs: .venv/dev.done
 	$(BIN)/python scripts/build_reference.py

@@ -3,7 +3,7 @@
 import gc
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, TypeAlias, Union
 
@@ -36,6 +36,11 @@ def device_name(device: Device) -> str:
 def gpu_index(device: Device | None) -> int | None:
     """Return the index of a CUDA device, and None for the CPU."""
     return None if str(device or "cpu") == "cpu" else int(device_name(str(device)).split(":")[1])
+
+
+def on_gpu(index: int) -> AbstractContextManager[object]:
+    """Return a context in which a GPU is PyTorch's current one."""
+    return optional_module("torch", extra="torch").cuda.device(index)
 
 
 def free_memory(device: Device) -> float:

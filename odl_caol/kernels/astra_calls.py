@@ -9,13 +9,14 @@ import itertools
 import math
 import threading
 import weakref
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._devices import gpu_index, may_wait
+from odl_caol._devices import gpu_index, may_wait, on_gpu
 from odl_caol.kernels.arrays import Array, contiguous, is_tensor, like
 
 LOCK = threading.Lock()  # ASTRA's tables of objects, and its GPU, belong to the whole process
@@ -125,8 +126,9 @@ class AstraCalls:
 
         xp = array_namespace(source)
         target = xp.full(shape, math.nan, dtype=xp.float32, device=source.device)
-        with LOCK:
-            if is_tensor(source) and (index := gpu_index(source.device)) is not None:
+        index = gpu_index(source.device)  # PyTorch hands out tensors of its current GPU only
+        with LOCK, nullcontext() if index is None else on_gpu(index):
+            if index is not None:
                 astra.set_gpu_index(index)
             if forward:
                 astra.experimental.direct_FP3D(self._projector(piece), source, target)

@@ -78,6 +78,20 @@ def test_steps_stay_on_the_device_and_end_where_numpys_do(kind, name):
     assert max(np.median([step.convolutions for step in steps]), steps[-1].convolutions) <= 2
 
 
+@pytest.mark.data
+def test_the_default_reconstructs_a_measured_cone_on_both_paths(data_folder):
+    scan = odl_caol.load_scan(data_folder / "measured" / "cylinder" / "scan.toml", binning=8)
+    fdk = reconstruct(scan, "fbp", backend="native").image
+    cpu, gpu = (
+        reconstruct(scan, view_step=12, **one).image for one in ({"backend": "native"}, ON_GPU)
+    )
+    assert gpu.sum() == pytest.approx(fdk.sum(), rel=0.05)
+    # Few views do not fix single voxels, and the two projectors fill them in differently.
+    fdk, cpu, gpu = (scipy.ndimage.gaussian_filter(one, 1.5) for one in (fdk, cpu, gpu))
+    assert relative(gpu, cpu) < 0.03
+    assert max(relative(cpu, fdk), relative(gpu, fdk)) < 0.2
+
+
 @pytest.mark.parametrize("kind", ["slice", "fans", "parallel", "cone"])
 def test_fbp_filters_and_back_projects_on_the_device(kind, monkeypatch):
     scan = case(kind)[0]

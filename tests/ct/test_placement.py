@@ -3,7 +3,9 @@
 PyTorch's CPU device plays the GPU, with the stand-in for ASTRA.
 """
 
+import json
 import re
+import sys
 import warnings
 
 import numpy as np
@@ -105,7 +107,7 @@ def test_auto_takes_a_gpu_only_for_the_jobs_that_it_is_faster_on(
 
 
 def test_what_pytorch_would_gain_is_said_once(stand_in_gpu, monkeypatch):
-    monkeypatch.setattr(placement.importlib.util, "find_spec", lambda _: None)
+    monkeypatch.setitem(sys.modules, "torch", None)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(2):
@@ -122,8 +124,6 @@ def test_what_pytorch_would_gain_is_said_once(stand_in_gpu, monkeypatch):
     ],
 )
 def test_the_command_takes_a_device(trusted_gpu, tmp_path, flags, place):
-    import json
-
     line = f"reconstruct {write_scan(tmp_path)} -o {tmp_path / 'a.npy'} --preset fast {flags}"
     assert CliRunner().invoke(app, line.split()).exit_code == 0
     record = json.loads((tmp_path / "a.npy.json").read_text())

@@ -10,7 +10,7 @@ import numpy as np
 
 import odl_caol
 
-# ODL imports PyTorch wherever it is installed. No job needs it, and it doubles a short job's time.
+# ODL imports PyTorch wherever it is installed. Only a GPU needs it; it doubles a short job's time.
 sys.modules["torch"] = None
 importlib.import_module("odl")
 del sys.modules["torch"]

@@ -19,7 +19,7 @@ from odl_caol.kernels.sparse import SparseMap
 
 MOST_CUTS = 4
 # The fine cells a pixel. Interpolating between them blurs its footprint, which costs a stack up to
-# 1% of its RMSE. In a cone the rows do so anyway, and neither more cells nor the depth help.
+# 1% of its RMSE. A cone would gain about 1% from more cells and the depth, at thrice the work.
 FINENESS = {"slice": 6, "stack": 3, "cone": 2}
 
 

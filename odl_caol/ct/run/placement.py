@@ -1,9 +1,9 @@
 """Where a job runs: what ``"auto"`` stands for, as a back end and as a device."""
 
-import importlib.util
 import itertools
 import math
 import warnings
+from contextlib import suppress
 from functools import cache
 
 from odl_caol._devices import Device, device_name, free_memory, gpu_count
@@ -15,12 +15,16 @@ ALLOWED_DIFFERENCE = 0.05  # between the errors of a trial, as a share of them
 
 
 @cache
-def _advise_pytorch() -> None:
+def _pytorch_sees_a_gpu() -> bool:
+    with suppress(ImportError, OSError):  # the second is a broken installation's
+        if gpu_count():
+            return True
     warnings.warn(
         "the GPU can take only the projections, which are a third to a half of the work. With a "
         "CUDA build of PyTorch (the extra 'torch'), the filters and the solver run there too.",
         stacklevel=2,
     )
+    return False
 
 
 def candidate(backend: str, device: Device | None, seat: int | None = None) -> str | None:
@@ -28,8 +32,7 @@ def candidate(backend: str, device: Device | None, seat: int | None = None) -> s
     if str(device) == "auto":
         if backend not in ("auto", "astra_cuda") or "astra_cuda" not in available_backends():
             return None
-        if not (importlib.util.find_spec("torch") and gpu_count()):
-            _advise_pytorch()
+        if not _pytorch_sees_a_gpu():
             return None
         device = "cuda"
     if str(device) == "cuda" and seat is not None and gpu_count():
@@ -46,7 +49,8 @@ def gpus_for(backend: str, device: Device | None) -> int:
 
 def device_memory(backend: str, device: Device | None, seat: int | None, threads: int) -> float:
     """Return the bytes that each of so many threads has on its device; without one, infinity."""
-    if (name := candidate(backend, device, seat)) is None:
+    name = candidate(backend, device, seat)
+    if name is None or (str(device) == "auto" and not _is_trusted(name)):
         return math.inf
     return free_memory(name) / math.ceil(threads / gpus_for(backend, device))
 
