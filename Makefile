@@ -42,6 +42,7 @@ bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/streaming.py
 	$(BIN)/python benchmarks/rings.py
 	$(BIN)/python benchmarks/quality.py
+	$(BIN)/python benchmarks/measured.py
 	$(BIN)/python benchmarks/volumes.py
 	$(BIN)/python benchmarks/host_share.py
 

@@ -65,7 +65,7 @@ long_runs: {momentum: 600, printed: 2000}
 evaluations: {paper: 16, ablation: 5, oracle: 9}
 methods:
   # The paper's models, with its weights. (P3) starts from the best EP, and takes 54 steps with momentum.
-  fbp: {label: FBP, settings: {method: fbp}}
+  fbp: {label: FBP, settings: {method: fbp, preset: paper}}
   ep: {label: EP, effort: ablation, settings: {method: ep, model_error: 0, delta: 2.0e-4}, search: [beta]}
   ep_delta: {label: EP at its best delta, effort: paper, settings: {method: ep, model_error: 0}, search: [beta, delta]}
   caol5: &p3
@@ -80,6 +80,7 @@ methods:
   transform: {<<: *p3, label: (P3) with the 8 x 8 patch transform, bank: ct2_transform}
 
   # Ours, as a user gets them.
+  default_fbp: {label: FBP, settings: {method: fbp}}
   default_ep: {label: EP, settings: {method: ep}}
   paper: {label: paper, settings: {preset: paper}}
   fast: {label: fast, settings: {preset: fast}}

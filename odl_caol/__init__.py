@@ -7,10 +7,10 @@ its first use.
 |---|---|
 | Reconstruct a scan | `open_scan`, `load_scan`, `reconstruct`, `Settings`, `save_reconstruction` |
 | Describe arrays in memory | `Scan`, `ScanGeometry`, `ConeGeometry` |
-| Check a scan or an image | `inspect_scan`, `Corrections`, `held_out_misfit`, `compare` |
+| Check a scan or an image | `inspect_scan`, `Corrections`, `held_out_error`, `compare` |
 | Learn filters | `load_images`, `load_volumes`, `learn_filters`, `train_for_scan` |
 | Keep filters | `FilterBank`, `save_filters`, `load_filters` |
-| Simulate | `simulate_scan`, `scanner_geometry`, `random_phantom`, `add_lesions` |
+| Simulate | `simulate_scan`, `scanner_geometry`, `ScannerFlaws`, `random_phantom`, `add_lesions` |
 | Build an ODL problem | `ray_transform`, `ConvolutionalRegularizer`, `WeightedLeastSquares` |
 | Solve one | `recover`, `bpegm`, `Block` |
 """

@@ -22,6 +22,7 @@ from .ct.projectors.choice import resolve_backend as resolve_backend
 from .ct.projectors.transform import spatial_strength as spatial_strength
 from .ct.run.result import Reconstruction as Reconstruction
 from .ct.run.settings import Settings as Settings
+from .ct.simulation.flaws import ScannerFlaws as ScannerFlaws
 from .ct.simulation.lesions import add_lesions as add_lesions
 from .ct.simulation.metrics import Comparison as Comparison
 from .ct.simulation.metrics import compare as compare
@@ -86,6 +87,7 @@ from .operators.autoencoder import Autoencoder as Autoencoder
 from .operators.convolution import ConvolutionOperator as ConvolutionOperator
 from .operators.convolution import FilterConvolutionOperator as FilterConvolutionOperator
 from .operators.pooling import AveragePooling as AveragePooling
+from .reconstruction import held_out_error as held_out_error
 from .reconstruction import held_out_misfit as held_out_misfit
 from .reconstruction import reconstruct as reconstruct
 from .recovery import Recovery as Recovery

@@ -40,6 +40,17 @@ def _portable(settings: Record) -> Record:
     return {key: value for key, value in settings.items() if key not in ("backend", "device")}
 
 
+def stored_settings(path: Path) -> Record:
+    """Return a checkpoint's settings, or none. It is for `SliceFile` to say what is wrong."""
+    try:
+        with path.open("rb") as file:
+            shape = json.loads(file.read(HEADER_BYTES))["shape"]
+            file.seek(HEADER_BYTES + PIXEL.itemsize * math.prod(shape))
+            return dict(json.loads(file.readline())["settings"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return {}
+
+
 class SliceFile:
     """A line of JSON, all pictures in their places, then a line for each finished slice.
 

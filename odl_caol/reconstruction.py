@@ -1,6 +1,7 @@
 """Reconstruction of a scan or a stack of slices, into memory or into files."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from odl_caol._checks import suggestion, whole
 from odl_caol._files import PathLike
 from odl_caol._locks import locked
+from odl_caol._slice_file import stored_settings
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.preprocess.scan import Scan
@@ -18,6 +20,7 @@ from odl_caol.ct.run.held_out import HeldOutViews
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.record import job_of
 from odl_caol.ct.run.result import Reconstruction
+from odl_caol.ct.run.resuming import with_stored_bank, with_stored_model
 from odl_caol.ct.run.rows import has_thin_slices, typical_row
 from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
@@ -38,10 +41,8 @@ def _settings(scan: Scan | LazyScan, method: str, options: dict[str, Any]) -> Se
     return Settings(method=method, **options)
 
 
-def _held_out(
-    scan: Scan | LazyScan, settings: Settings, view_step: int
-) -> tuple[HeldOutViews, Settings]:
-    """Return a typical slice to leave views out of, and the settings for one slice."""
+def _held_out(scan: Scan | LazyScan, settings: Settings, view_step: int) -> HeldOutViews:
+    """Return a typical slice to leave views out of, under the settings for one slice."""
     if (
         isinstance(bank := settings.with_preset().filters, FilterBank)
         and len(bank.filter_shape) == 3
@@ -51,8 +52,7 @@ def _held_out(
         raise ValueError(
             "views cannot be left out of a run with an initial image, which has seen them"
         )
-    row = typical_row(scan).every_nth_view(whole("the view step", view_step))
-    return HeldOutViews(row, settings), settings.with_preset().placed(row)
+    return HeldOutViews(typical_row(scan), settings, whole("the view step", view_step))
 
 
 def held_out_misfit(
@@ -65,8 +65,20 @@ def held_out_misfit(
     leaves about 1. Of a stack or a cone beam, one typical row is used. The parameters are those of
     `reconstruct`.
     """
-    views, chosen = _held_out(scan, _settings(scan, method, settings), view_step)
-    return views.best_strength(chosen)[1] if chosen.strength == "auto" else views.misfit(chosen)
+    return _held_out(scan, _settings(scan, method, settings), view_step).misfit()
+
+
+def held_out_error(
+    scan: Scan | LazyScan, method: str = "caol", *, view_step: int, **settings: Any
+) -> float:
+    """Return the relative error of the image from every ``view_step``-th view, with no truth.
+
+    It is estimated within the object from the other views, of which it needs 24, and ranks methods
+    better than `held_out_misfit`. It does not see rings, cupping, or specks that an FBP does not
+    resolve. Of a stack or a cone beam, one typical row is used. The parameters are those of
+    `reconstruct`.
+    """
+    return _held_out(scan, _settings(scan, method, settings), view_step).image_error()
 
 
 def reconstruct(
@@ -120,6 +132,8 @@ def reconstruct(
     True
     """
     given = _settings(scan, method, settings)
+    for name in given.ignored:
+        warnings.warn(f"{name} does not apply to the method {method!r}", stacklevel=2)
     if scheduler is not None and callback is not None:
         raise ValueError("a callback cannot follow steps on other workers: use progress instead")
     if isinstance(scan, LazyScan) and not given.wanted_corrections.air:
@@ -131,16 +145,22 @@ def reconstruct(
     kept = None if checkpoint is None else check_output(checkpoint, scan.inputs)
     with locked(*outputs, kept):
         is_old = kept is not None and kept.exists() and version1.is_version_1(kept)
-        chosen = given.with_preset(has_thin_slices(scan), plain=is_old)
+        stored, volume = stored_settings(kept) if kept else {}, has_thin_slices(scan)
+        chosen = (
+            given.with_preset(volume, plain=True)
+            if is_old
+            else with_stored_bank(given, volume, stored)
+        )
         if scheduler is None and chosen.backend != "auto":  # refused before any data is read
             chosen.placed()
         run, choice = Run(scan, chosen, whole("the view step", view_step), scheduler), {}
         if given.strength == "auto":
             # The header refuses a job that is too large.
             _ = replace(run, settings=replace(chosen, strength=1.0)).header
-            views, flat = _held_out(scan, given, view_step)
-            strength, choice["held_out_misfit"] = views.best_strength(flat)
-            run = replace(run, settings=replace(chosen, strength=strength))
+            begun = replace(given, strength=stored.get("strength", "auto"))
+            views = _held_out(scan, begun, view_step)
+            choice["held_out_misfit"] = views.misfit()
+            run = replace(run, settings=replace(chosen, strength=views.strength))
         sink: Sink
         if kept is None:
             sink = MemorySink(run.shape)
@@ -148,6 +168,7 @@ def reconstruct(
             run, sink = version1.resumed(run, kept)
         else:
             sink = FileSink(kept, job_of(run.scan, run.record), run.shape)
+        run = with_stored_model(run, sink)
         history = fill(run, sink, progress, callback)
         record, pixel_size = final_record(run, sink) | choice, run.header.pixel_size
         for path in outputs:

@@ -97,12 +97,21 @@ def simulate(
     units: Units = "auto",
     key: Key = None,
     seed: Annotated[int, Option(help="Seeds the noise.", min=0)] = 0,
+    blur: Annotated[float, Option(help="The detector's, as a standard deviation in cells.")] = 0.0,
+    spectrum: Annotated[
+        float, Option(help="The attenuation's relative spread over the energies, as in 0.3.")
+    ] = 0.0,
+    scatter: Annotated[float, Option(help="The share of the photons that is scattered.")] = 0.0,
+    jitter: Annotated[
+        float, Option(help="Each view's shift, as a standard deviation in cells.")
+    ] = 0.0,
 ) -> None:
     """Simulate a noisy scan of an image."""
     from odl_caol.ct.geometry.cone import cone_for
     from odl_caol.ct.simulation.scans import image_options
     from odl_caol.io.scans.saving import array_file
 
+    flaws = odl_caol.ScannerFlaws(blur=blur, spectrum=spectrum, scatter=scatter, jitter=jitter)
     check_output(output, [image], (".toml",))
     check_output(array_file(output, "counts"), [image])
     if image.is_dir() and image.suffix != ".zarr":
@@ -123,7 +132,7 @@ def simulate(
     )
     noise: dict[str, Any] = {"photons": photons, "electronic_noise": electronic_noise}
     counts = odl_caol.simulate_counts(
-        pixels, pixel_size, geometry, photons, electronic_noise, seed, size, slice_thickness
+        pixels, pixel_size, geometry, photons, electronic_noise, seed, size, slice_thickness, flaws
     )
     options = image_options(pixels.shape, pixel_size, geometry, size, slice_thickness)
     odl_caol.save_counts(output, counts, geometry, **noise | options)
@@ -150,7 +159,10 @@ def reconstruct(
     ] = "1",
     held_out: Annotated[
         bool,
-        Option("--held-out", help="Also print how well views that are left out are predicted."),
+        Option(
+            "--held-out",
+            help="Also print the misfit of left-out views, and with --view-step the error.",
+        ),
     ] = False,
     slices: Slices = None,
     binning: Binning = 1,
@@ -163,6 +175,17 @@ def reconstruct(
     ] = True,
     corrections: CorrectionsFlag = True,
     scheduler: Scheduler = None,
+    cutoff: Annotated[
+        float | None,
+        Option(help="Where FBP's window ends, over the detector's Nyquist. Default: by the data."),
+    ] = None,
+    window: Annotated[
+        str | None, Option(help="FBP's window: hann (the default), ramp or shepp-logan.")
+    ] = None,
+    noise_filter: Annotated[
+        bool | None,
+        Option(help="Allow for noise that neighbouring cells share. Default: the preset's."),
+    ] = None,
 ) -> None:
     """Reconstruct a scan. An interrupted stack continues when you repeat the command."""
     scan = _open(scan_file, slices, binning)
@@ -172,6 +195,7 @@ def reconstruct(
     options |= {"iterations": iterations, "momentum": momentum, "corrections": corrections}
     options["filters"] = odl_caol.load_filters(filters) if filters else None
     options["strength"] = _strength(strength)
+    options |= {"cutoff": cutoff, "window": window, "noise_filter": noise_filter}
     announce = cache(lambda: typer.echo(f"read {scan.describe(view_step)}"))
     processes = None
     if scheduler == "processes":
@@ -213,6 +237,14 @@ def reconstruct(
             f"at strength {result.settings['strength']:g}, views that are left out are missed by "
             f"{misfit:.3f} times their noise"
         )
+    if held_out and view_step > 1:
+        options["strength"] = result.settings["strength"]
+        try:
+            error = odl_caol.held_out_error(scan, method, **options)
+        except ValueError as reason:  # the image is written, so this is no failure
+            typer.echo(str(reason))
+        else:
+            typer.echo(f"by the unused views, the error within the object is {error:.2%}")
 
 
 def strengths(

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from odl_caol._checks import one_of
 from odl_caol._files import PathLike, read_archive, reading, software, write_archive
+from odl_caol._records import fingerprint
 from odl_caol.filters.bank import FilterBank
 
 FORMAT, VERSION = "odl_caol filters", 2
 SHIPPED = Path(__file__).parent / "shipped"
+EARLIER = SHIPPED / "earlier"
 
 
 def save_filters(path: PathLike, bank: FilterBank) -> None:
@@ -44,9 +46,21 @@ def shipped_bank_names() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.npz"))
 
 
-def shipped_bank(name: str) -> FilterBank:
-    """Return a bank that comes with the package; its kernels are pictures, as the images were."""
+def shipped_bank(name: str, earlier: bool = False) -> FilterBank:
+    """Return a bank that comes with the package; its kernels are pictures, as the images were.
+
+    ``earlier`` gives it as it was before it was retrained, which stored checkpoints need.
+    """
     if Path(name).suffix:
         raise ValueError(f"{name!r} is no shipped bank's name: read a file with load_filters")
-    bank = read_filter_file(SHIPPED / f"{one_of('filters', name, shipped_bank_names())}.npz")
+    file = f"{one_of('filters', name, shipped_bank_names())}.npz"
+    bank = read_filter_file((EARLIER if earlier and (EARLIER / file).exists() else SHIPPED) / file)
     return replace(bank, training={**bank.training, "name": name})
+
+
+def earlier_form(bank: FilterBank) -> FilterBank:
+    """Return a shipped bank as it was before it was retrained, and any other as it is."""
+    if (name := bank.training.get("name")) not in shipped_bank_names():
+        return bank
+    own, shipped = (fingerprint(*one.arrays.values()) for one in (bank, shipped_bank(name)))
+    return shipped_bank(name, earlier=True) if own == shipped else bank

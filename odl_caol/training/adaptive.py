@@ -21,7 +21,7 @@ from odl_caol._records import digested, fingerprint
 from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import ZGrid, circle_mask
-from odl_caol.ct.methods.features import adapted, coherent_error
+from odl_caol.ct.methods.features import adapted, coherent_error, features_of, sharpness
 from odl_caol.ct.methods.method import SURVEY
 from odl_caol.ct.methods.parameters import DataScales, object_attenuation
 from odl_caol.ct.methods.priors import AdaptivePrior
@@ -46,7 +46,9 @@ LESION_PERIOD = 3
 # The ranges of their diameters in pixels, and of their contrasts over the object's attenuation.
 Lesions = tuple[tuple[float, float], tuple[float, float]]
 LESIONS = (3.2, 13.0), (0.012, 0.075)
-LESION_TARGET, LESION_WEIGHT, SMALLEST_CONTRAST = 1.06, 8.0, 0.3  # over EP's contrast, or over this
+# The share of EP's contrast that the discs should keep; checkpoints of the releases had the second.
+CONTRAST, RELEASED_CONTRAST = 0.96, 1.06
+LESION_WEIGHT, SMALLEST_CONTRAST = 8.0, 0.3  # a shortfall counts over EP's contrast, or over this
 LARGEST_PULL = 20.0  # of the discs' term, over the RMSE's
 _STEADY = SolverOptions(restart=False)  # both images must take the same steps
 
@@ -68,7 +70,10 @@ class _Example:
         if model.attenuation == 0:
             raise ValueError("a training scan shows no object")
         start = method.start(model)[0]
-        self.features, self.model = method.features(model, start), model.changed(is_quick=False)
+        survey = method.survey(model, start)
+        model = model.changed(noise=method.noise(*survey) if method.filters_noise else None)
+        self.features = features_of(model, sharpness(*survey))
+        self.model = model.changed(is_quick=False)
         start = model.fine_grid.from_odl(start.data)
         self.fixed_error = settings.model_error
         self.truth = truth.reshape(-1, *scan.image_shape)
@@ -183,7 +188,12 @@ class _Task:
             return cls([_Example(scan, truth, settings)])
         shadows = line_integrals(discs, scan.pixel_size, scan.geometry, refine=True).astype("f4")
         scans = [scan.changed(sinogram=scan.sinogram + sign * shadows) for sign in (1, -1)]
-        baseline = Settings(method="ep", backend="native", model_error=coherent_error(scan))
+        baseline = Settings(
+            method="ep",
+            backend="native",
+            model_error=coherent_error(scan),
+            noise_filter=settings.noise_filter,
+        )
         ep = iterative_method(baseline.with_preset())
         bright, dark = (ep.solve(_as_one_problem(one)).picture for one in scans)
         kept = float(np.vdot((bright - dark).ravel(), discs.ravel()) / np.vdot(discs, discs) / 2)
@@ -195,8 +205,8 @@ class _Task:
         examples[1].features = examples[0].features
         return cls(examples, discs, kept)
 
-    def _disc_term(self) -> tuple[float, NDArray]:
-        """Return the loss for keeping less contrast than EP, and its gradient by each picture."""
+    def _disc_term(self, contrast: float) -> tuple[float, NDArray]:
+        """Return the loss for keeping less than that share of EP's, and its gradient by picture."""
         errors = np.array([one.error for one in self.examples])
         if self.discs is None:
             return 0.0, 0 * errors
@@ -206,12 +216,10 @@ class _Task:
             / np.vdot(self.discs, self.discs)
             / 2
         )
-        shortfall = (
-            max(LESION_TARGET * self.kept_by_ep - 1 - float(np.vdot(errors, probe)), 0) / unit
-        )
+        shortfall = max(contrast * self.kept_by_ep - 1 - float(np.vdot(errors, probe)), 0) / unit
         return LESION_WEIGHT * shortfall**2, -2 * LESION_WEIGHT * shortfall / unit * probe
 
-    def visit(self, bank: FilterBank, steps: int) -> tuple[float, Arrays]:
+    def visit(self, bank: FilterBank, steps: int, contrast: float) -> tuple[float, Arrays]:
         """Return the loss, which begins with the logarithm of the RMSE, and its gradient."""
         examples = self.examples
         if not self.stiffness:
@@ -220,7 +228,7 @@ class _Task:
             scales = examples[0].model.scales
             self.stiffness = scales.information**0.7 / scales.attenuation**2
         size = float(np.linalg.norm([one.error for one in examples]))
-        pulls = self._disc_term()[1]
+        pulls = self._disc_term(contrast)[1]
         share = size * float(np.linalg.norm(pulls))  # over the RMSE's gradient
         pulls /= max(1, share / LARGEST_PULL)
         nudge = self.stiffness * NUDGE * size**2 / math.hypot(1, min(share, LARGEST_PULL))
@@ -245,7 +253,7 @@ class _Task:
         for one in examples:
             one.scale_distance(NUDGE_KEPT * factor)
         squares = np.mean([one.error[one.mask] ** 2 for one in examples])
-        return math.log(squares) / 2 + self._disc_term()[0], gradient
+        return math.log(squares) / 2 + self._disc_term(contrast)[0], gradient
 
 
 def train_adaptive(
@@ -258,6 +266,7 @@ def train_adaptive(
     learning_rate: float = 0.002,
     steps: int = 50,
     lesions: Lesions = LESIONS,
+    contrast: float = CONTRAST,
     checkpoint: PathLike | None = None,
     callback: Callable[[int, float], object] | None = None,
 ) -> TaskResult:
@@ -275,6 +284,7 @@ def train_adaptive(
         "steps": whole("steps", steps),
         "lesions": keep_lesions and lesions,
     }
+    record |= {} if contrast == RELEASED_CONTRAST else {"contrast": positive("contrast", contrast)}
     descent, tasks = (
         MixedDescent(
             replace(start, refinement=settings.refinement or start.refinement, training=record)
@@ -303,7 +313,7 @@ def train_adaptive(
                 task.stiffness = stiffness
     with single_threaded_blas():
         for done in range(len(losses), iterations):
-            loss, gradient = tasks[done % len(tasks)].visit(descent.bank(), steps)
+            loss, gradient = tasks[done % len(tasks)].visit(descent.bank(), steps, contrast)
             rate = learning_rate * (1 + math.cos(math.pi * done / iterations)) / 2
             descent.step(gradient, rate * min(1, (done + 1) / min(30, len(tasks))), done)
             losses.append(loss)

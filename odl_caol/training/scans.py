@@ -31,7 +31,7 @@ from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.learning.task_driven import TaskExample, TaskResult, train_for_task
 from odl_caol.operators.resampling import area_resample
 from odl_caol.recovery import plain_least_squares
-from odl_caol.training.adaptive import train_adaptive
+from odl_caol.training.adaptive import CONTRAST, RELEASED_CONTRAST, train_adaptive
 
 # In floats a pixel of the internal grid: what each example keeps, and one visit needs a filter.
 FLOATS_KEPT, FLOATS_PER_FILTER = 60, 6
@@ -88,6 +88,15 @@ def _asks_for_one_layer(options: dict[str, Any]) -> bool:
     return has_begun or bool(options.keys() & {"linear_steps", "symmetric"})
 
 
+def _was_begun_earlier(options: dict[str, Any]) -> bool:
+    """Return whether the checkpoint is of a release before the shipped banks were retrained."""
+    path = Path(options.get("checkpoint") or "")
+    if not path.is_file() or "contrast" in options:
+        return False
+    job = read_archive(path, FORMAT, VERSION)[0]["job"]
+    return isinstance(job, str) or "contrast" not in job
+
+
 @holds_checkpoint
 def train_on_scans(
     pairs: Sequence[tuple[Scan, Any]],
@@ -117,7 +126,7 @@ def train_on_scans(
         As in `Settings`.
     keep_lesions
         The RMSE alone would erase faint detail. This adds faint discs, and a penalty for keeping
-        less of their contrast than EP does.
+        clearly less of their contrast than EP does.
     **options
         Those of `train_for_task`.
 
@@ -126,6 +135,7 @@ def train_on_scans(
     TaskResult
         The bank, and the loss at each iteration.
     """
+    is_earlier = _was_begun_earlier(options)
     settings = Settings(
         preset="best",
         backend="native",
@@ -133,7 +143,8 @@ def train_on_scans(
         penalty=penalty,
         refinement=refinement,
         model_error=model_error,
-    ).with_preset(plain=filters is not None or _asks_for_one_layer(options))
+        noise_filter=not is_earlier,
+    ).with_preset(plain=filters is not None or _asks_for_one_layer(options), earlier=is_earlier)
     bank, factor = as_bank(settings.filters), iterative_method(settings).refinement
     is_3d = len(bank.filter_shape) == 3 and bank.laws is not None
     if any(
@@ -155,6 +166,7 @@ def train_on_scans(
     model = {"refinement": refinement, "model_error": model_error, "keep_lesions": keep_lesions}
     add_to_job(options.get("checkpoint"), **model)
     if bank.laws is not None:
+        options.setdefault("contrast", RELEASED_CONTRAST if is_earlier else CONTRAST)
         return train_adaptive(pairs, settings, bank, iterations, keep_lesions, **options)
     examples = [
         _example(scan, truth, settings, keep_lesions * (-1) ** index)

@@ -304,7 +304,9 @@ def test_the_version_3_checkpoint_of_a_stack_resumes_on_a_copy_of_its_data():
         shutil.copy(SAMPLES / name, name)
     edit("stack_cli_v1.toml", '"auto"', "1.25")
     assert first_share(scan="stack_cli_v1.toml", checkpoint="stack_v3.checkpoint") == 2 / 3
-    assert np.allclose(np.load("out.npy"), stack("stack_cli_v1.toml", out=None).image, atol=1e-6)
+    assert np.allclose(
+        np.load("out.npy"), stack("stack_cli_v1.toml", out=None, preset="paper").image, atol=1e-6
+    )
 
 
 def learn_exactly(**options):

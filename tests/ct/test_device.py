@@ -78,6 +78,22 @@ def test_steps_stay_on_the_device_and_end_where_numpys_do(kind, name):
     assert max(np.median([step.convolutions for step in steps]), steps[-1].convolutions) <= 2
 
 
+@pytest.mark.parametrize("method", ["caol", "ep"])
+def test_the_noise_filter_stays_on_the_device(method):
+    scan, truth = case("slice")
+    shared = np.random.default_rng(1).normal(0, 0.3, scan.sinogram.shape)
+    scan = replace(scan, sinogram=scan.sinogram + scipy.ndimage.gaussian_filter1d(shared, 3))
+    with Watch() as watch:
+        result = reconstruct(scan, method, callback=watch.step, **ON_GPU)
+    expected = reconstruct(scan, method, backend="native")
+    assert result.settings["parameters"]["noise_excess"] > 2
+    assert relative(result, truth) == pytest.approx(relative(expected, truth), rel=0.03)
+    assert not watch.calls.misplaced
+    assert max(size for step in watch.between for size in step.fetched) <= scan.geometry.cells
+    assert np.mean([step.operations for step in watch.between]) <= 150
+    assert np.mean([step.waits for step in watch.between]) <= 1 / 4
+
+
 @pytest.mark.data
 def test_the_default_reconstructs_a_measured_cone_on_both_paths(data_folder):
     scan = odl_caol.load_scan(data_folder / "measured" / "cylinder" / "scan.toml", binning=8)

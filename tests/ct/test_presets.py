@@ -118,3 +118,37 @@ def test_the_misfit_of_unused_views_ranks_methods_as_the_truth_does():
     assert 0.7 < default < min(fbp, smoothed) / 1.2
     with pytest.raises(ValueError, match="needs 12 or more"):
         odl_caol.held_out_misfit(scan, view_step=5)
+
+
+@cache
+def dense_scan(jitter=0.0):
+    fine = scipy.ndimage.gaussian_filter(odl_caol.random_phantom(256, 11), 2.0)
+    geometry = small_geometry("parallel", 480, np.pi, cells=140, detector_pitch=2.0)
+    flaws = odl_caol.ScannerFlaws(jitter=jitter)
+    scan = odl_caol.simulate_scan(fine, 1.0, geometry, 1e4, 0, size=128, flaws=flaws)
+    return scan, odl_caol.match_grid(fine, (128, 128))
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "ep", "strength": 30}])
+def test_unused_views_tell_the_error_that_the_truth_does(options):
+    (scan, truth), options = dense_scan(), {"view_step": 16, "corrections": False, **options}
+    # As far as an FBP resolves it: Hann's window and the interpolation have about this width.
+    seen = scipy.ndimage.gaussian_filter(reconstruct(scan, **options).image - truth, 0.8)
+    exact = np.linalg.norm(seen) / np.linalg.norm(truth)
+    assert odl_caol.held_out_error(scan, **options) == pytest.approx(exact, rel=0.2)
+
+
+def test_faults_of_the_unused_views_do_not_count_as_the_images_error(rng):
+    scan, shaken = dense_scan()[0], dense_scan(1.0)[0].sinogram
+    faulty = shaken - 0.03 * shaken**2 + rng.normal(0, 0.05, 140) + rng.normal(0, 0.05, (480, 1))
+    faulty[::16] = scan.sinogram[::16]
+    clean, other = (
+        odl_caol.held_out_error(one, view_step=16, corrections=False)
+        for one in (scan, replace(scan, sinogram=faulty))
+    )
+    assert other == pytest.approx(clean, rel=0.15)
+
+
+def test_the_error_needs_views_to_spare():
+    with pytest.raises(ValueError, match="leaves 24 views unused"):
+        odl_caol.held_out_error(small_scan(), view_step=2)

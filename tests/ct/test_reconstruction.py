@@ -280,7 +280,7 @@ def test_the_version_1_checkpoint_of_a_stack_resumes(tmp_path):
     scan, shares = Scan(sinogram, geometry, weights=1.0), []
     resumed = reconstruct(scan, "fbp", backend="native", checkpoint=path, progress=shares.append)
     assert shares == [1.0]
-    assert np.allclose(resumed.image, reconstruct(scan, "fbp").image, atol=1e-6)
+    assert np.allclose(resumed.image, reconstruct(scan, "fbp", preset="paper").image, atol=1e-6)
 
 
 def test_best_converges_and_more_iterations_do_no_harm():

@@ -194,4 +194,4 @@ def test_a_version_2_checkpoint_and_a_cone_beams_scan_file_resume(tmp_path):
     path, shares = shutil.copy(SAMPLES / "stack_v2.checkpoint", tmp_path), []
     resumed = reconstruct(stack, "fbp", checkpoint=path, progress=shares.append)
     assert shares == [1.0]
-    assert np.allclose(resumed.image, reconstruct(stack, "fbp").image, atol=1e-6)
+    assert np.allclose(resumed.image, reconstruct(stack, "fbp", preset="paper").image, atol=1e-6)

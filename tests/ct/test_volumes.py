@@ -57,7 +57,7 @@ def test_the_methods_rank_as_they_should_on_a_cone_beam():
     fdk, ep, fast, balanced, paper = (
         relative(*usual(**settings)[:0:-1])
         for settings in (
-            {"method": "fbp"},
+            {"method": "fbp", "preset": "paper"},
             {"method": "ep"},
             {"preset": "fast"},
             {},
@@ -105,8 +105,8 @@ def test_a_cone_beam_is_centred_and_corrected(cells, rng):
 def test_a_cone_beam_thinner_than_the_filters_is_reconstructed(slices):
     geometry = cone(rows=2, row_pitch=100 / 32 * slices)
     scan, truth = cone_scan(Ellipsoids.random(height=5), geometry, image_slices=slices)
-    ours, fdk = (relative(reconstruct(scan, method).image, truth) for method in ("caol", "fbp"))
-    assert ours < 0.34 * fdk
+    fdk = reconstruct(scan, "fbp", preset="paper")
+    assert relative(reconstruct(scan), truth) < 0.34 * relative(fdk, truth)
 
 
 def test_a_dead_row_of_a_cone_beam_is_bridged():

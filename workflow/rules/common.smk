@@ -29,7 +29,7 @@ SHOWN = [DRAWS[0], CHEST[len(CHEST) // 2]]
 PAPER_METHODS = ["fbp", "ep", "ep_delta", "caol5", "caol7", "dct7", "transform"]
 PRESETS = ["paper", "fast", "balanced", "best"]
 ABLATION = [name for name in METHODS if name.startswith("ablation_")]
-HELD_OUT_METHODS = ["fbp", "default_ep", *PRESETS]
+HELD_OUT_METHODS = ["default_fbp", "default_ep", *PRESETS]
 RUNS = {
     "paper": [(method, scan) for method in PAPER_METHODS for scan in DRAWS],
     "ours": [

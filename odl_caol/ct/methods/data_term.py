@@ -2,12 +2,16 @@
 
 import numpy as np
 import odl
+import scipy.fft
 from odl.functionals import Functional
 
 from odl_caol._spaces import Element, FunctionOperator, element_of
 from odl_caol.ct.methods.instrument import Part
-from odl_caol.kernels.arrays import Array, double_sum, like
+from odl_caol.ct.methods.noise_filter import NoiseSpectrum
+from odl_caol.kernels.arrays import Array, double_sum, fft_of, like
 from odl_caol.operators.resampling import interpolation_matrix
+
+PADDING = 1.2  # so that a view's two ends share no noise
 
 
 class DataTerm(Functional):
@@ -35,7 +39,8 @@ class DataTerm(Functional):
         """Return the projector's adjoint of some rays."""
         return self.operator.adjoint(element_of(self.operator.range, rays)).data
 
-    def _slopes(self, rays: Array) -> Array:
+    def slopes(self, rays: Array) -> Array:
+        """Return the gradient by the instrument's readings."""
         return self.weights * self.misfit(rays, self.data)
 
     def _call(self, x: Element) -> float:
@@ -43,7 +48,7 @@ class DataTerm(Functional):
         return double_sum(squares) / 2 + sum(part.cost() for part in self.instrument)
 
     def _gradient(self, x: Element) -> Element:
-        slopes = self._slopes(self.operator(x).data)
+        slopes = self.slopes(self.operator(x).data)
         for part in reversed(self.instrument):
             slopes = part.transpose(slopes)
         return element_of(self.domain, self.smeared(slopes))
@@ -54,20 +59,53 @@ class DataTerm(Functional):
         return FunctionOperator(self.domain, self._gradient)
 
 
-class DiscountedTerm(DataTerm):
+class _ReducedTerm(DataTerm):
+    """A data term that takes a part of another's residual for noise, and fits only the rest.
+
+    With the other's slopes ``Q r``, its own are ``Q (r - S Q r)``. That is a convex quadratic with
+    less curvature for any symmetric S between 0 and the inverse weights.
+    """
+
+    def __init__(self, term: DataTerm) -> None:
+        super().__init__(term.operator, term.data, term.weights, term.instrument)
+        self._term = term
+
+    def _shared(self, slopes: Array) -> Array:
+        """Apply S."""
+        raise NotImplementedError
+
+    def slopes(self, rays: Array) -> Array:
+        return self._term.slopes(rays - self._shared(self._term.slopes(rays)))
+
+    def _call(self, x: Element) -> float:
+        rays = self.operator(x).data
+        return double_sum((rays - self.data) * self.slopes(rays)) / 2
+
+
+class DiscountedTerm(_ReducedTerm):
     """A data term without a share of each view's weighted local means, which join some knots."""
 
     def __init__(self, term: DataTerm, knots: int, share: float) -> None:
-        super().__init__(term.operator, term.data, term.weights, term.instrument)
+        super().__init__(term)
         places = np.linspace(0, knots - 1, self.data.shape[-1])
         self._hats = like(interpolation_matrix(places, knots).toarray(), self.data)
         totals = self.weights @ self._hats
         self._shares = share / (totals + (totals == 0))
 
-    def _slopes(self, rays: Array) -> Array:
-        means = (self._shares * (super()._slopes(rays) @ self._hats)) @ self._hats.T
-        return self.weights * self.misfit(rays, self.data + means)
+    def _shared(self, slopes: Array) -> Array:
+        return (self._shares * (slopes @ self._hats)) @ self._hats.T
 
-    def _call(self, x: Element) -> float:
-        rays = self.operator(x).data
-        return double_sum((rays - self.data) * self._slopes(rays)) / 2
+
+class FilteredTerm(_ReducedTerm):
+    """A data term whose weights are divided by the noise's spectrum along the detector."""
+
+    def __init__(self, term: DataTerm, noise: NoiseSpectrum) -> None:
+        super().__init__(term)
+        self._length = scipy.fft.next_fast_len(round(PADDING * self.data.shape[-1]), real=True)
+        self._shares = like(1 - 1 / noise.excess(scipy.fft.rfftfreq(self._length)), self.data)
+        self._spreads = (self.weights > 0) / (self.weights + (self.weights == 0)) ** 0.5
+
+    def _shared(self, slopes: Array) -> Array:
+        fft, length = fft_of(slopes), self._length
+        spectra = fft.rfft(self._spreads * slopes, n=length) * self._shares
+        return self._spreads * fft.irfft(spectra, n=length)[..., : slopes.shape[-1]]

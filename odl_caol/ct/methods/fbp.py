@@ -9,13 +9,13 @@ import scipy.ndimage
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._checks import positive
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.coverage import line_weights
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.methods.extent import SHADOW_LEVEL
+from odl_caol.ct.methods.windows import WINDOWS, paper_cutoff
 from odl_caol.kernels.arrays import Array, empty_on, fft_of, like, to_numpy
 from odl_caol.kernels.astra_calls import AstraCalls, Scanner
 from odl_caol.kernels.backprojection import smear_columns, smear_views
@@ -23,24 +23,21 @@ from odl_caol.kernels.runtime import split_range, thread_map
 from odl_caol.kernels.sparse import SparseMap
 from odl_caol.operators.resampling import interpolation_matrix
 
-# The paper's 0.4 of the detector's Nyquist frequency is this share of its image's.
-CUTOFF_OF_IMAGE_NYQUIST = 0.669
 ARC_OVERSAMPLING = 4
 RAYS_AT_ONCE = 1 << 24  # that a device filters
 
 
-def _ramp_response(length: int, cutoff: float, arc_step: float) -> NDArray:
-    """Return the band-limited ramp for unit spacing, under a Hann window."""
+def _ramp_response(length: int, arc_step: float) -> NDArray:
+    """Return the band-limited ramp for unit spacing."""
     lags = np.abs(scipy.fft.fftfreq(length, 1 / length)).round()
     kernel = np.where(lags % 2 == 1, -1 / (math.pi * lags.clip(1)) ** 2, 0.25 * (lags == 0))
     kernel /= np.sinc(np.minimum(lags * arc_step / math.pi, 0.9)) ** 2
-    window = np.cos(math.pi / 2 * np.minimum(2 * scipy.fft.rfftfreq(length) / cutoff, 1)) ** 2
-    return scipy.fft.rfft(kernel).real * window
+    return scipy.fft.rfft(kernel).real
 
 
 def _row_filter(
-    geometry: ScanGeometry, cutoff: float, model: Array
-) -> tuple[Callable[[Array], Array], NDArray, float]:
+    geometry: ScanGeometry, window: str, model: Array
+) -> tuple[Callable[[Array, NDArray], Array], NDArray, float]:
     """Return what filters rows onto a flat detector through the axis, its places and its step."""
     xp, fft, step = array_namespace(model), fft_of(model), geometry.resolution
     arc_step = step / geometry.source_to_center if geometry.detector == "arc" else 0.0
@@ -48,7 +45,7 @@ def _row_filter(
     places = (np.arange(-margin, geometry.cells + margin) - (geometry.cells - 1) / 2) * step
     places -= geometry.detector_offset * step
     cells, length = len(places), scipy.fft.next_fast_len(2 * len(places), real=True)
-    response = like(_ramp_response(length, cutoff, arc_step), model)
+    ramp, frequencies = _ramp_response(length, arc_step), 2 * scipy.fft.rfftfreq(length)
     # Views that the detector cuts off fade to zero; a step would leave a bright rim.
     fade = np.cos(np.linspace(0, math.pi / 2, margin, dtype=np.float32)) ** 2
     rise, fall = like(fade[::-1], model), like(fade, model)
@@ -64,7 +61,8 @@ def _row_filter(
         )
         cosines = like(np.cos(wanted, dtype=np.float32) ** 2, model)
 
-    def filtered(views: Array) -> Array:
+    def filtered(views: Array, cutoffs: NDArray) -> Array:
+        response = like(ramp * WINDOWS[window](frequencies / cutoffs[:, None, None]), model)
         level = SHADOW_LEVEL * xp.max(views, axis=(1, 2), keepdims=True)
         first, last = (end * (end > level) for end in (views[..., :1], views[..., -1:]))
         spectra = fft.rfft(xp.concat([first * rise, views, last * fall], axis=2), n=length)
@@ -116,17 +114,19 @@ def _smeared_on_gpu(views: Array, places: NDArray, step: float, scan: Slab, grid
 def filtered_back_projection(
     scan: Slab,
     grid: Grid,
-    cutoff: float | None = None,
+    cutoff: float | NDArray | None = None,
     backend: str = "native",
     device: str | None = None,
+    window: str = "hann",
 ) -> Array:
     """Return the picture of a scan that is `Slab.in_order`, within its constraint.
 
-    The Hann window ends at ``cutoff`` times the detector's Nyquist frequency.
+    The window ends at ``cutoff`` times the detector's Nyquist frequency, by default as the paper's.
+    Each row may have its own.
     """
     geometry, rays, model = scan.geometry, scan.stacked().sinogram, empty_on(device)
-    default = min(1.0, CUTOFF_OF_IMAGE_NYQUIST * geometry.resolution / grid.pixel_size)
-    cutoff = default if cutoff is None else positive("cutoff", cutoff)
+    cutoff = paper_cutoff(geometry.resolution, grid.pixel_size) if cutoff is None else cutoff
+    cutoffs = np.broadcast_to(cutoff, len(rays))
     cosines, is_seen = np.ones((len(rays), 1)), np.ones(grid.z_grid.count, bool)
     if isinstance(geometry, ConeGeometry):
         distances = np.hypot(geometry.positions, geometry.source_to_detector)
@@ -140,7 +140,7 @@ def filtered_back_projection(
     weights = like(line_weights(geometry) * np.cos(geometry.fan_angles), model)
     cosines, (filtered, places, step) = (
         like(cosines[:, None], model),
-        _row_filter(geometry, cutoff, model),
+        _row_filter(geometry, window, model),
     )
     views = array_namespace(model).empty(
         (*rays.shape[:2], len(places)), dtype=model.dtype, device=model.device
@@ -148,7 +148,7 @@ def filtered_back_projection(
 
     def fill(ends: tuple[int, int]) -> None:
         rows = slice(*ends)
-        views[rows] = filtered(like(rays[rows], model) * (weights * cosines[rows]))
+        views[rows] = filtered(like(rays[rows], model) * (weights * cosines[rows]), cutoffs[rows])
 
     if device is None:
         thread_map(fill, split_range(len(rays), len(rays)))

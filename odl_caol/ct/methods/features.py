@@ -7,7 +7,9 @@ import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
+from odl_caol._spaces import Element
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.methods.model import ScanModel
 from odl_caol.ct.methods.parameters import (
     MODEL_ERROR,
     REFERENCE_INFORMATION,
@@ -36,12 +38,13 @@ def _blurred(picture: Array, sigma: float) -> Array:
     return smoothed(smoothed(picture, taps / taps.sum(), 0), taps / taps.sum(), 1)
 
 
-def sharpness(picture: Array, attenuation: float) -> float:
+def sharpness(model: ScanModel, image: Element) -> float:
     """Return the median over a slice's edges of their squared curvature over their squared slope.
 
     It is near 1 for edges that are sharper than a pixel, and near 0.4 for those of a clinical CT.
     """
-    xp, values = array_namespace(picture), _blurred(picture / attenuation, 0.6)
+    picture = model.fine_grid.resample(model.fine_grid.from_odl(image.data), model.coarse_grid)[0]
+    xp, values = array_namespace(picture), _blurred(picture / model.attenuation, 0.6)
     slopes = sum(smoothed(values, np.array([0, 1.0, -1]), axis) ** 2 for axis in (0, 1))
     bends = sum(smoothed(values, np.array([1.0, -2, 1]), axis) for axis in (0, 1)) ** 2
     slopes, bends = (_blurred(one, 1.5).reshape(-1) for one in (slopes, bends))
@@ -54,17 +57,19 @@ def sharpness(picture: Array, attenuation: float) -> float:
     return float(ratios[order[xp.searchsorted(shares, shares[-1:] / 2)]][0])
 
 
-def features_of(scan: Slab, attenuation: float, sharp: float, refinement: float) -> NDArray:
+def features_of(model: ScanModel, sharp: float) -> NDArray:
     """Return the features of a slice, given the `sharpness` of a first picture of it."""
+    scan = model.scan
     row = scan.typical_row or scan
-    scales = DataScales.of(row, row.weights, attenuation, scan.rows_per_slice)
-    dose = math.log(np.clip(scales.information, *INFORMATION_RANGE) / REFERENCE_INFORMATION) / 2
+    scales = DataScales.of(row, row.weights, model.attenuation, scan.rows_per_slice)
+    information = scales.information / model.noise_excess(0.0)
+    dose = math.log(np.clip(information, *INFORMATION_RANGE) / REFERENCE_INFORMATION) / 2
     sharp = math.log(sharp / TYPICAL_SHARPNESS) / SHARPNESS_SPREAD
     sharp = np.clip(sharp, *SHARPNESS_RANGE)
     views = math.log(scales.sampling / REFERENCE_SAMPLING)
     bends = max(-dose - 1, 0), max(dose, 0)
     aspect = np.clip(scan.z_grid.thickness / scan.pixel_size, *ASPECT_RANGE) if scan.z_grid else 1
-    grid = math.log(refinement, 1.5), math.log(aspect)
+    grid = math.log(model.refinement, 1.5), math.log(aspect)
     return np.array([1, dose, *bends, views, sharp, sharp * max(dose, -1), *grid])
 
 

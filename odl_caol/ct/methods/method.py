@@ -20,7 +20,9 @@ from odl_caol.ct.methods.features import (
     features_of,
     sharpness,
 )
+from odl_caol.ct.methods.long_steps import knot_count
 from odl_caol.ct.methods.model import Residual, ScanModel, bytes_needed
+from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.methods.parameters import MODEL_ERROR, REFERENCE_INFORMATION
 from odl_caol.ct.methods.priors import AdaptivePrior, Parameters, Prior
 from odl_caol.ct.methods.schedules import (
@@ -31,12 +33,14 @@ from odl_caol.ct.methods.schedules import (
     StepCallback,
     long_stage,
 )
+from odl_caol.ct.methods.windows import best_cutoffs, paper_cutoff
 from odl_caol.kernels.arrays import Array, like
 from odl_caol.kernels.astra_calls import GpuError
 from odl_caol.solvers.bpegm import History
 
 SURVEY = Schedule(long_stage(24), ())  # the start that the laws were trained with
 SMALL_SLICE = 500_000  # pixels, below which a GPU is not worth setting up for one short run
+LEFT_OUT_PERIOD, FEWEST_FILTERED_CELLS = 6, 32
 SOFTER_DELTA, FAST_CUTOFF = 3.0, 0.8  # for a start of long steps
 FBP_BYTES_PER_PIXEL, FBP_BYTES_PER_RAY, FBP_BYTES_PER_VOLUME_RAY = 16, 100, 32
 
@@ -58,11 +62,22 @@ class Solution:
 
 @dataclass(frozen=True)
 class FilteredBackProjection:
-    """FBP, with a Hann window that ends at ``cutoff``."""
+    """FBP, with a window that ends at ``cutoff``. Without one, Hann's may adapt to each row."""
 
     cutoff: float | None = None
     backend: str = "native"
     device: str | None = None
+    window: str = "hann"
+    adapts: bool = False
+
+    def _cutoffs(self, scan: Slab) -> float | NDArray:
+        if self.cutoff is not None:
+            return self.cutoff
+        if self.window != "hann":  # these are asked for where all detail is wanted
+            return min(1.0, scan.geometry.resolution / scan.pixel_size)
+        if self.adapts:
+            return best_cutoffs(scan)
+        return paper_cutoff(scan.geometry.resolution, scan.pixel_size)
 
     def bytes_needed(self, scan: Slab, rows: int) -> float:
         """Return the memory for a scan's image, from so many rows."""
@@ -77,8 +92,12 @@ class FilteredBackProjection:
 
     def solve(self, scan: Slab, callback: StepCallback | None = None) -> Solution:
         """Reconstruct."""
-        picture = filtered_back_projection(scan, scan.grid, self.cutoff, self.backend, self.device)
-        return Solution(picture, {"cutoff": self.cutoff})
+        cutoffs, place = self._cutoffs(scan), (self.backend, self.device)
+        picture = filtered_back_projection(scan, scan.grid, cutoffs, *place, self.window)
+        ends = np.unique([np.min(cutoffs), np.max(cutoffs)]).round(3).tolist()
+        return Solution(
+            picture, {"cutoff": self.cutoff, "window": self.window, "window_ends": ends}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +113,7 @@ class IterativeMethod:
     options: SolverOptions = DEFAULT_OPTIONS
     initial: ArrayLike | None = None
     keeps_residual: bool = False
+    filters_noise: bool = False
 
     def bytes_needed(self, scan: Slab, rows: int) -> float:
         """Return the memory for a scan's image, from so many rows."""
@@ -113,17 +133,37 @@ class IterativeMethod:
             scan.stacked(), self.refinement, error, *place, self.schedule.start.is_long
         )
 
-    def features(self, model: ScanModel, start: Element) -> NDArray:
-        """Return what a bank's laws need, given the starting image."""
-        own = model
-        if not model.fine_grid.is_slice:  # the typical row's are the same for all slabs
-            flat = replace(self, schedule=SURVEY, refinement=1.0)
-            if math.prod(model.row.image_shape) < SMALL_SLICE:
-                flat = replace(flat, backend="native", device=None)
-            start = flat.start(own := flat.model(model.row))[0]
-        picture = own.fine_grid.resample(own.fine_grid.from_odl(start.data), own.coarse_grid)
-        sharp = sharpness(picture[0], model.attenuation)
-        return features_of(model.scan, model.attenuation, sharp, model.refinement)
+    def _surveyor(self, row: Slab) -> "IterativeMethod":
+        """Return the method whose start gives a first picture of a slice."""
+        flat = replace(self, schedule=SURVEY, refinement=1.0, initial=None)
+        is_small = math.prod(row.image_shape) < SMALL_SLICE
+        return replace(flat, backend="native", device=None) if is_small else flat
+
+    def survey(self, model: ScanModel, start: Element) -> tuple[ScanModel, Element]:
+        """Return a slice's model and start. A volume's typical row is the same for all slabs."""
+        if model.fine_grid.is_slice and model.scan.slice_count == 1:
+            return model, start
+        flat = self._surveyor(model.row)
+        return (own := flat.model(model.row)), flat.start(own)[0]
+
+    def noise(self, model: ScanModel, start: Element) -> NoiseSpectrum | None:
+        """Return the spectrum of a slice's noise, unless its weights allow for all of it."""
+        geometry = model.scan.geometry
+        if geometry.views < 2 * LEFT_OUT_PERIOD or geometry.cells < FEWEST_FILTERED_CELLS:
+            return None
+        flat = self._surveyor(model.row)
+        if self.initial is not None:  # it need not fit the data
+            start = flat.start(model := flat.model(model.row))[0]
+        is_used, fitted = model.row.weights > 0, model.residual(start).scores[0]
+        lowest = knot_count(geometry, model.fine_grid)  # long steps hardly fit these
+        if not NoiseSpectrum.between(fitted, fitted, is_used.mean(), lowest).exceeds_the_weights:
+            return None
+        views = np.flatnonzero(is_used.any(axis=1))
+        left_out = views[LEFT_OUT_PERIOD // 3 :: LEFT_OUT_PERIOD]
+        own = flat.model(model.row)
+        x = flat.start(own.of_views(np.setdiff1d(views, left_out)))[0]
+        unseen, used = like(own.residual(x, left_out).scores[0], fitted), is_used[left_out].mean()
+        return NoiseSpectrum.between(fitted[left_out.tolist()], unseen, used, lowest)
 
     def start(
         self, model: ScanModel, callback: StepCallback | None = None
@@ -168,17 +208,29 @@ class IterativeMethod:
                 raise GpuError from error
             raise
 
+    def _fitted(self, model: ScanModel, start: Element) -> tuple[ScanModel, Prior, Parameters]:
+        """Return the model with its noise, the prior under its laws, and what was found."""
+        prior, found = self.prior, Parameters()
+        if not (self.filters_noise or isinstance(prior, AdaptivePrior)):
+            return model, prior, found
+        survey = self.survey(model, start)
+        if self.filters_noise:
+            model = model.changed(noise=noise) if (noise := self.noise(*survey)) else model
+            found["noise_excess"] = round(model.noise_excess(model.usual_variance), 3)
+        if isinstance(prior, AdaptivePrior):
+            features = features_of(model, sharpness(*survey))
+            bank, error = adapted(prior.bank, model.scan, features)
+            error = max(error, coherent_error(model.scan, SMALLEST_MODEL_ERROR * model.refinement))
+            model = model.changed(model_error=error) if self.model_error is None else model
+            prior, found["features"] = replace(prior, bank=bank), features.round(3).tolist()
+        return model, prior, found
+
     def _solve(self, scan: Slab, callback: StepCallback | None) -> Solution:
-        model, prior, parameters = self.model(scan), self.prior, Parameters()
+        model = self.model(scan)
         if model.attenuation == 0:  # no positive image fits the data better than none
             return Solution.blank(scan)
         x, history = self.start(model, callback)
-        if isinstance(prior, AdaptivePrior):
-            features = self.features(model, x)
-            bank, error = adapted(prior.bank, scan, features)
-            error = max(error, coherent_error(scan, SMALLEST_MODEL_ERROR * model.refinement))
-            model = model.changed(model_error=error) if self.model_error is None else model
-            prior, parameters = replace(prior, bank=bank), {"features": features.round(3).tolist()}
+        model, prior, parameters = self._fitted(model, x)
         parameters = {
             **prior.parameters(model.scales),
             "model_error": model.model_error,

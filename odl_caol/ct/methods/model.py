@@ -16,6 +16,7 @@ from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.methods.extent import covering_shape, covering_z_grid, envelope
 from odl_caol.ct.methods.fbp import filtered_back_projection
+from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.methods.parameters import MODEL_ERROR, DataScales, object_attenuation
 from odl_caol.ct.methods.problem import Problem, with_variance
 from odl_caol.ct.projectors.rays import WIDEST_RAY_SPACING
@@ -61,6 +62,11 @@ class Residual:
     values: Array
     weights: Array
 
+    @property
+    def scores(self) -> Array:
+        """The values in units of their noise."""
+        return self.values * self.weights**0.5
+
     @cached_property
     def misfit(self) -> float:
         """The size of the residual's smooth part, in units of the noise. A good image leaves 1.
@@ -69,7 +75,7 @@ class Residual:
         leaves a smooth one, which a mean over some cells brings out.
         """
         sums, used = (
-            smoothed(self.values * self.weights**0.5, np.ones(MISFIT_CELLS), 2),
+            smoothed(self.scores, np.ones(MISFIT_CELLS), 2),
             self.weights > 0,
         )
         return math.sqrt(double_sum(sums**2 * used) / int(used.sum()) / MISFIT_CELLS)
@@ -91,6 +97,7 @@ class ScanModel:
     backend: str = "native"
     device: str | None = None
     is_quick: bool = False
+    noise: NoiseSpectrum | None = None
     _projectors: dict[Grid, Projectors] = field(default_factory=dict)
 
     @property
@@ -117,7 +124,27 @@ class ScanModel:
     def scales(self) -> DataScales:
         """The input of the parameter rules."""
         weights = with_variance(self.row.weights, self.variance)
-        return DataScales.of(self.row, weights, self.attenuation, self.scan.rows_per_slice)
+        scales = DataScales.of(self.row, weights, self.attenuation, self.scan.rows_per_slice)
+        return replace(scales, information=scales.information / self.noise_excess(self.variance))
+
+    @property
+    def usual_variance(self) -> float:
+        """The default model error's, which a `Residual` and so the ``noise`` allow for."""
+        return (MODEL_ERROR * self.attenuation * self.scan.pixel_size) ** 2
+
+    def _noise_with(self, variance: float) -> NoiseSpectrum | None:
+        if self.noise is None:
+            return None
+        own, usual = (
+            np.sqrt(with_variance(self.row.weights, one)).sum()
+            for one in (variance, self.usual_variance)
+        )
+        return self.noise.scaled(float(own / usual) ** 2)
+
+    def noise_excess(self, variance: float) -> float:
+        """Return how many times too much information the weights claim, with a model's variance."""
+        noise = self._noise_with(variance)
+        return 1.0 if noise is None else noise.typical_excess
 
     @cached_property
     def coarse_grid(self) -> Grid:
@@ -136,6 +163,12 @@ class ScanModel:
         vars(model).update({name: getattr(self, name) for name in shared})
         return model
 
+    def of_views(self, views: NDArray) -> "ScanModel":
+        """Return the model of some of a slice's views, on the same grids."""
+        model = self.changed(scan=self.row.take(views).stacked(), _projectors={})
+        vars(model)["outline"] = self.outline.take(views)
+        return model
+
     def projectors_on(self, grid: Grid) -> Projectors:
         """Return the projectors of one of its grids."""
         geometry, rows = self.scan.geometry, self.scan.slice_count
@@ -147,7 +180,8 @@ class ScanModel:
 
     def problem_on(self, grid: Grid) -> Problem:
         """Return the problem on one of its grids."""
-        return Problem(self.scan, self.variance, self.projectors_on(grid), self.is_quick)
+        noise = self._noise_with(self.variance)
+        return Problem(self.scan, self.variance, self.projectors_on(grid), self.is_quick, noise)
 
     def image(self, picture: Array, grid: Grid | None = None) -> Element:
         """Return the nearest feasible image to a picture, by default on the internal grid."""
@@ -160,7 +194,7 @@ class ScanModel:
         """The problem on the internal grid."""
         return self.problem_on(self.fine_grid)
 
-    def residual(self, x: Element) -> Residual:
-        """Return what an image on the internal grid leaves of the data."""
-        variance = (MODEL_ERROR * self.attenuation * self.scan.pixel_size) ** 2
-        return Residual(self.fine.residual(x), self.fine.weights_with(variance))
+    def residual(self, x: Element, views: NDArray | None = None) -> Residual:
+        """Return what an image on the internal grid leaves of the data, or of some views."""
+        problem = self.fine if views is None else self.of_views(views).fine
+        return Residual(problem.residual(x), problem.weights_with(self.usual_variance))

@@ -26,7 +26,7 @@ Family = Literal["ep", "l0", "smooth", "adaptive"]
 # Within a slice, an edge along an axis costs 1 + 2 / sqrt(2) a pixel; so does one between cubes.
 # The weight is then shared among the three axes.
 ACROSS_SLICES, THINNEST_SLICE = 1 + math.sqrt(2), 0.5
-Parameters = dict[str, float | list[float] | list[str] | None]
+Parameters = dict[str, float | str | list[float] | list[str] | None]
 
 
 class Prior(Protocol):

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,9 @@ from array_api_compat import array_namespace
 from odl_caol._spaces import Element, model_of, weights_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods import long_steps
-from odl_caol.ct.methods.data_term import DataTerm, DiscountedTerm
+from odl_caol.ct.methods.data_term import DataTerm, DiscountedTerm, FilteredTerm
 from odl_caol.ct.methods.instrument import instrument_of
+from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.projectors.transform import RayTransform, spatial_strength
 from odl_caol.kernels.arrays import Array, contiguous, like
@@ -31,11 +32,17 @@ class Problem:
     """``min_{x >= 0} DataTerm(x) + regularizer(x)``, all on the projectors' device.
 
     The scan is `Slab.stacked`, and its model adds ``variance`` to each ray's noise. With
-    ``is_quick``, a single slice finds its smooth maps on a small grid.
+    ``is_quick``, a single slice finds its smooth maps on a small grid. The smooth maps do not
+    depend on the ``noise`` that cells share, which only lowers the curvature.
     """
 
     def __init__(
-        self, scan: Slab, variance: float, projectors: Projectors, is_quick: bool = False
+        self,
+        scan: Slab,
+        variance: float,
+        projectors: Projectors,
+        is_quick: bool = False,
+        noise: NoiseSpectrum | None = None,
     ) -> None:
         self.scan, self.variance, self.projectors = scan, variance, projectors
         self.grid, self.space, self._model = (
@@ -50,6 +57,7 @@ class Problem:
         self.per_area = 1 / weights_of(self.space)
         self._subsets: dict[int, list[DataTerm]] = {}
         self._kappa: Array = None
+        self._noise = noise
 
     def weights_with(self, variance: float) -> Array:
         """Return the rays' weights on the device, for a model that adds that variance."""
@@ -61,12 +69,18 @@ class Problem:
         operator = self.projectors.of_views(first, step)
         return DataTerm(operator, data, weights, instrument_of(self.scan, weights))
 
-    def subsets(self, count: int) -> list[DataTerm]:
-        """Return estimates of the data term, in an order that keeps successive ones far apart."""
+    def _unfiltered(self, count: int) -> list[DataTerm]:
         if count not in self._subsets:
             order = np.argsort(np.argsort(np.arange(count) * GOLDEN_SECTION % 1))
             self._subsets[count] = [self._term(int(first), count) for first in order]
         return self._subsets[count]
+
+    def _filtered(self, terms: Iterable[DataTerm]) -> list[DataTerm]:
+        return [term if self._noise is None else FilteredTerm(term, self._noise) for term in terms]
+
+    def subsets(self, count: int) -> list[DataTerm]:
+        """Return estimates of the data term, in an order that keeps successive ones far apart."""
+        return self._filtered(self._unfiltered(count))
 
     @property
     def data_term(self) -> DataTerm:
@@ -140,6 +154,8 @@ class Problem:
             long_steps.overlap(self.scan.geometry, self.grid.shape),
         )
         knots = long_steps.knot_count(geometry, self.grid)
-        subsets = self.subsets(long_steps.subset_count(geometry, long_steps.VIEWS_PER_SUBSET))
-        terms = itertools.cycle([DiscountedTerm(one, knots, 1 - 1 / views) for one in subsets])
-        return terms, min(1.0, long_steps.REMAINING_OVERLAP / views) * self.peak_curvature()
+        subsets = self._unfiltered(long_steps.subset_count(geometry, long_steps.VIEWS_PER_SUBSET))
+        terms = self._filtered(DiscountedTerm(one, knots, 1 - 1 / views) for one in subsets)
+        return itertools.cycle(terms), min(
+            1.0, long_steps.REMAINING_OVERLAP / views
+        ) * self.peak_curvature()

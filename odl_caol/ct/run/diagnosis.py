@@ -31,7 +31,9 @@ def _survey_misfit(scan: Slab, preset: str = "fast") -> float:
     grid = image_grid(small.geometry, None, None)
     if thin_axis(scan.geometry, scan.image_shape) is not None:
         grid = scan.grid.refined(scan.pixel_size / grid.pixel_size)
-    method = iterative_method(Settings(method="ep", preset=preset).with_preset())
+    method = iterative_method(
+        Settings(method="ep", preset=preset, noise_filter=False).with_preset()
+    )
     residual = method.solve(
         small.changed(image_shape=grid.shape, pixel_size=grid.pixel_size)
     ).residual

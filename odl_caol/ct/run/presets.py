@@ -28,6 +28,8 @@ class Preset:
         The model that ``gamma``, ``alpha`` or ``penalty`` refer to, with a single layer.
     volume_schedule
         For a 3-D bank with laws, whose steps are dearer.
+    filters_noise
+        Whether the data term allows for noise that cells share. (P3) never does.
     """
 
     banks: tuple[str | None, str | None]
@@ -36,6 +38,7 @@ class Preset:
     refinement: float
     schedules: Mapping[Family, Schedule]
     volume_schedule: Schedule
+    filters_noise: bool = True
 
 
 def _ordered_subsets(on_subsets: int, on_all: int) -> Schedule:
@@ -78,6 +81,7 @@ PRESETS = {
             "adaptive": _runs(12, (12,)),
         },
         _runs(16, (20,), softness=0.15),
+        filters_noise=False,
     ),
     "balanced": _BALANCED,
     "best": Preset(
@@ -88,5 +92,5 @@ PRESETS = {
         {"ep": _LONG, "l0": _PAPER, "smooth": _LONG, "adaptive": _runs(24, (40,) * 4, 10)},
         _runs(24, (40,) * 5, 10, softness=0.2),
     ),
-    "paper": replace(_BALANCED, banks=(None, None)),
+    "paper": replace(_BALANCED, banks=(None, None), filters_noise=False),
 }

@@ -27,12 +27,20 @@ def describe_scan(scan: Slab) -> Record:
     }
 
 
+def digest_of(bank: FilterBank) -> str:
+    """Return what a record knows a bank by."""
+    return fingerprint(*bank.arrays.values())
+
+
 def describe(scan: Slab, settings: Settings) -> Record:
     """Return the settings and the geometry."""
     record = {field.name: getattr(settings, field.name) for field in fields(settings)}
     if isinstance(bank := settings.filters, FilterBank):
-        digest = fingerprint(*bank.arrays.values())
-        record["filters"] = {"shape": bank.kernels.shape, "digest": digest, **bank.training}
+        record["filters"] = {
+            "shape": bank.kernels.shape,
+            "digest": digest_of(bank),
+            **bank.training,
+        }
     if settings.initial is not None:
         record["initial"] = digested(np.asarray(settings.initial))
     record["device"] = None if str(settings.device) in ("None", "auto") else str(settings.device)

@@ -12,20 +12,21 @@ from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.method import FilteredBackProjection, IterativeMethod, Method
 from odl_caol.ct.methods.priors import AdaptivePrior, EdgePrior, Prior, SmoothPrior, SparsePrior
 from odl_caol.ct.methods.schedules import SolverOptions, Stage
+from odl_caol.ct.methods.windows import WINDOWS
 from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.ct.projectors.choice import BACKENDS
 from odl_caol.ct.run.placement import place
 from odl_caol.ct.run.presets import PRESETS
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.filters.second_layer import with_second_layer
-from odl_caol.filters.storage import shipped_bank
+from odl_caol.filters.storage import earlier_form, shipped_bank
 from odl_caol.kernels.potentials import POTENTIALS
 
 METHODS = ("caol", "ep", "fbp")
 PRINTED_STEPS = 1000
-_ITERATIVE = ("iterations", "refinement", "model_error", "initial")
+_ITERATIVE = ("iterations", "refinement", "model_error", "initial", "noise_filter")
 _OPTIONS_OF = {
-    "fbp": ("cutoff",),
+    "fbp": ("cutoff", "window"),
     "ep": ("beta", "delta", *_ITERATIVE),
     "caol": ("filters", "gamma", "alpha", "penalty", *_ITERATIVE),
 }
@@ -71,8 +72,13 @@ class Settings:
         attenuation times the pixel size. It is 0, the paper's weights, once gamma or beta is given.
     initial
         A picture to start from, in place of FBP and a short run of EP.
-    cutoff
-        Where FBP's Hann window ends, as a share of the detector's Nyquist frequency.
+    noise_filter
+        Whether the data term allows for noise that neighbouring cells share. It does by default
+        under ``"balanced"`` and ``"best"``, but not for (P3) or without the weights' correction.
+    cutoff, window
+        Where FBP's window ends, as a share of the detector's Nyquist frequency, and its kind:
+        ``"hann"``, ``"ramp"`` or ``"shepp-logan"``. By default Hann's ends where the views and the
+        noise call for it, or under ``"paper"`` where the paper's does, and the others are whole.
     device
         The PyTorch device, such as ``"cuda"``, that keeps the image and the data. None is NumPy.
         ``"auto"`` is a GPU that PyTorch and ASTRA both see, if it passes a trial and is faster.
@@ -98,7 +104,9 @@ class Settings:
     momentum: bool = True
     model_error: float | None = None
     initial: ArrayLike | None = None
+    noise_filter: bool | None = None
     cutoff: float | None = None
+    window: str | None = None
     device: Device | None = "auto"
     record_cost: bool = False
     corrections: bool | Corrections = True
@@ -124,6 +132,10 @@ class Settings:
             whole("iterations", self.iterations, 0)
         if self.penalty is not None:
             one_of("penalty", self.penalty, POTENTIALS)
+        if self.window is not None:
+            one_of("window", self.window, WINDOWS)
+        if not isinstance(self.noise_filter, bool | None):
+            raise TypeError(f"noise_filter must be True, False or None, got {self.noise_filter!r}")
         for field in fields(self):
             given = field.default is None and getattr(self, field.name) is not None
             if given and field.name not in _OPTIONS_OF[self.method]:
@@ -135,7 +147,13 @@ class Settings:
                 )
             optional_module("torch", extra="torch")
 
-    def _bank(self, volume: bool, plain: bool) -> FilterBank:
+    @property
+    def ignored(self) -> list[str]:
+        """The options that were given in vain. Programs pass them, so they cannot be refused."""
+        names = ("strength", "momentum", "tolerance", "record_cost") if self.method == "fbp" else ()
+        return [name for name in names if getattr(self, name) != getattr(Settings, name)]
+
+    def _bank(self, volume: bool, plain: bool, earlier: bool) -> FilterBank:
         preset = PRESETS[self.preset]
         by_hand = any(one is not None for one in (self.gamma, self.alpha, self.penalty))
         names = (None, None) if plain or by_hand or not self.momentum else preset.banks
@@ -143,26 +161,30 @@ class Settings:
         if filters is None:
             filters = names[volume] or preset.plain_bank
         bank = shipped_bank(filters) if isinstance(filters, str) else as_bank(filters)
+        bank = earlier_form(bank) if earlier else bank
         axes = len(bank.filter_shape)
         if axes not in (2, 3) or bank.kernels.dtype.kind == "c":
             raise ValueError(
                 f"CT needs real 2-D or 3-D filters, got {bank} of {bank.kernels.dtype}"
             )
         if (trained := names[axes == 3]) and bank.penalty is None and bank.mixing is None:
-            return with_second_layer(bank, shipped_bank(trained))
+            return with_second_layer(bank, shipped_bank(trained, earlier))
         return bank
 
-    def with_preset(self, volume: bool = False, plain: bool = False) -> "Settings":
+    def with_preset(
+        self, volume: bool = False, plain: bool = False, earlier: bool = False
+    ) -> "Settings":
         """Return the settings with all filled in that depends on neither data nor machine.
 
-        ``volume`` takes the 3-D bank, and ``plain`` takes the single-layer model.
+        ``volume`` takes the 3-D bank, ``plain`` the single-layer model, and ``earlier`` the shipped
+        banks as they were before they were retrained.
         """
         if self.method == "fbp":
             return self
         preset = PRESETS[self.preset]
         if self.method == "ep":
             return replace(self, refinement=self.refinement or preset.refinement)
-        bank = self._bank(volume, plain)
+        bank = self._bank(volume, plain, earlier)
         refinement = bank.refinement or (preset.refinement if bank.laws is None else 1.0)
         penalty = self.penalty or bank.penalty or preset.penalty
         return replace(
@@ -225,6 +247,7 @@ def iterative_method(settings: Settings) -> IterativeMethod:
         schedule = replace(
             schedule, stages=(Stage(PRINTED_STEPS if iterations is None else iterations),)
         )
+    is_usual = preset.filters_noise and prior.family != "l0" and settings.wanted_corrections.weights
     return IterativeMethod(
         prior,
         schedule,
@@ -234,11 +257,13 @@ def iterative_method(settings: Settings) -> IterativeMethod:
         SolverOptions(settings.momentum, settings.tolerance, settings.record_cost),
         settings.initial,
         settings.wanted_corrections.checks or settings.wanted_corrections.rings,
+        is_usual if settings.noise_filter is None else settings.noise_filter,
     )
 
 
 def method_of(settings: Settings) -> Method:
     """Return the method, for settings that have their preset filled in."""
     if settings.method == "fbp":
-        return FilteredBackProjection(settings.cutoff, *_place_of(settings))
+        window, adapts = settings.window or "hann", settings.preset != "paper"
+        return FilteredBackProjection(settings.cutoff, *_place_of(settings), window, adapts)
     return iterative_method(settings)

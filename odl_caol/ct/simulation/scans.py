@@ -13,11 +13,11 @@ from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import Grid, ZGrid, image_space, to_xy
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.preprocess.mistakes import LARGEST_LINE_INTEGRAL
-from odl_caol.ct.preprocess.noise import noisy_counts
 from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.ct.projectors.backend import rows_first
 from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.projectors.native import ray_tracer
+from odl_caol.ct.simulation.flaws import ScannerFlaws
 from odl_caol.operators.pooling import pool
 
 RAYS_PER_CELL = 4
@@ -115,6 +115,7 @@ def simulate_counts(
     seed: int | None = 0,
     size: int | None = None,
     slice_thickness: float | None = None,
+    flaws: ScannerFlaws | None = None,
 ) -> NDArray:
     """Return the detector counts that `simulate_scan` makes its scan of."""
     positive("photons", photons)
@@ -131,7 +132,10 @@ def simulate_counts(
             f"line integrals reach {np.abs(sinogram).max():.3g}, so no photon gets through. "
             "The image must be attenuation in 1/mm (water is 0.02), and pixel_size in mm."
         )
-    return noisy_counts(sinogram, photons, electronic_noise, seed)
+    row_pitch = slice_thickness and slice_thickness / geometry.resolution
+    if isinstance(geometry, ConeGeometry):
+        row_pitch = geometry.row_pitch / geometry.detector_pitch
+    return (flaws or ScannerFlaws()).counts(sinogram, photons, electronic_noise, seed, row_pitch)
 
 
 def image_options(
@@ -166,6 +170,7 @@ def simulate_scan(
     seed: int | None = 0,
     size: int | None = None,
     slice_thickness: float | None = None,
+    flaws: ScannerFlaws | None = None,
 ) -> Scan:
     """Return a noisy scan of a picture or a volume. Its data comes from a grid twice as fine.
 
@@ -182,9 +187,11 @@ def simulate_scan(
         are finer than the detector.
     slice_thickness
         In mm. A stack's slices are neighbours only if it is given.
+    flaws
+        The scanner's blur, spectrum, scatter and jitter. The scan is told nothing of them.
     """
     counts = simulate_counts(
-        image, pixel_size, geometry, photons, electronic_noise, seed, size, slice_thickness
+        image, pixel_size, geometry, photons, electronic_noise, seed, size, slice_thickness, flaws
     )
     options = image_options(np.shape(image), pixel_size, geometry, size, slice_thickness)
     return Scan.from_counts(

@@ -1,0 +1,79 @@
+"""The errors on measured scans, by their unused views, and on simulated scans with flaws."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import scipy.ndimage
+import scipy.stats
+from timing import run_parts
+
+import odl_caol
+
+VIEW_STEPS = {"ta": 12, "wood": 9, "tooth": 3, "rods": 7, "imat": 3, "bone": 24, "cylinder": 6}
+CONE_BINNING = {"bone": 1, "cylinder": 2}
+METHODS = {
+    "EP, white noise": {"method": "ep", "noise_filter": False},
+    "EP": {"method": "ep"},
+    "default, white noise": {"noise_filter": False},
+    "default": {},
+    "paper": {"preset": "paper"},
+    "FBP, the paper's window": {"method": "fbp", "preset": "paper"},
+    "FBP": {"method": "fbp"},
+}
+SIZE, SCANS = 128, 24
+
+
+def middle_row(name: str) -> odl_caol.Scan:
+    if name in CONE_BINNING:
+        path = Path(os.environ["ODL_CAOL_DATA"], "measured", name, "scan.toml")
+        scan = odl_caol.load_scan(path, binning=CONE_BINNING[name])
+    else:
+        scan = odl_caol.datasets.measured_scan(name)
+    return scan.slices()[scan.slice_count // 2]
+
+
+def measured() -> None:
+    """Seven measured scans from 50 to 70 views; of a cone, the middle row."""
+    rows = {name: middle_row(name) for name in VIEW_STEPS}
+    print("error in %", *rows, "geometric mean", sep=" | ")
+    for label, options in METHODS.items():
+        errors = [
+            100 * odl_caol.held_out_error(row, view_step=VIEW_STEPS[name], **options)
+            for name, row in rows.items()
+        ]
+        cells = (f"{one:.2f}" for one in (*errors, scipy.stats.gmean(errors)))
+        print(label, *cells, sep=" | ", flush=True)
+
+
+def flawed_scans() -> Iterator[tuple[str, odl_caol.Scan, np.ndarray]]:
+    """Yield scans without weights, each with its object as the detector blurs it."""
+    for seed in range(SCANS):
+        rng, blur = np.random.default_rng(seed), (0, 0.6, 1.2)[seed % 3]
+        views, photons = np.exp(rng.uniform(np.log([20, 300]), np.log([2 * SIZE, 1e5]))).round()
+        angles = np.arange(views) * np.pi / views
+        geometry = odl_caol.ScanGeometry("parallel", angles=angles, cells=SIZE, detector_pitch=2.0)
+        truth, flaws = (
+            odl_caol.random_phantom(2 * SIZE, seed=seed),
+            odl_caol.ScannerFlaws(blur=blur),
+        )
+        counts = odl_caol.simulate_counts(truth, 1.0, geometry, photons, 0, seed, flaws=flaws)
+        scan = odl_caol.Scan(np.log(photons / counts.clip(0.5)), geometry)
+        truth = odl_caol.match_grid(scipy.ndimage.gaussian_filter(truth, 2 * blur), (SIZE, SIZE))
+        yield f"{views:.0f} views, {photons:.0e} photons, blur {blur}", scan, truth
+
+
+def sweep() -> None:
+    """Random phantoms, from 20 views to twice as many as cells."""
+    print("error in %", *METHODS, sep=" | ")
+    for label, scan, truth in flawed_scans():
+        results = (odl_caol.reconstruct(scan, **options) for options in METHODS.values())
+        errors = [100 * odl_caol.compare(one, truth).relative_error for one in results]
+        print(label, *(f"{one:.2f}" for one in errors), sep=" | ", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", odl_caol.ScanWarning)
+    run_parts(__doc__, measured, sweep)

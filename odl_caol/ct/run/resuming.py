@@ -1,0 +1,33 @@
+"""Going on with a checkpoint as it was begun, though the defaults have changed since."""
+
+from dataclasses import replace
+
+from odl_caol._records import Record
+from odl_caol.ct.methods.method import IterativeMethod
+from odl_caol.ct.run.plan import Run
+from odl_caol.ct.run.record import digest_of
+from odl_caol.ct.run.settings import Settings, method_of
+from odl_caol.ct.run.sinks import Sink
+from odl_caol.filters.bank import FilterBank
+
+
+def with_stored_bank(given: Settings, volume: bool, stored: Record) -> Settings:
+    """Fill in the preset, with the earlier shipped banks if the stored settings have those."""
+    if "filters" in stored:
+        earlier = given.with_preset(volume, earlier=True)
+        bank = earlier.filters
+        if isinstance(bank, FilterBank) and digest_of(bank) == stored["filters"].get("digest"):
+            return earlier
+    return given.with_preset(volume)
+
+
+def with_stored_model(run: Run, sink: Sink) -> Run:
+    """Return the run with the paper's window, or white noise, if its finished slices had that."""
+    stored = [record.parameters for record in sink.records.values()]
+    if any("cutoff" in one and "window" not in one for one in stored):
+        return replace(run, settings=replace(run.settings, preset="paper"))
+    method = method_of(run.settings)
+    is_white = any("model_error" in one and "noise_excess" not in one for one in stored)
+    if is_white and isinstance(method, IterativeMethod) and method.filters_noise:
+        return replace(run, settings=replace(run.settings, noise_filter=False))
+    return run
