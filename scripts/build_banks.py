@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from training_objects import NECK_SLICES, WATER, training_pairs
+from training_objects import NECK_SLICES, WATER, training_pairs, wide_pairs
 
 import odl_caol
 from odl_caol import FilterBank, datasets
@@ -33,15 +33,23 @@ TASK_STAGES = [
         {"iterations": 234, "learning_rate": 0.012},
     ),
 ]
-# The filters' size and the counts for `two_layers`; then the scans, steps and rate a stage.
-ADAPTIVE = {
-    "balanced": (((7, 7), 6, 10), [(70, 420, 0.012), (240, 2160, 0.007), (200, 1600, 0.003)]),
-    "best": (((9, 9), 12, 18), [(70, 420, 0.012), (300, 3000, 0.006), (200, 1600, 0.003)]),
-    "volume": (((3, 5, 5), 5, 7), [(49, 392, 0.012), (140, 1260, 0.007), (154, 1540, 0.006)]),
-}
-EASIER_LESIONS = (4.0, 13.0), (0.012, 0.05)  # for the first two stages
-# So that lesions smaller than those of training keep their contrast too.
-WEAKER = {"balanced": 0.9, "best": 0.8}
+# The filters' size and the counts for `two_layers`.
+LAYERS = {"balanced": ((7, 7), 6, 10), "best": ((9, 9), 12, 18), "volume": ((3, 5, 5), 5, 7)}
+# Each stage's scans, steps and rate.
+STAGES = [
+    {"balanced": (70, 420, 0.012), "best": (70, 420, 0.012), "volume": (49, 392, 0.012)},
+    {"balanced": (240, 2160, 0.007), "best": (300, 3000, 0.006), "volume": (140, 1260, 0.007)},
+    {"balanced": (200, 1600, 0.003), "best": (200, 1600, 0.003), "volume": (154, 1540, 0.006)},
+    {"balanced": (360, 3240, 0.005), "best": (360, 2520, 0.0045), "volume": (160, 1120, 0.005)},
+    {"balanced": (240, 1680, 0.004), "best": (240, 1680, 0.004), "volume": (110, 770, 0.004)},
+    {"balanced": (180, 720, 0.0015), "best": (180, 720, 0.0015), "volume": (80, 320, 0.0015)},
+]
+# Each stage's faint discs, and the share of EP's contrast that they should keep.
+LESIONS = [
+    *[{"lesions": ((4.0, 13.0), (0.012, 0.05)), "contrast": 1.06}] * 2,
+    {"contrast": 1.06},
+    *({"lesions": ((2.6, 12.0), (0.012, 0.09)), "contrast": share} for share in (0.96, 0.85, 0.9)),
+]
 NECK = "neck of TCGA-THCA, The Cancer Imaging Archive, CC BY 3.0"
 ASPHALT = "asphalt of Quantitative Big Imaging 2021, Apache-2.0"
 XCAT = "XCAT (Segars et al. 2008), from PWLS-ULTRA, Apache-2.0"
@@ -167,24 +175,23 @@ def two_layers(shape: tuple[int, ...], count: int, terms: int) -> FilterBank:
 
 
 def trained(name: str, bank: FilterBank, stage: int) -> FilterBank:
-    scans, iterations, rate = ADAPTIVE[name][1][stage]
+    scans, iterations, rate = STAGES[stage][name]
+    pairs = wide_pairs if stage >= 3 else partial(training_pairs, harsh=stage == 2)
     return odl_caol.train_on_scans(
-        training_pairs(scans, seed=stage, volumes=name == "volume", harsh=stage == 2),
+        pairs(scans, seed=stage, volumes=name == "volume"),
         bank,
         iterations,
         learning_rate=rate,
         checkpoint=ROOT / "results" / f"{name}_bank_{stage}.checkpoint",
         callback=lambda done, loss: print(f"{done} loss {loss:.4f}", flush=True),
-        **({"lesions": EASIER_LESIONS} if stage < 2 else {}),
+        **LESIONS[stage],
     ).filters
 
 
 def adaptive(name: str) -> FilterBank:
-    shape, stages = ADAPTIVE[name]
-    bank = replace(two_layers(*shape), refinement=1.0)
-    for stage in range(len(stages)):
+    bank = replace(two_layers(*LAYERS[name]), refinement=1.0)
+    for stage in range(len(STAGES)):
         bank = trained(name, bank, stage)
-    bank = replace(bank, weights=bank.weights * WEAKER.get(name, 1))
     others = "" if name == "volume" else f"; abdomen of {ABDOMEN}; {ASPHALT}"
     return credited(bank, f"generated objects; training slices of {XCAT}; {NECK}{others}")
 
@@ -195,7 +202,7 @@ BUILDERS = {
     "clinical": clinical,
     "natural": natural,
     "task": task,
-    **{name: partial(adaptive, name) for name in ADAPTIVE},
+    **{name: partial(adaptive, name) for name in LAYERS},
 }
 
 if __name__ == "__main__":

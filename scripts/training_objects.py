@@ -4,6 +4,7 @@ A small scan poses the same local problem as a large one if it has as many views
 and as much information a pixel. So a training step costs a twentieth, and sees other objects.
 """
 
+import itertools
 import math
 from functools import cache
 
@@ -35,6 +36,9 @@ KINDS = (
 # Ranges of a pixel's information, as in `DataScales`, and how often each is drawn.
 DOSES, DOSE_SHARES = [(0.03, 3), (3, 30), (30, 300), (300, 3000)], [0.14, 0.19, 0.57, 0.1]
 HARSH_SHARES = [0.1, 0.17, 0.48, 0.25]
+USUAL_SHARE, FLAWED_DOSES = 0.55, (0.3, 1000)
+FLAWED_KINDS = ("vessel", "sharp", "vessel", "asphalt", "vessel", "neck", "sharp", "abdomen")
+FLAWED_VOLUME_KINDS = ("sharp", "vessel", "sharp", "neck")
 # The other slices are for choosing parameters.
 NECK_SLICES = (*range(0, 9), *range(18, 36), *range(42, 50), *range(56, 63))
 ABDOMEN_SLICES = (0, 2, 3, 4, 6, 8, 13, 16)
@@ -199,6 +203,71 @@ def small_scan(
         noisy, geometry, weights=weights, image_shape=size, pixel_size=1.0, row_pitch=aspect
     )
     return scan, odl_caol.match_grid(image, (*image.shape[:-2], size, size))
+
+
+def _vessel(size: int, rng: np.random.Generator) -> np.ndarray:
+    """Return a few even discs, some of them of metal, and mostly a thin wall around them."""
+    axis = np.linspace(-1, 1, size)
+    plane = axis + 1j * axis[:, None]
+
+    def distances(from_centre: float) -> np.ndarray:
+        return abs(plane - from_centre * np.exp(2j * np.pi * rng.random()))
+
+    depth = rng.uniform(0.75, 0.9) - distances(rng.choice([0, 0.04]))
+    image = WATER * ((depth > 0) & (depth < rng.choice([1, *rng.uniform(0.04, 0.14, 2)])))
+    for radius in rng.uniform(0.04, 0.3, rng.integers(1, 6)):
+        density = (3, 8) if radius < 0.1 and rng.random() < 0.5 else (0.2, 1.7)
+        image[distances(rng.uniform(0, 0.5)) < radius] = WATER * rng.uniform(*density)
+    return image
+
+
+def flawed_scan(
+    image: np.ndarray, size: int, information: float, rng: np.random.Generator, aspect: float | None
+) -> tuple[Scan, np.ndarray]:
+    """Return a scan as laboratories make them, and its object as the detector blurs it."""
+    views = round(size * np.exp(rng.uniform(-1.5, 0.7)))
+    geometry = odl_caol.ScanGeometry(
+        "parallel",
+        angles=np.pi * np.arange(views) / views,
+        cells=size + 6,
+        detector_pitch=1.0,
+        detector_offset=rng.choice([0, rng.uniform(-0.5, 0.5)]),
+    )
+    blur, fine = rng.choice([0, rng.uniform(0.4, 1.3)]), image.shape[-1]
+    across_rows = [blur / aspect] if aspect else []
+    image = scipy.ndimage.gaussian_filter(image, [*across_rows, *[blur * fine / size] * 2])
+    rays = odl_caol.line_integrals(image, size / fine, geometry, refine=fine == size)
+    thickness = rng.uniform(0.5, 3) / rays.max()
+    weights = np.exp(-thickness * rays)
+    weights *= information / (views * np.average(np.sqrt(weights), weights=rays) ** 2 * WATER**2)
+    spectrum, scatter, jitter = rng.uniform(0, [0.1, 0.005, 0.25]) * (rng.random(3) < 0.3)
+    flaws = odl_caol.ScannerFlaws(spectrum=spectrum, scatter=scatter, jitter=jitter)
+    # The noise is added apart, since a small scan at a low dose would have too few photons.
+    rays = np.log(1e14 / flaws.counts(thickness * rays, 1e14, seed=views)) / thickness
+    photons, readout = rng.standard_normal((2, *rays.shape))
+    noise = scipy.ndimage.gaussian_filter(photons, [*across_rows, 0, blur])
+    noise += readout * rng.uniform(0.03, 0.3) * (blur > 0)
+    # Weights that are estimated from the data miss much of the noise that cells share.
+    claimed = weights * np.exp(rng.uniform(0, 3) * blur)
+    grid = {"image_shape": size, "pixel_size": 1.0, "row_pitch": aspect}
+    scan = Scan(rays + noise / np.sqrt(weights), geometry, weights=claimed, **grid)
+    return scan, odl_caol.match_grid(image, (*image.shape[:-2], size, size))
+
+
+def wide_pairs(count: int, seed: int, volumes: bool = False) -> list[tuple[Scan, np.ndarray]]:
+    """Return harsh `training_pairs`, mixed with flawed scans."""
+    pairs = training_pairs(round(USUAL_SHARE * count), seed, volumes, harsh=True)
+    rng, size = np.random.default_rng([seed, 1]), VOLUME_SIZE if volumes else SIZE
+    kinds = FLAWED_VOLUME_KINDS if volumes else FLAWED_KINDS
+    for kind in itertools.islice(itertools.cycle(kinds), count - len(pairs)):
+        if kind == "vessel":
+            image, aspect = _vessel(4 * size, rng), 1.0 if volumes else None
+            image = np.array([image] * SLICES) if volumes else image
+        else:
+            image, aspect = volume(kind, size, rng) if volumes else (picture(kind, size, rng), None)
+        information = np.exp(rng.uniform(*np.log(FLAWED_DOSES)))
+        pairs.append(flawed_scan(image, size, information, rng, aspect))
+    return [pairs[index] for index in rng.permutation(count)]
 
 
 def training_pairs(

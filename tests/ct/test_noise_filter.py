@@ -1,5 +1,6 @@
 """Noise that neighbouring cells share is measured, and the data are trusted that much less."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -117,6 +118,13 @@ def test_the_papers_model_and_given_weights_stay_unfiltered_unless_asked(options
     assert "noise_excess" not in reconstruct(scan, **options).settings["parameters"]
     asked = reconstruct(scan, noise_filter=True, **options)
     assert asked.settings["parameters"]["noise_excess"] > 2
+
+
+def test_two_usable_views_are_too_few_to_leave_any_out():
+    scan = blurred_scan(0)[0]
+    scan = replace(scan, weights=1e6 * (np.arange(60) % 30 == 0)[:, None] * np.ones(112))
+    result = reconstruct(scan, corrections=False, noise_filter=True, iterations=1)
+    assert result.settings["parameters"]["noise_excess"] == 1
 
 
 def test_an_initial_image_is_not_taken_for_noise():

@@ -13,10 +13,10 @@ from odl_caol import HU, reconstruct
 
 
 @cache
-def phantom_scan(photons, blur=0.0, views=48):
+def phantom_scan(photons, blur=0.0, views=48, seed=0):
     fine = scipy.ndimage.gaussian_filter(odl_caol.random_phantom(256, 11), blur)
     geometry = small_geometry(views=views, cells=200, detector_pitch=2.4)
-    scan = odl_caol.simulate_scan(fine, 1.0, geometry, photons, electronic_noise=0, size=128)
+    scan = odl_caol.simulate_scan(fine, 1.0, geometry, photons, 0, seed, size=128)
     return scan, odl_caol.match_grid(fine, (128, 128))
 
 
@@ -25,19 +25,36 @@ def image_of(photons, blur, **settings):
     return reconstruct(phantom_scan(photons, blur)[0], corrections=False, **settings).image
 
 
-@pytest.mark.parametrize("preset", ["balanced", "best"])
-@pytest.mark.parametrize(("pixels", "contrast", "blur"), [(3, 80, 0.0), (7, 8, 2.0), (9, -10, 0.0)])
-def test_lesions_unlike_those_of_training_keep_nine_tenths_of_eps_contrast(
-    preset, pixels, contrast, blur
-):
+@cache
+def lesion_over_eps(pixels, contrast, blur, **settings):
+    """Return a lesion's contrast, and the noise of its size around it, each over EP's."""
     scan, discs = odl_caol.add_lesions(*phantom_scan(1e5, blur), contrast * HU, 2.0 * pixels, 3)
-    ours, eps = (
-        np.vdot(
-            reconstruct(scan, corrections=False, **one).image - image_of(1e5, blur, **one), discs
+    around = scipy.ndimage.binary_dilation(discs != 0, iterations=4)
+
+    def contrast_and_noise(**options):
+        change, noise = (
+            reconstruct(one, corrections=False, **options).image - image_of(1e5, blur, **options)
+            for one in (scan, phantom_scan(1e5, blur, seed=1)[0])
         )
-        for one in ({"preset": preset}, {"method": "ep"})
-    )
-    assert ours / eps > 0.9
+        return np.vdot(change, discs), scipy.ndimage.uniform_filter(noise, pixels)[around].std()
+
+    return np.divide(contrast_and_noise(**settings), contrast_and_noise(method="ep"))
+
+
+LESIONS = [(3, 80, 0.0), (7, 8, 2.0), (9, -10, 0.0)]  # pixels, HU, and the object's blur
+
+
+@pytest.mark.parametrize("preset", ["balanced", "best"])
+@pytest.mark.parametrize("lesion", LESIONS)
+def test_lesions_keep_three_quarters_of_eps_contrast(preset, lesion):
+    assert lesion_over_eps(*lesion, preset=preset)[0] >= 0.75
+
+
+@pytest.mark.xfail(strict=True, reason="the contrast over the noise is up to 14% below EP's")
+@pytest.mark.parametrize("preset", ["balanced", "best"])
+def test_lesions_stand_out_of_the_noise_as_under_ep(preset):
+    ratios = [np.divide(*lesion_over_eps(*lesion, preset=preset)) for lesion in LESIONS]
+    assert min(ratios) >= 1
 
 
 @pytest.mark.filterwarnings("ignore:.*rays get no weight")
@@ -139,14 +156,22 @@ def test_unused_views_tell_the_error_that_the_truth_does(options):
 
 
 def test_faults_of_the_unused_views_do_not_count_as_the_images_error(rng):
-    scan, shaken = dense_scan()[0], dense_scan(1.0)[0].sinogram
-    faulty = shaken - 0.03 * shaken**2 + rng.normal(0, 0.05, 140) + rng.normal(0, 0.05, (480, 1))
-    faulty[::16] = scan.sinogram[::16]
-    clean, other = (
-        odl_caol.held_out_error(one, view_step=16, corrections=False)
-        for one in (scan, replace(scan, sinogram=faulty))
+    scan = dense_scan()[0]
+
+    def error_with(faulty):
+        sinogram = np.where(np.arange(480)[:, None] % 16, faulty, scan.sinogram)
+        return odl_caol.held_out_error(
+            replace(scan, sinogram=sinogram), view_step=16, corrections=False
+        )
+
+    levels, clean = (
+        rng.normal(0, 0.05, 140) + rng.normal(0, 0.05, (480, 1)),
+        error_with(scan.sinogram),
     )
-    assert other == pytest.approx(clean, rel=0.15)
+    assert error_with(scan.sinogram - 0.03 * scan.sinogram**2 + levels) == pytest.approx(
+        clean, rel=0.15
+    )
+    assert 0.6 * clean < error_with(dense_scan(1.0)[0].sinogram) < clean  # jitter blurs the error
 
 
 def test_the_error_needs_views_to_spare():

@@ -144,7 +144,7 @@ def test_our_projection_and_fbp_explain_mirts():
     ).data
     assert (scan.weights * (sinogram - scan.sinogram) ** 2).mean() < 1.1
     theirs = odl_caol.read_array(odl_caol.fetch_data("xcat/dose10000/xfbp.mat")).T * odl_caol.HU
-    comparison = odl_caol.compare(odl_caol.reconstruct(scan, "fbp"), theirs)
+    comparison = odl_caol.compare(odl_caol.reconstruct(scan, "fbp", preset="paper"), theirs)
     assert comparison.rmse_hu < 0.3
     assert comparison.pixels == 137_208
 

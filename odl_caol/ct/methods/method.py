@@ -148,17 +148,17 @@ class IterativeMethod:
 
     def noise(self, model: ScanModel, start: Element) -> NoiseSpectrum | None:
         """Return the spectrum of a slice's noise, unless its weights allow for all of it."""
-        geometry = model.scan.geometry
-        if geometry.views < 2 * LEFT_OUT_PERIOD or geometry.cells < FEWEST_FILTERED_CELLS:
+        geometry, is_used = model.scan.geometry, model.row.weights > 0
+        views = np.flatnonzero(is_used.any(axis=1))
+        if len(views) < 2 * LEFT_OUT_PERIOD or geometry.cells < FEWEST_FILTERED_CELLS:
             return None
         flat = self._surveyor(model.row)
         if self.initial is not None:  # it need not fit the data
             start = flat.start(model := flat.model(model.row))[0]
-        is_used, fitted = model.row.weights > 0, model.residual(start).scores[0]
+        fitted = model.residual(start).scores[0]
         lowest = knot_count(geometry, model.fine_grid)  # long steps hardly fit these
         if not NoiseSpectrum.between(fitted, fitted, is_used.mean(), lowest).exceeds_the_weights:
             return None
-        views = np.flatnonzero(is_used.any(axis=1))
         left_out = views[LEFT_OUT_PERIOD // 3 :: LEFT_OUT_PERIOD]
         own = flat.model(model.row)
         x = flat.start(own.of_views(np.setdiff1d(views, left_out)))[0]

@@ -12,12 +12,22 @@ import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol.kernels.arrays import Array, fft_of, to_numpy
+from odl_caol.ct.preprocess.noise import MEDIAN_OF_ABSOLUTE_NORMAL
+from odl_caol.kernels.arrays import Array, fft_of, median, to_numpy
 
 BANDS = 24
 RELATIVE_WIDTH, LEAST_WIDTH = 0.2, 2.0  # of a band; the second is in cosines
 STANDARD_ERRORS = 4.0
 DETAIL = 0.2  # cycles a cell, below which the noise competes with an image's detail
+LARGEST_SCORE = 3.0  # standard deviations
+
+
+def _without_peaks(scores: Array) -> Array:
+    """Clip a residual, so that the few rays through a wire do not speak for all."""
+    sizes = abs(scores[scores != 0])
+    spread = float(median(sizes)) / MEDIAN_OF_ABSOLUTE_NORMAL if len(sizes) else 0.0
+    limit = LARGEST_SCORE * max(spread, 1.0)
+    return scores.clip(-limit, limit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +47,7 @@ class NoiseSpectrum:
         xp, (views, cells) = array_namespace(first), first.shape
         one, other = (
             fft_of(first).rfft(xp.concat([values, xp.flip(values, axis=1)], axis=1))[:, :cells]
-            for values in (first, second)
+            for values in map(_without_peaks, (first, second))
         )
         products = to_numpy(xp.mean((one * xp.conj(other)).real, axis=0)) / (2 * cells * used)
         cosines, lowest = np.arange(cells), min(lowest, cells // 2)

@@ -92,10 +92,10 @@ class HeldOutViews:
             power = np.sum(scipy.fft.dct(scores, norm="ortho") ** 2, axis=0)
             return float(power @ np.arange(len(power)))
 
-        best = 0
         for direction, share in (1, 1.0), (-1, CLEARLY_BETTER):
-            while 0 <= best * direction < WIDEST_STEP and error(best + direction) < share * error(
-                best
-            ):
-                best += direction
-        return 2.0**best
+            step = 0
+            while abs(step) < WIDEST_STEP and error(step + direction) < error(step):
+                step += direction
+            if error(step) < share * error(0):
+                return 2.0**step
+        return 1.0
