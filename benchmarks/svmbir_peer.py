@@ -28,7 +28,7 @@ def reconstruct(
     views = -np.arange(geometry.views) % geometry.views
     options: dict = {}
     if start == "fbp":
-        first = np.rot90(odl_caol.reconstruct(scan, "fbp", corrections=False).image)
+        first = np.rot90(odl_caol.reconstruct(scan, "fbp", preset="paper", corrections=False).image)
         options = {"init_image": first[None].copy(), "max_resolutions": 0}
     image = svmbir.recon(
         scan.sinogram[views, None],

@@ -52,7 +52,7 @@ def svmbir_stack(sigma: float, across: float, model_error: float, iterations: in
 
     scan = xcat_stack()[0]
     weights = scan.weights / (1 + scan.weights * (model_error * 0.02 * scan.pixel_size) ** 2)
-    first = odl_caol.reconstruct(scan, "fbp", corrections=False).image
+    first = odl_caol.reconstruct(scan, "fbp", preset="paper", corrections=False).image
     image = svmbir.recon(
         scan.sinogram.swapaxes(0, 1),
         scan.geometry.angles,

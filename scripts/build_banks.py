@@ -35,14 +35,14 @@ TASK_STAGES = [
 ]
 # The filters' size and the counts for `two_layers`.
 LAYERS = {"balanced": ((7, 7), 6, 10), "best": ((9, 9), 12, 18), "volume": ((3, 5, 5), 5, 7)}
-# Each stage's scans, steps and rate.
+# Each stage's scans, steps and rate. The flawed scans of the last three made `volume` no better.
 STAGES = [
     {"balanced": (70, 420, 0.012), "best": (70, 420, 0.012), "volume": (49, 392, 0.012)},
     {"balanced": (240, 2160, 0.007), "best": (300, 3000, 0.006), "volume": (140, 1260, 0.007)},
     {"balanced": (200, 1600, 0.003), "best": (200, 1600, 0.003), "volume": (154, 1540, 0.006)},
-    {"balanced": (360, 3240, 0.005), "best": (360, 2520, 0.0045), "volume": (160, 1120, 0.005)},
-    {"balanced": (240, 1680, 0.004), "best": (240, 1680, 0.004), "volume": (110, 770, 0.004)},
-    {"balanced": (180, 720, 0.0015), "best": (180, 720, 0.0015), "volume": (80, 320, 0.0015)},
+    {"balanced": (360, 3240, 0.005), "best": (360, 2520, 0.0045)},
+    {"balanced": (240, 1680, 0.004), "best": (240, 1680, 0.004)},
+    {"balanced": (180, 720, 0.0015), "best": (180, 720, 0.0015)},
 ]
 # Each stage's faint discs, and the share of EP's contrast that they should keep.
 LESIONS = [
@@ -176,9 +176,9 @@ def two_layers(shape: tuple[int, ...], count: int, terms: int) -> FilterBank:
 
 def trained(name: str, bank: FilterBank, stage: int) -> FilterBank:
     scans, iterations, rate = STAGES[stage][name]
-    pairs = wide_pairs if stage >= 3 else partial(training_pairs, harsh=stage == 2)
+    usual = partial(training_pairs, volumes=name == "volume", harsh=stage == 2)
     return odl_caol.train_on_scans(
-        pairs(scans, seed=stage, volumes=name == "volume"),
+        (wide_pairs if stage >= 3 else usual)(scans, seed=stage),
         bank,
         iterations,
         learning_rate=rate,
@@ -190,7 +190,7 @@ def trained(name: str, bank: FilterBank, stage: int) -> FilterBank:
 
 def adaptive(name: str) -> FilterBank:
     bank = replace(two_layers(*LAYERS[name]), refinement=1.0)
-    for stage in range(len(STAGES)):
+    for stage in range(sum(name in one for one in STAGES)):
         bank = trained(name, bank, stage)
     others = "" if name == "volume" else f"; abdomen of {ABDOMEN}; {ASPHALT}"
     return credited(bank, f"generated objects; training slices of {XCAT}; {NECK}{others}")

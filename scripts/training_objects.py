@@ -38,7 +38,6 @@ DOSES, DOSE_SHARES = [(0.03, 3), (3, 30), (30, 300), (300, 3000)], [0.14, 0.19, 
 HARSH_SHARES = [0.1, 0.17, 0.48, 0.25]
 USUAL_SHARE, FLAWED_DOSES = 0.55, (0.3, 1000)
 FLAWED_KINDS = ("vessel", "sharp", "vessel", "asphalt", "vessel", "neck", "sharp", "abdomen")
-FLAWED_VOLUME_KINDS = ("sharp", "vessel", "sharp", "neck")
 # The other slices are for choosing parameters.
 NECK_SLICES = (*range(0, 9), *range(18, 36), *range(42, 50), *range(56, 63))
 ABDOMEN_SLICES = (0, 2, 3, 4, 6, 8, 13, 16)
@@ -222,21 +221,20 @@ def _vessel(size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def flawed_scan(
-    image: np.ndarray, size: int, information: float, rng: np.random.Generator, aspect: float | None
+    image: np.ndarray, information: float, rng: np.random.Generator
 ) -> tuple[Scan, np.ndarray]:
     """Return a scan as laboratories make them, and its object as the detector blurs it."""
-    views = round(size * np.exp(rng.uniform(-1.5, 0.7)))
+    views = round(SIZE * np.exp(rng.uniform(-1.5, 0.7)))
     geometry = odl_caol.ScanGeometry(
         "parallel",
         angles=np.pi * np.arange(views) / views,
-        cells=size + 6,
+        cells=SIZE + 6,
         detector_pitch=1.0,
         detector_offset=rng.choice([0, rng.uniform(-0.5, 0.5)]),
     )
     blur, fine = rng.choice([0, rng.uniform(0.4, 1.3)]), image.shape[-1]
-    across_rows = [blur / aspect] if aspect else []
-    image = scipy.ndimage.gaussian_filter(image, [*across_rows, *[blur * fine / size] * 2])
-    rays = odl_caol.line_integrals(image, size / fine, geometry, refine=fine == size)
+    image = scipy.ndimage.gaussian_filter(image, blur * fine / SIZE)
+    rays = odl_caol.line_integrals(image, SIZE / fine, geometry, refine=fine == SIZE)
     thickness = rng.uniform(0.5, 3) / rays.max()
     weights = np.exp(-thickness * rays)
     weights *= information / (views * np.average(np.sqrt(weights), weights=rays) ** 2 * WATER**2)
@@ -245,28 +243,23 @@ def flawed_scan(
     # The noise is added apart, since a small scan at a low dose would have too few photons.
     rays = np.log(1e14 / flaws.counts(thickness * rays, 1e14, seed=views)) / thickness
     photons, readout = rng.standard_normal((2, *rays.shape))
-    noise = scipy.ndimage.gaussian_filter(photons, [*across_rows, 0, blur])
+    noise = scipy.ndimage.gaussian_filter(photons, [0, blur])
     noise += readout * rng.uniform(0.03, 0.3) * (blur > 0)
     # Weights that are estimated from the data miss much of the noise that cells share.
     claimed = weights * np.exp(rng.uniform(0, 3) * blur)
-    grid = {"image_shape": size, "pixel_size": 1.0, "row_pitch": aspect}
-    scan = Scan(rays + noise / np.sqrt(weights), geometry, weights=claimed, **grid)
-    return scan, odl_caol.match_grid(image, (*image.shape[:-2], size, size))
+    scan = Scan(
+        rays + noise / np.sqrt(weights), geometry, weights=claimed, image_shape=SIZE, pixel_size=1.0
+    )
+    return scan, odl_caol.match_grid(image, (SIZE, SIZE))
 
 
-def wide_pairs(count: int, seed: int, volumes: bool = False) -> list[tuple[Scan, np.ndarray]]:
+def wide_pairs(count: int, seed: int) -> list[tuple[Scan, np.ndarray]]:
     """Return harsh `training_pairs`, mixed with flawed scans."""
-    pairs = training_pairs(round(USUAL_SHARE * count), seed, volumes, harsh=True)
-    rng, size = np.random.default_rng([seed, 1]), VOLUME_SIZE if volumes else SIZE
-    kinds = FLAWED_VOLUME_KINDS if volumes else FLAWED_KINDS
-    for kind in itertools.islice(itertools.cycle(kinds), count - len(pairs)):
-        if kind == "vessel":
-            image, aspect = _vessel(4 * size, rng), 1.0 if volumes else None
-            image = np.array([image] * SLICES) if volumes else image
-        else:
-            image, aspect = volume(kind, size, rng) if volumes else (picture(kind, size, rng), None)
-        information = np.exp(rng.uniform(*np.log(FLAWED_DOSES)))
-        pairs.append(flawed_scan(image, size, information, rng, aspect))
+    pairs = training_pairs(round(USUAL_SHARE * count), seed, harsh=True)
+    rng = np.random.default_rng([seed, 1])
+    for kind in itertools.islice(itertools.cycle(FLAWED_KINDS), count - len(pairs)):
+        image = _vessel(4 * SIZE, rng) if kind == "vessel" else picture(kind, SIZE, rng)
+        pairs.append(flawed_scan(image, np.exp(rng.uniform(*np.log(FLAWED_DOSES))), rng))
     return [pairs[index] for index in rng.permutation(count)]
 
 

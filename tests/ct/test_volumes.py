@@ -160,7 +160,7 @@ def test_a_volume_too_large_is_refused_with_the_binning_that_fits(tmp_path, monk
 @pytest.mark.parametrize("thickness", [1.25, 5.0])
 def test_neighbouring_slices_help_each_other(settings, thickness, request):
     if not settings and thickness < 2.5:
-        request.applymarker(pytest.mark.xfail(strict=True, reason="the 3-D bank reaches 0.89"))
+        request.applymarker(pytest.mark.xfail(strict=True, reason="the 3-D bank reaches 0.88"))
     scan, truth = stack(thickness=thickness)
     together, alone = (
         relative(reconstruct(one, **settings).image, truth)
