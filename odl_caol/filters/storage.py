@@ -58,9 +58,14 @@ def shipped_bank(name: str, earlier: bool = False) -> FilterBank:
     return replace(bank, training={**bank.training, "name": name})
 
 
+def digest_of(bank: FilterBank) -> str:
+    """Return what a record knows a bank by."""
+    return fingerprint(*bank.arrays.values())
+
+
 def earlier_form(bank: FilterBank) -> FilterBank:
     """Return a shipped bank as it was before it was retrained, and any other as it is."""
     if (name := bank.training.get("name")) not in shipped_bank_names():
         return bank
-    own, shipped = (fingerprint(*one.arrays.values()) for one in (bank, shipped_bank(name)))
-    return shipped_bank(name, earlier=True) if own == shipped else bank
+    is_shipped = digest_of(bank) == digest_of(shipped_bank(name))
+    return shipped_bank(name, earlier=True) if is_shipped else bank

@@ -28,12 +28,12 @@ class DataTerm(Functional):
             instrument,
         )
 
-    def misfit(self, rays: Array, data: Array) -> Array:
+    def misfit(self, rays: Array) -> Array:
         """Fit the instrument to the data, and return by how much its readings exceed them."""
         for part in self.instrument:
-            part.update(rays, data)
+            part.update(rays, self.data)
             rays = part.effect(rays)
-        return rays - data
+        return rays - self.data
 
     def smeared(self, rays: Array) -> Array:
         """Return the projector's adjoint of some rays."""
@@ -41,10 +41,10 @@ class DataTerm(Functional):
 
     def slopes(self, rays: Array) -> Array:
         """Return the gradient by the instrument's readings."""
-        return self.weights * self.misfit(rays, self.data)
+        return self.weights * self.misfit(rays)
 
     def _call(self, x: Element) -> float:
-        squares = self.weights * self.misfit(self.operator(x).data, self.data) ** 2
+        squares = self.weights * self.misfit(self.operator(x).data) ** 2
         return double_sum(squares) / 2 + sum(part.cost() for part in self.instrument)
 
     def _gradient(self, x: Element) -> Element:

@@ -243,7 +243,7 @@ class IterativeMethod:
         del descent
         with waiting(True):
             residual = model.residual(x) if self.keeps_residual else None
-        if residual and (parts := problem.data_term.instrument):
+        if residual and (parts := problem.plain_term.instrument):
             parameters["instrument"] = [part.describe() for part in parts]
         picture = problem.grid.resample(problem.grid.from_odl(x.data), scan.grid)
         return Solution(picture, parameters, history, residual)

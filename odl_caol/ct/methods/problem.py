@@ -87,22 +87,27 @@ class Problem:
         """The data term of all views."""
         return self.subsets(1)[0]
 
+    @property
+    def plain_term(self) -> DataTerm:
+        """That without the noise filter, for its projector, its weights and its instrument."""
+        return self._unfiltered(1)[0]
+
     def residual(self, x: Element) -> Array:
         """Return what an image, with the instrument that goes with it, leaves of the data."""
-        term = self.data_term
-        return -term.misfit(term.operator(x).data, term.data) * (term.weights > 0)
+        term = self.plain_term
+        return -term.misfit(term.operator(x).data) * (term.weights > 0)
 
     @cached_property
     def curvature(self) -> Array:
         """The diagonal majorizer of the data term, which the instrument's unknowns only lower."""
-        term = self.data_term
+        term = self.plain_term
         return term.smeared(term.weights * term.operator(self.space.one()).data).clip(0)
 
     @cached_property
     def _survey(self) -> DataTerm:
         """The weights, and the projector that the smooth maps are found with."""
         if not self._is_surveyed:
-            return self.data_term
+            return self.plain_term
         survey, cells = self.projectors.survey, self.scan.geometry.cells
         factor = cells / survey.geometry.cells  # a wider cell has the weight of all those in it
         shares = overlap_matrix(factor * np.arange(survey.geometry.cells + 1), np.arange(cells + 1))

@@ -29,7 +29,7 @@ class Preset:
     volume_schedule
         For a 3-D bank with laws, whose steps are dearer.
     filters_noise
-        Whether the data term allows for noise that cells share. (P3) never does.
+        Whether the data term allows for noise that cells share, by default and but for (P3).
     """
 
     banks: tuple[str | None, str | None]

@@ -14,6 +14,7 @@ from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.run.settings import Settings
 from odl_caol.filters.bank import FilterBank
+from odl_caol.filters.storage import digest_of
 
 
 def describe_scan(scan: Slab) -> Record:
@@ -27,11 +28,6 @@ def describe_scan(scan: Slab) -> Record:
     }
 
 
-def digest_of(bank: FilterBank) -> str:
-    """Return what a record knows a bank by."""
-    return fingerprint(*bank.arrays.values())
-
-
 def describe(scan: Slab, settings: Settings) -> Record:
     """Return the settings and the geometry."""
     record = {field.name: getattr(settings, field.name) for field in fields(settings)}
@@ -43,7 +39,7 @@ def describe(scan: Slab, settings: Settings) -> Record:
         }
     if settings.initial is not None:
         record["initial"] = digested(np.asarray(settings.initial))
-    record["device"] = None if str(settings.device) in ("None", "auto") else str(settings.device)
+    record["device"] = settings.named_device
     record["corrections"] = [name for name, on in vars(settings.wanted_corrections).items() if on]
     for name in ("axis_tilt", "nonnegative", "beam_hardening"):
         if getattr(scan, name) != getattr(Slab, name):

@@ -5,10 +5,10 @@ from dataclasses import replace
 from odl_caol._records import Record
 from odl_caol.ct.methods.method import IterativeMethod
 from odl_caol.ct.run.plan import Run
-from odl_caol.ct.run.record import digest_of
 from odl_caol.ct.run.settings import Settings, method_of
 from odl_caol.ct.run.sinks import Sink
 from odl_caol.filters.bank import FilterBank
+from odl_caol.filters.storage import digest_of
 
 
 def with_stored_bank(given: Settings, volume: bool, stored: Record) -> Settings:

@@ -201,6 +201,11 @@ class Settings:
         return replace(self, backend=backend, device=device)
 
     @property
+    def named_device(self) -> str | None:
+        """The device's name, unless it is NumPy or still ``"auto"``."""
+        return None if str(self.device) in ("None", "auto") else str(self.device)
+
+    @property
     def has_absolute_weight(self) -> bool:
         """Whether the regularizer's weight is given, for the paper's weights of the rays."""
         return self.gamma is not None or self.beta is not None
@@ -220,8 +225,7 @@ class Settings:
 
 def _place_of(settings: Settings) -> tuple[str, str | None]:
     """What is still ``"auto"``, as it is before the settings are `placed`, stays on the CPU."""
-    device = None if str(settings.device) in ("None", "auto") else str(settings.device)
-    return settings.backend.replace("auto", "native"), device
+    return settings.backend.replace("auto", "native"), settings.named_device
 
 
 def iterative_method(settings: Settings) -> IterativeMethod:

@@ -48,7 +48,7 @@ def _retreat(run: Run, size: int, error: RuntimeError) -> tuple[Run, int]:
     if size > THINNEST_RETRY:
         size = math.ceil(size / 2)
         cure = f"slabs of {size} slices"
-    elif run.settings.backend == "auto" and str(run.settings.device) in ("auto", "None"):
+    elif run.settings.backend == "auto" and run.settings.named_device is None:
         run = replace(run, settings=replace(run.settings, backend="native"))
         size, cure = run.slab_size, "the CPU"
     elif isinstance(error, GpuError):
