@@ -1,6 +1,5 @@
 """What a GPU would see of a run on PyTorch's CPU device: operations, waits and transfers."""
 
-import time
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
@@ -25,11 +24,11 @@ class Counts:
 
 
 class Calls(TorchFunctionMode):
-    """Times PyTorch's functions, and notes those that would fail if the tensors lay on a GPU."""
+    """Notes the calls of PyTorch's functions that would fail if the tensors lay on a GPU."""
 
     def __init__(self):
         super().__init__()
-        self.counts, self.misplaced, self.calls, self.seconds = Counts(), [], 0, 0.0
+        self.counts, self.misplaced = Counts(), []
 
     def __torch_function__(self, function, _, arguments=(), options=None):
         name, options = function.__name__, options or {}
@@ -44,10 +43,7 @@ class Calls(TorchFunctionMode):
         is_homeless = is_homeless and np.ndim(arguments[0]) + (name not in UPLOADS) > 0
         if name == "__array__" or is_homeless or (takes_array and name not in UPLOADS):
             self.misplaced.append(name)
-        start = time.perf_counter()
-        result = function(*arguments, **options)
-        self.calls, self.seconds = self.calls + 1, self.seconds + time.perf_counter() - start
-        return result
+        return function(*arguments, **options)
 
 
 class _Operations(TorchDispatchMode):
