@@ -19,6 +19,7 @@ METHODS = {
     "EP": {"method": "ep"},
     "default, white noise": {"noise_filter": False},
     "default": {},
+    "best": {"preset": "best"},
     "paper": {"preset": "paper"},
     "FBP, the paper's window": {"method": "fbp", "preset": "paper"},
     "FBP": {"method": "fbp"},

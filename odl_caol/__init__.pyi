@@ -8,12 +8,12 @@ from .ct.geometry.grids import to_element as to_element
 from .ct.geometry.grids import to_picture as to_picture
 from .ct.geometry.scanner import ScanGeometry as ScanGeometry
 from .ct.geometry.scanner import scanner_geometry as scanner_geometry
+from .ct.loading.lazy import LazyScan as LazyScan
+from .ct.loading.scan import Scan as Scan
 from .ct.preprocess.centre import find_detector_offset as find_detector_offset
 from .ct.preprocess.corrections import Corrections as Corrections
-from .ct.preprocess.lazy import LazyScan as LazyScan
 from .ct.preprocess.noise import noisy_counts as noisy_counts
 from .ct.preprocess.noise import poisson_gaussian_weights as poisson_gaussian_weights
-from .ct.preprocess.scan import Scan as Scan
 from .ct.projectors.check import BackendCheck as BackendCheck
 from .ct.projectors.choice import available_backends as available_backends
 from .ct.projectors.choice import check_backend as check_backend

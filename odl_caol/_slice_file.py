@@ -26,13 +26,15 @@ class StackJob:
     """What a stack's slices depend on.
 
     ``data`` describes what is in neither the settings nor the files. ``fingerprint`` returns, for
-    some settings, what version 2 kept in place of ``data`` and ``files``.
+    some settings, what version 2 kept in place of ``data`` and ``files``. ``fitted`` is what the
+    slices share and the data gave, which a resumed run takes over.
     """
 
     settings: Record
     data: Record
     files: InputFiles
     fingerprint: Callable[[Record], str]
+    fitted: Record | None = None
 
 
 def _portable(settings: Record) -> Record:
@@ -40,15 +42,16 @@ def _portable(settings: Record) -> Record:
     return {key: value for key, value in settings.items() if key not in ("backend", "device")}
 
 
-def stored_settings(path: Path) -> Record:
-    """Return a checkpoint's settings, or none. It is for `SliceFile` to say what is wrong."""
+def stored_job(path: Path) -> tuple[Record, Record | None]:
+    """Return a checkpoint's settings and its fit, or none. `SliceFile` says what is wrong."""
     try:
         with path.open("rb") as file:
             shape = json.loads(file.read(HEADER_BYTES))["shape"]
             file.seek(HEADER_BYTES + PIXEL.itemsize * math.prod(shape))
-            return dict(json.loads(file.readline())["settings"])
+            first = json.loads(file.readline())
+            return dict(first["settings"]), first.get("fitted")
     except (OSError, ValueError, LookupError, TypeError):
-        return {}
+        return {}, None
 
 
 class SliceFile:
@@ -123,7 +126,11 @@ class SliceFile:
         """Take a finished slice, and notes for its line. The file appears with the first."""
         entry = {"slice": index, **notes}
         if not self.lines:
-            entry |= {"settings": self._job.settings, "data": self._job.data}
+            entry |= {
+                "settings": self._job.settings,
+                "data": self._job.data,
+                "fitted": self._job.fitted,
+            }
         if self._header["version"] > 2:
             entry["files"] = self._job.files.news()
         line = (json.dumps(entry) + "\n").encode()

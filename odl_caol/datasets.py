@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from odl_caol._checks import one_of
 from odl_caol._files import PathLike
-from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.units import HU
 from odl_caol.io.downloads import data_files, fetch_data
 from odl_caol.io.images import load_images

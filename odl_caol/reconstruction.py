@@ -11,25 +11,35 @@ import numpy as np
 from odl_caol._checks import suggestion, whole
 from odl_caol._files import PathLike
 from odl_caol._locks import locked
-from odl_caol._slice_file import stored_settings
+from odl_caol._slice_file import stored_job
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.loading.lazy import LazyScan
+from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.methods.schedules import StepCallback
-from odl_caol.ct.preprocess.lazy import LazyScan
-from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.ct.run import version1
-from odl_caol.ct.run.held_out import HeldOutViews
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.record import job_of
 from odl_caol.ct.run.result import Reconstruction
-from odl_caol.ct.run.resuming import with_stored_bank, with_stored_model
-from odl_caol.ct.run.rows import has_thin_slices, typical_row
+from odl_caol.ct.run.resuming import with_stored_bank, with_stored_model, without_calibration
+from odl_caol.ct.run.rows import has_thin_slices
+from odl_caol.ct.run.sample import Sample
 from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
 from odl_caol.ct.run.stream import fill, final_record
 from odl_caol.ct.run.workers import Scheduler
-from odl_caol.filters.bank import FilterBank
 from odl_caol.io.guard import check_output
 from odl_caol.io.writers.output import check_image_output, write_volume
 from odl_caol.io.writers.volume import Volume
+from odl_caol.training.fitting import (
+    adapts,
+    calibrated,
+    fitted,
+    held_out_views,
+    stored_fit,
+    with_stored_fit,
+)
+from odl_caol.training.own_views import adapted_bank
 
 
 def _settings(scan: Scan | LazyScan, method: str, options: dict[str, Any]) -> Settings:
@@ -41,18 +51,12 @@ def _settings(scan: Scan | LazyScan, method: str, options: dict[str, Any]) -> Se
     return Settings(method=method, **options)
 
 
-def _held_out(scan: Scan | LazyScan, settings: Settings, view_step: int) -> HeldOutViews:
-    """Return a typical slice to leave views out of, under the settings for one slice."""
-    if (
-        isinstance(bank := settings.with_preset().filters, FilterBank)
-        and len(bank.filter_shape) == 3
-    ):
-        settings = replace(settings, filters=None)
-    if settings.initial is not None:
-        raise ValueError(
-            "views cannot be left out of a run with an initial image, which has seen them"
-        )
-    return HeldOutViews(typical_row(scan), settings, whole("the view step", view_step))
+def _run(
+    scan: Slab | LazyScan, chosen: Settings, view_step: int, scheduler: Scheduler = None
+) -> Run:
+    """Return the run, at the rule's strength for as long as that is ``"auto"``."""
+    chosen = replace(chosen, strength=1.0) if chosen.strength == "auto" else chosen
+    return Run(scan, chosen, whole("the view step", view_step), scheduler)
 
 
 def held_out_misfit(
@@ -62,10 +66,12 @@ def held_out_misfit(
 
     Every sixth view is left out, twice over. The result is the root mean square of those rays'
     errors, in units of their noise and the pixel grid's error: lower is better, and a good image
-    leaves about 1. Of a stack or a cone beam, one typical row is used. The parameters are those of
-    `reconstruct`.
+    leaves about 1. Of a stack, one typical slice is used, and of a volume a thin slab. The
+    parameters are those of `reconstruct`.
     """
-    return _held_out(scan, _settings(scan, method, settings), view_step).misfit()
+    given = _settings(scan, method, settings)
+    run = fitted(_run(scan, given.with_preset(has_thin_slices(scan)), view_step), given)
+    return held_out_views(run, given.strength).misfit()
 
 
 def held_out_error(
@@ -78,7 +84,18 @@ def held_out_error(
     resolve. Of a stack or a cone beam, one typical row is used. The parameters are those of
     `reconstruct`.
     """
-    return _held_out(scan, _settings(scan, method, settings), view_step).image_error()
+    given = _settings(scan, method, settings)
+    run = calibrated(_run(scan, given.with_preset(has_thin_slices(scan)), view_step))
+    row = run.sample.prepared_row(run.calibration, given.wanted_corrections).stacked()
+    if len(getattr(given.with_preset().filters, "filter_shape", ())) == 3:
+        given = replace(given, filters=None)
+    run = run.with_fields(settings=given.with_preset())
+    if adapts(given, run.settings):
+        run = run.with_fields(adapted=adapted_bank([row], run.settings))
+    # The estimate fits the unused views' own shifts.
+    unshifted = replace(run.calibration, shifts=None)
+    all_views = Sample(scan).prepared_row(unshifted, Corrections.of(False))
+    return held_out_views(run, given.strength, row).image_error(all_views)
 
 
 def reconstruct(
@@ -145,7 +162,11 @@ def reconstruct(
     kept = None if checkpoint is None else check_output(checkpoint, scan.inputs)
     with locked(*outputs, kept):
         is_old = kept is not None and kept.exists() and version1.is_version_1(kept)
-        stored, volume = stored_settings(kept) if kept else {}, has_thin_slices(scan)
+        (stored, fit), volume = stored_job(kept) if kept else ({}, None), has_thin_slices(scan)
+        is_uncalibrated = is_old or (bool(stored) and fit is None)
+        used: Slab | LazyScan = scan
+        if stored and is_uncalibrated:
+            used, given = without_calibration(scan, given, stored)
         chosen = (
             given.with_preset(volume, plain=True)
             if is_old
@@ -153,21 +174,22 @@ def reconstruct(
         )
         if scheduler is None and chosen.backend != "auto":  # refused before any data is read
             chosen.placed()
-        run, choice = Run(scan, chosen, whole("the view step", view_step), scheduler), {}
+        run, choice = _run(used, chosen, view_step, scheduler), {}
+        if not is_uncalibrated:
+            run = with_stored_fit(run, fit) if fit else fitted(run, given)
         if given.strength == "auto":
-            # The header refuses a job that is too large.
-            _ = replace(run, settings=replace(chosen, strength=1.0)).header
-            begun = replace(given, strength=stored.get("strength", "auto"))
-            views = _held_out(scan, begun, view_step)
+            views = held_out_views(run, stored.get("strength", "auto"))
             choice["held_out_misfit"] = views.misfit()
-            run = replace(run, settings=replace(chosen, strength=views.strength))
+            run = run.with_fields(settings=replace(chosen, strength=views.strength))
         sink: Sink
         if kept is None:
             sink = MemorySink(run.shape)
         elif is_old:
             run, sink = version1.resumed(run, kept)
         else:
-            sink = FileSink(kept, job_of(run.scan, run.record), run.shape)
+            sink = FileSink(
+                kept, replace(job_of(run.scan, run.record), fitted=stored_fit(run)), run.shape
+            )
         run = with_stored_model(run, sink)
         history = fill(run, sink, progress, callback)
         record, pixel_size = final_record(run, sink) | choice, run.header.pixel_size
@@ -176,4 +198,6 @@ def reconstruct(
         image = sink.array() if outputs or kept is None else np.asarray(sink.volume())
         if outputs and kept is not None and isinstance(sink, MemorySink):
             kept.unlink(missing_ok=True)
-    return Reconstruction(image if scan.is_stack else image[0], pixel_size, record, history)
+    return Reconstruction(
+        image if scan.is_stack else image[0], pixel_size, record, history, run.adapted
+    )

@@ -227,7 +227,7 @@ def reconstruct(
         )
     typer.echo(
         f"{' x '.join(map(str, result.image.shape))} pixels of {result.pixel_size:.4g} mm; "
-        f"detector offset {result.settings['geometry']['detector_offset']:g} cells"
+        f"detector offset {round(scan.header.file_offset, 3):g} cells"
         + ("; made on a GPU" if "cuda" in f"{result.settings['backend']}" else "")
     )
     misfit = result.settings.get("held_out_misfit")

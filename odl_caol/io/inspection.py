@@ -1,6 +1,7 @@
 """A first look at a file, a folder or a scan file."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,11 +11,11 @@ import numpy as np
 
 from odl_caol._files import PathLike, atomic_write
 from odl_caol.ct.data.source import SLICE, VIEW
+from odl_caol.ct.loading.lazy import LazyScan
+from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.preprocess.corrections import Corrections, corrected, is_large_enough
-from odl_caol.ct.preprocess.lazy import LazyScan
-from odl_caol.ct.preprocess.scan import Scan
-from odl_caol.ct.run.diagnosis import diagnose
+from odl_caol.ct.run.sample import Sample
 from odl_caol.io.guard import is_edited
 from odl_caol.io.scans.draft import draft_for
 from odl_caol.io.scans.opening import open_scan, scan_of
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LARGEST_PICTURE, MOST_VIEWS = 1024, 360
+LARGEST_WHOLE_SCAN = 1 << 26  # rays
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +68,23 @@ class Inspection:
             return scan.with_offset(0.0).middle_slice()
 
     def findings(self) -> list[str]:
-        """Return what `reconstruct` would correct in the middle slice, or warn of."""
-        scan, wanted = self.middle, Corrections()
-        if not is_large_enough(scan):
+        """Return what `reconstruct` would correct in the middle slice, or warn of.
+
+        The scanner is judged by the whole of a scan that is small, and else by that slice.
+        """
+        scan: Scan | LazyScan = self.middle
+        wanted = Corrections()
+        if not is_large_enough(self.middle):
             return []
-        thinned = (
-            scan.changed(findings=())
-            .every_nth_view(-(-scan.geometry.views // MOST_VIEWS))
-            .in_order()
-        )
-        fixed = corrected(thinned, wanted)
-        return [one.message for one in (*fixed.findings, *diagnose(fixed, None, thinned))]
+        whole = self._opened
+        if whole.source.values.size <= LARGEST_WHOLE_SCAN:
+            with suppress(ValueError):  # `middle` has warned of it
+                scan = whole.with_header_settled()
+        sample = Sample(scan, -(-scan.geometry.views // MOST_VIEWS))
+        found = sample.calibration(wanted, judges_the_fit=True)
+        return [
+            one.message for one in (*sample.prepared_row(found, wanted).findings, *found.findings)
+        ]
 
     def save_draft(self, path: PathLike) -> None:
         """Write the draft, into the folder that it was made for. No other text is replaced."""

@@ -15,11 +15,11 @@ from odl_caol._files import read_archive
 from odl_caol._memory import fits_in_memory
 from odl_caol._records import digested
 from odl_caol.ct.geometry.grids import circle_mask, from_xy, to_xy
+from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.methods.model import typical_attenuation
 from odl_caol.ct.methods.parameters import SMOOTH_RULE, bank_factors, object_attenuation
 from odl_caol.ct.methods.priors import Regularizer
 from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET, Descent, Stage
-from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.run import version1
 from odl_caol.ct.run.record import describe_scan

@@ -179,8 +179,8 @@ def test_the_last_check_names_swapped_axes_and_warns_of_the_unforeseen():
     )
     case = replace(case, geometry=geometry)
     assert "data.axes" in reconstructed(lambda: case.scan(case.counts().T))[1]
-    moved = replace(case, ellipses=[(v, c + 4, axes, t) for v, c, axes, t in case.ellipses])
-    counts = np.where(np.arange(geometry.views)[:, None] // 20 % 2, moved.counts(), case.counts())
+    swollen = replace(case, ellipses=[(v, c, 1.1 * axes, t) for v, c, axes, t in case.ellipses])
+    counts = np.where(np.arange(geometry.views)[:, None] // 20 % 2, swollen.counts(), case.counts())
     assert "times the noise unexplained" in reconstructed(lambda: case.scan(counts))[1]
 
 

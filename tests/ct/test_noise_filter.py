@@ -4,9 +4,11 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import odl
 import pytest
 import scipy.linalg
 import scipy.ndimage
+from ellipsoids import Ellipsoids, cone
 from helpers import dense, plain_rays, random_element, relative, slope, small_geometry, small_scan
 
 import odl_caol
@@ -144,3 +146,36 @@ def test_a_stack_that_was_begun_without_the_filter_ends_without_it(tmp_path, mon
         reconstruct(scan, checkpoint=path, progress=interrupt)
     resumed = reconstruct(scan, checkpoint=path)
     assert np.array_equal(resumed.image, reconstruct(scan, noise_filter=False).image)
+
+
+def test_rows_that_share_noise_against_dense_matrices(rng):
+    space = odl.rn((3, 2, 10))
+    weights, residual = rng.random((2, *space.shape))
+    plain = DataTerm(odl.IdentityOperator(space), 0 * weights, weights)
+    term = FilteredTerm(plain, replace(FALLING, row_likeness=0.5))
+    lags = np.fft.fftfreq(8, 1 / 8)
+    across_rows = np.fft.fft(0.5**lags**2).real
+    excess = np.outer(across_rows, np.interp(abs(np.fft.fftfreq(12)), [0, 0.3], [50, 0.5])).clip(1)
+    kernel, scores = np.fft.ifft2(1 / excess).real, (residual * weights**0.5).swapaxes(0, 1)
+    rows, cells = np.subtract.outer(range(3), range(3)), np.subtract.outer(range(10), range(10))
+    matrix = kernel[rows[:, None, :, None], cells[None, :, None]]
+    exact = np.einsum("vrc,rcsd,vsd->", scores, matrix, scores) / 2
+    assert term(space.element(residual)) == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_panel_that_blurs_across_its_rows_gains_more(monkeypatch):
+    body, geometry = Ellipsoids.random(1, count=12), cone(40, 36)
+    counts = odl_caol.ScannerFlaws(blur=0.6).counts(body.sinogram(geometry), 300, row_pitch=1.0)
+    scan = odl_caol.Scan(
+        np.log(300 / counts),
+        geometry,
+        weights=12 * counts,
+        image_shape=40,
+        pixel_size=2.5,
+        image_slices=40,
+    )
+    truth = scipy.ndimage.gaussian_filter(body.volume((40, 40, 40), 2.5), 0.6)
+    options = {"corrections": False, "noise_filter": True}  # as fine differences have the weights
+    both_ways = relative(reconstruct(scan, **options), truth)
+    monkeypatch.setattr("odl_caol.ct.methods.method.row_likeness", lambda _: 0.0)
+    assert both_ways < 0.95 * relative(reconstruct(scan, **options), truth)

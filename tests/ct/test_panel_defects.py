@@ -10,7 +10,7 @@ from ellipsoids import Ellipsoids, cone, cone_scan
 from helpers import relative, small_geometry
 
 from odl_caol import Corrections, Scan, reconstruct
-from odl_caol.ct.run.job import joined
+from odl_caol.ct.preprocess.panel import joined
 
 
 def scanner(seed):

@@ -10,7 +10,7 @@ from helpers import as_sinograms, projections, relative, write_stack_file
 
 import odl_caol
 from odl_caol import ScanWarning, _memory, load_scan, open_scan, read_picture, reconstruct
-from odl_caol.ct.preprocess import lazy
+from odl_caol.ct.loading import lazy
 from odl_caol.ct.run import partition
 from odl_caol.io.readers.hdf5 import Hdf5Array
 

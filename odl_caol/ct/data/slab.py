@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -45,6 +45,23 @@ class Panel:
     scatter: float = 0.0  # of the cells' offsets
 
 
+@dataclass(frozen=True)
+class FileCells:
+    """How a scan's cells lie among those of its file, which a crop and binning change."""
+
+    middle: float  # the file's cell that a detector_offset of 0 puts the axis on
+    first: int = 0
+    step: int = 1
+
+
+class Phase(NamedTuple):
+    """What Paganin's filter needs. ``distance`` is the mm from the object to the detector."""
+
+    energy_kev: float
+    distance: float
+    delta_over_beta: float
+
+
 @dataclass(frozen=True, eq=False)
 class Slab:
     """Line integrals, their weights, the scanner, and the image that is wanted.
@@ -61,7 +78,20 @@ class Slab:
     row_pitch: float | None = None
     axis_tilt: float = 0.0
     nonnegative: bool = True
-    beam_hardening: tuple[float, ...] = ()
+    beam_hardening: tuple[float, ...] | Literal["auto"] = ()
+    phase: Phase | None = None
+    # A rolled panel has the axis_tilt that goes with it, so that each row knows its own centre.
+    roll_deg: float = 0.0
+    # With the axis beside the central ray, a ray at u mm meets the panel at u / (1 - keystone u).
+    keystone: float = field(default=0.0, repr=False)
+    # The height of a stack's middle on the detector, in mm. A cone's geometry has its own.
+    elevation: float = field(default=0.0, repr=False)
+    # The keys that are "auto", but for the centre: those still to be found, and all that were.
+    unknown: frozenset[str] = field(default=frozenset(), repr=False)
+    automatic: frozenset[str] = field(default=frozenset(), repr=False)
+    has_flat: bool = field(default=False, repr=False)
+    is_levelled: bool = field(default=False, repr=False)  # by an estimated flat field
+    file_cells: FileCells | None = field(default=None, repr=False)
     # The slices of a volume that is solved as one, and the row that sets its parameters.
     z_grid: ZGrid | None = None
     typical_row: "Slab | None" = field(default=None, repr=False)
@@ -119,15 +149,68 @@ class Slab:
     layers = property(lambda self: self.z_grid)
 
     def cell_numbers(self, cells: NDArray) -> list[int]:
-        """Return cells as the user counts them, which `in_order` may have reversed."""
-        return sorted((self.geometry.cells - 1 - cells if self.was_reversed else cells).tolist())
+        """Return cells as the file counts them. Of joined cells, that is the first."""
+        cells = self.geometry.cells - 1 - cells if self.was_reversed else cells
+        return sorted((self.in_file.first + self.in_file.step * cells).tolist())
+
+    @property
+    def in_file(self) -> FileCells:
+        """Where the cells lie in the file."""
+        return self.file_cells or FileCells((self.geometry.cells - 1) / 2)
+
+    @property
+    def file_offset(self) -> float:
+        """The ``detector_offset`` that a scan file would state, for all of its own cells."""
+        offset = self.upright_offset if self.roll_deg else self.geometry.detector_offset
+        edge = self.geometry.cells / 2 + (-offset if self.was_reversed else offset)
+        return self.in_file.first + self.in_file.step * edge - 0.5 - self.in_file.middle
+
+    @property
+    def row_step(self) -> float:
+        """The mm between the detector's rows. If they are not known, cells are taken as square."""
+        geometry = self.geometry
+        pitch = geometry.row_pitch if isinstance(geometry, ConeGeometry) else self.row_pitch
+        return pitch or geometry.detector_pitch
+
+    @property
+    def middle_height(self) -> float:
+        """The mm by which the middle of the rows lies above the central ray."""
+        geometry = self.geometry
+        if isinstance(geometry, ConeGeometry):
+            return geometry.row_offset * geometry.row_pitch
+        return self.elevation
+
+    @property
+    def heights(self) -> NDArray:
+        """The mm by which each row lies above the central ray."""
+        below = np.arange(self.slice_count) - (self.slice_count - 1) / 2
+        return self.middle_height - below * self.row_step
+
+    @property
+    def upright_offset(self) -> float:
+        """The ``detector_offset`` at the height of the central ray."""
+        return self.geometry.detector_offset + self.axis_tilt * self.middle_height / self.row_step
+
+    def rolled(self, roll_deg: float, upright_offset: float) -> Self:
+        """Return the scan with its panel turned about the central ray."""
+        tilt = -math.tan(math.radians(roll_deg)) * self.row_step / self.geometry.detector_pitch
+        offset = upright_offset - tilt * self.middle_height / self.row_step
+        geometry = replace(self.geometry, detector_offset=offset)
+        return self.changed(geometry=geometry, axis_tilt=tilt + 0.0, roll_deg=roll_deg)
+
+    @property
+    def tilt_as_roll(self) -> float:
+        """The degrees of roll that make the axis lean by ``axis_tilt``."""
+        slope = self.axis_tilt * self.geometry.detector_pitch / self.row_step
+        return -math.degrees(math.atan(slope))
 
     @property
     def row_spacing(self) -> float | None:
         """The mm between the rows' rays at the rotation axis, if the rows' pitch is known."""
         geometry = self.geometry
-        pitch = geometry.row_pitch if isinstance(geometry, ConeGeometry) else self.row_pitch
-        return pitch and pitch * geometry.resolution / geometry.detector_pitch
+        if not (geometry.is_cone or self.row_pitch):
+            return None
+        return self.row_step * geometry.resolution / geometry.detector_pitch
 
     @property
     def slice_spacing(self) -> float | None:
@@ -144,12 +227,15 @@ class Slab:
         if not self.is_stack:
             return [self]
         flat = self.changed(z_grid=None, typical_row=None, geometry=self.geometry.mid_plane)
-        pairs = enumerate(zip(self.sinogram, self.weights, strict=True))
+        variances = self.offset_variances
         return [
             flat.centred_on(index, index + 1, self.slice_count).changed(
-                sinogram=sinogram, weights=weights
+                sinogram=self.sinogram[index],
+                weights=self.weights[index],
+                offset_variances=None if variances is None else variances[index],
+                elevation=height,
             )
-            for index, (sinogram, weights) in pairs
+            for index, height in enumerate(self.heights[: len(self.sinogram)].tolist())
         ]
 
     def stacked(self) -> Self:
@@ -166,12 +252,13 @@ class Slab:
         if self.axis_tilt:
             shift = self.axis_tilt * (first + stop - count) / 2
             geometry = replace(geometry, detector_offset=geometry.detector_offset + shift)
-        return self.changed(geometry=geometry)
+        elevation = self.elevation - self.row_step * (first + stop - count) / 2
+        return self.changed(geometry=geometry, elevation=elevation)
 
     def with_offset(self, detector_offset: float) -> Self:
         """Return the scan with another centre of rotation, the same for all slices."""
         geometry = replace(self.geometry, detector_offset=detector_offset)
-        return self.changed(geometry=geometry, axis_tilt=0.0)
+        return self.changed(geometry=geometry, axis_tilt=0.0, roll_deg=0.0, automatic=frozenset())
 
     def with_free_offsets(self, variances: NDArray) -> Self:
         """Return the scan with `offset_variances` of at least these."""
@@ -212,10 +299,11 @@ class Slab:
         geometry = self.geometry.with_angles(angles[order][starts])
         if geometry.detector_reversed:
             sinogram, weights = sinogram[..., ::-1], weights[..., ::-1]
+        sign = -1 if geometry.detector_reversed else 1
         return self.changed(
+            **{name: sign * getattr(self, name) for name in ("axis_tilt", "roll_deg", "keystone")},
             sinogram=np.ascontiguousarray(sinogram),
             weights=np.ascontiguousarray(weights),
             geometry=geometry.unreversed(),
-            axis_tilt=-self.axis_tilt if geometry.detector_reversed else self.axis_tilt,
             was_reversed=self.was_reversed != geometry.detector_reversed,
         )

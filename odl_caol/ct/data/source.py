@@ -27,8 +27,13 @@ class Field:
     share: float = 1.0  # its weight in a mean of several
 
     def take(self, axis: int, wanted: slice | ArrayLike) -> "Field":
-        """Return the field for some slices or cells, or for a range of views."""
-        view = self.view - wanted.start if axis == VIEW and isinstance(wanted, slice) else self.view
+        """Return the field for some slices or cells, or for some views in their order."""
+        view = self.view
+        if axis == VIEW and isinstance(wanted, slice):
+            view -= wanted.start
+        elif axis == VIEW:
+            views = np.asarray(wanted)
+            view = float(np.interp(view, views, np.arange(len(views))))
         kept = axis == VIEW and not self.per_view
         return replace(
             self, frames=self.frames if kept else self.frames.take(axis, wanted), view=view
@@ -73,7 +78,7 @@ class Source:
         )
 
     def take(self, axis: int, wanted: slice | ArrayLike) -> "Source":
-        """Return some slices or cells, or a range of views, unread."""
+        """Return some slices or cells, or some views in their order, unread."""
         return self._mapped(lambda one: one.take(axis, wanted), lambda one: one.take(axis, wanted))
 
     def with_one_flat(self) -> "Source":

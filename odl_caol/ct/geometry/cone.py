@@ -9,7 +9,7 @@ import odl
 from numpy.typing import NDArray
 from odl.applications import tomo
 
-from odl_caol._checks import finite, positive, whole
+from odl_caol._checks import finite, one_of, positive, whole
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
 
@@ -20,6 +20,7 @@ class ConeGeometry(ScanGeometry):
 
     The source circles in the plane z = 0. Row 0 is the top, and row j lies at
     ``z = ((rows - 1) / 2 + row_offset - j) * row_pitch``. Its data is ``(rows, views, cells)``.
+    With ``row_offset="auto"``, a `Scan` finds that in its data.
 
     Examples
     --------
@@ -40,7 +41,11 @@ class ConeGeometry(ScanGeometry):
         super().__post_init__()
         whole("rows", self.rows)
         positive("row_pitch", self.row_pitch)
-        finite("row_offset", self.row_offset, real=True)
+        if isinstance(self.row_offset, str):
+            one_of("row_offset", self.row_offset.strip().lower(), ["auto"])
+            object.__setattr__(self, "row_offset", math.nan)
+        if not math.isnan(self.row_offset):
+            finite("row_offset", self.row_offset, real=True)
         if np.abs(self.heights).max() > 1.5 * self.source_to_detector:
             raise ValueError(
                 f"row_pitch = {self.row_pitch} and row_offset = {self.row_offset} put rows far "

@@ -64,6 +64,27 @@ def line_weights(geometry: ScanGeometry) -> NDArray:
     return turn.shares[:, None] * rise * fall
 
 
+def measured_share(geometry: ScanGeometry, radius: float) -> float:
+    """Return the share of the lines within a radius of the axis that are seen from either side."""
+    turn, distances = Coverage.of(geometry.angles, TURN), geometry.ray_distances
+    order, (start, span) = (
+        np.argsort(distances),
+        (geometry.angles[0] - turn.places[0], turn.shares.sum()),
+    )
+    normals, sides = (
+        np.linspace(0, TURN, 360, endpoint=False),
+        radius * np.linspace(-1, 1, 33)[:, None],
+    )
+    is_seen = np.zeros((len(sides), len(normals)), bool)
+    for way, half_turn in (1, 0), (-1, math.pi):
+        fan = np.interp(way * sides, distances[order], geometry.fan_angles[order])
+        is_scanned = turn.complete | ((normals + half_turn + fan - start) % TURN <= span + 1e-9)
+        is_seen |= is_scanned & (
+            abs(way * sides - distances.mean()) <= (np.ptp(distances) + geometry.resolution) / 2
+        )
+    return float(is_seen.mean())
+
+
 def thin_axis(geometry: ScanGeometry, shape: tuple[int, ...]) -> int | None:
     """Return the axis along which a tilt series looks through a slab, if the image is one."""
     if Coverage.of(geometry.angles, math.pi).complete or max(shape) < 1.5 * min(shape):

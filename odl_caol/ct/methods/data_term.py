@@ -11,7 +11,7 @@ from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.kernels.arrays import Array, double_sum, fft_of, like
 from odl_caol.operators.resampling import interpolation_matrix
 
-PADDING = 1.2  # so that a view's two ends share no noise
+PADDING, MARGIN = 1.2, 4  # a factor, and the least rows, so that a view's ends share no noise
 
 
 class DataTerm(Functional):
@@ -97,15 +97,26 @@ class DiscountedTerm(_ReducedTerm):
 
 
 class FilteredTerm(_ReducedTerm):
-    """A data term whose weights are divided by the noise's spectrum along the detector."""
+    """A data term whose weights are divided by the noise's spectrum on the detector."""
 
     def __init__(self, term: DataTerm, noise: NoiseSpectrum) -> None:
         super().__init__(term)
-        self._length = scipy.fft.next_fast_len(round(PADDING * self.data.shape[-1]), real=True)
-        self._shares = like(1 - 1 / noise.excess(scipy.fft.rfftfreq(self._length)), self.data)
+        rows, _, cells = self.data.shape
+        self._axes = (0, 2) if noise.row_likeness and rows > 1 else (2,)
+        sizes = (
+            max(round(PADDING * size), size + MARGIN * (axis == 0))
+            for axis, size in [(0, rows), (2, cells)]
+            if axis in self._axes
+        )
+        self._lengths = tuple(scipy.fft.next_fast_len(size, real=True) for size in sizes)
+        across_rows = scipy.fft.fftfreq(self._lengths[0]) if len(self._axes) > 1 else None
+        excess = noise.excess(scipy.fft.rfftfreq(self._lengths[-1]), across_rows)
+        self._shares = like(1 - 1 / np.atleast_2d(excess)[:, None], self.data)
         self._spreads = (self.weights > 0) / (self.weights + (self.weights == 0)) ** 0.5
 
     def _shared(self, slopes: Array) -> Array:
-        fft, length = fft_of(slopes), self._length
-        spectra = fft.rfft(self._spreads * slopes, n=length) * self._shares
-        return self._spreads * fft.irfft(spectra, n=length)[..., : slopes.shape[-1]]
+        fft, (rows, _, cells) = fft_of(slopes), slopes.shape
+        spectra = fft.rfftn(self._spreads * slopes, s=self._lengths, axes=self._axes) * self._shares
+        return (
+            self._spreads * fft.irfftn(spectra, s=self._lengths, axes=self._axes)[:rows, :, :cells]
+        )

@@ -20,9 +20,10 @@ from odl_caol.ct.methods.features import (
     features_of,
     sharpness,
 )
+from odl_caol.ct.methods.left_out import FEWEST_VIEWS, split
 from odl_caol.ct.methods.long_steps import knot_count
 from odl_caol.ct.methods.model import Residual, ScanModel, bytes_needed
-from odl_caol.ct.methods.noise_filter import NoiseSpectrum
+from odl_caol.ct.methods.noise_filter import NoiseSpectrum, row_likeness
 from odl_caol.ct.methods.parameters import MODEL_ERROR, REFERENCE_INFORMATION
 from odl_caol.ct.methods.priors import AdaptivePrior, Parameters, Prior
 from odl_caol.ct.methods.schedules import (
@@ -40,7 +41,7 @@ from odl_caol.solvers.bpegm import History
 
 SURVEY = Schedule(long_stage(24), ())  # the start that the laws were trained with
 SMALL_SLICE = 500_000  # pixels, below which a GPU is not worth setting up for one short run
-LEFT_OUT_PERIOD, FEWEST_FILTERED_CELLS = 6, 32
+FEWEST_FILTERED_CELLS = 32
 SOFTER_DELTA, FAST_CUTOFF = 3.0, 0.8  # for a start of long steps
 FBP_BYTES_PER_PIXEL, FBP_BYTES_PER_RAY, FBP_BYTES_PER_VOLUME_RAY = 16, 100, 32
 
@@ -150,7 +151,7 @@ class IterativeMethod:
         """Return the spectrum of a slice's noise, unless its weights allow for all of it."""
         geometry, is_used = model.scan.geometry, model.row.weights > 0
         views = np.flatnonzero(is_used.any(axis=1))
-        if len(views) < 2 * LEFT_OUT_PERIOD or geometry.cells < FEWEST_FILTERED_CELLS:
+        if len(views) < FEWEST_VIEWS or geometry.cells < FEWEST_FILTERED_CELLS:
             return None
         flat = self._surveyor(model.row)
         if self.initial is not None:  # it need not fit the data
@@ -159,9 +160,8 @@ class IterativeMethod:
         lowest = knot_count(geometry, model.fine_grid)  # long steps hardly fit these
         if not NoiseSpectrum.between(fitted, fitted, is_used.mean(), lowest).exceeds_the_weights:
             return None
-        left_out = views[LEFT_OUT_PERIOD // 3 :: LEFT_OUT_PERIOD]
-        own = flat.model(model.row)
-        x = flat.start(own.of_views(np.setdiff1d(views, left_out)))[0]
+        (kept, left_out), own = split(views, 2), flat.model(model.row)
+        x = flat.start(own.of_views(kept))[0]
         unseen, used = like(own.residual(x, left_out).scores[0], fitted), is_used[left_out].mean()
         return NoiseSpectrum.between(fitted[left_out.tolist()], unseen, used, lowest)
 
@@ -208,14 +208,17 @@ class IterativeMethod:
                 raise GpuError from error
             raise
 
-    def _fitted(self, model: ScanModel, start: Element) -> tuple[ScanModel, Prior, Parameters]:
+    def fitted(self, model: ScanModel, start: Element) -> tuple[ScanModel, Prior, Parameters]:
         """Return the model with its noise, the prior under its laws, and what was found."""
         prior, found = self.prior, Parameters()
         if not (self.filters_noise or isinstance(prior, AdaptivePrior)):
             return model, prior, found
         survey = self.survey(model, start)
         if self.filters_noise:
-            model = model.changed(noise=noise) if (noise := self.noise(*survey)) else model
+            noise = self.noise(*survey)
+            if noise and model.scan.slice_count > 1:
+                noise = replace(noise, row_likeness=row_likeness(model.residual(start).scores))
+            model = model.changed(noise=noise) if noise else model
             found["noise_excess"] = round(model.noise_excess(model.usual_variance), 3)
         if isinstance(prior, AdaptivePrior):
             features = features_of(model, sharpness(*survey))
@@ -230,7 +233,7 @@ class IterativeMethod:
         if model.attenuation == 0:  # no positive image fits the data better than none
             return Solution.blank(scan)
         x, history = self.start(model, callback)
-        model, prior, parameters = self._fitted(model, x)
+        model, prior, parameters = self.fitted(model, x)
         parameters = {
             **prior.parameters(model.scales),
             "model_error": model.model_error,

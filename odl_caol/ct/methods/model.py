@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from odl_caol._memory import fits_in_memory
 from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.methods.extent import covering_shape, covering_z_grid, envelope
+from odl_caol.ct.methods.extent import covering_shape, covering_z_grid, envelope, overhang
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.methods.parameters import MODEL_ERROR, DataScales, object_attenuation
@@ -146,6 +147,12 @@ class ScanModel:
         noise = self._noise_with(variance)
         return 1.0 if noise is None else noise.typical_excess
 
+    @property
+    def lacks_lines(self) -> bool:
+        """Whether the object reaches past the field, or some directions are not measured."""
+        is_cut_off = overhang(self.outline, self.attenuation) > self.scan.pixel_size
+        return is_cut_off or not Coverage.of(self.scan.geometry.angles, math.pi).complete
+
     @cached_property
     def coarse_grid(self) -> Grid:
         """A grid of the image's pixel size that covers the object."""
@@ -164,8 +171,9 @@ class ScanModel:
         return model
 
     def of_views(self, views: NDArray) -> "ScanModel":
-        """Return the model of some of a slice's views, on the same grids."""
-        model = self.changed(scan=self.row.take(views).stacked(), _projectors={})
+        """Return the model of some of the views, on the same grids."""
+        scan = self.scan.take(views).changed(typical_row=self.row.take(views))
+        model = self.changed(scan=scan, _projectors={})
         vars(model)["outline"] = self.outline.take(views)
         return model
 

@@ -13,12 +13,13 @@ from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from odl_caol.ct.preprocess.noise import MEDIAN_OF_ABSOLUTE_NORMAL
-from odl_caol.kernels.arrays import Array, fft_of, median, to_numpy
+from odl_caol.kernels.arrays import Array, double_sum, fft_of, median, to_numpy
 
 BANDS = 24
 RELATIVE_WIDTH, LEAST_WIDTH = 0.2, 2.0  # of a band; the second is in cosines
 STANDARD_ERRORS = 4.0
 DETAIL = 0.2  # cycles a cell, below which the noise competes with an image's detail
+LIKENESS = (0.1, 0.9)  # of neighbouring rows; less changes no image
 LARGEST_SCORE = 3.0  # standard deviations
 
 
@@ -30,6 +31,15 @@ def _without_peaks(scores: Array) -> Array:
     return scores.clip(-limit, limit)
 
 
+def row_likeness(scores: Array) -> float:
+    """Return the correlation of neighbouring rows of a residual ``(rows, views, cells)``."""
+    # Of fine detail, since an image hardly takes that up.
+    steps = _without_peaks(scores[:, :: -(-scores.shape[1] // BANDS)])
+    steps = steps[..., 1:] - steps[..., :-1]
+    likeness = double_sum(steps[1:] * steps[:-1]) / (double_sum(steps**2) or 1)
+    return min(likeness, LIKENESS[1]) if likeness > LIKENESS[0] else 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class NoiseSpectrum:
     """The noise's variance over the weights' own, at frequencies in cycles a cell."""
@@ -37,6 +47,7 @@ class NoiseSpectrum:
     frequencies: NDArray
     variances: NDArray
     errors: NDArray  # the standard errors that white noise would leave
+    row_likeness: float = 0.0  # the correlation of the noise in neighbouring rows
 
     @classmethod
     def between(cls, first: Array, second: Array, used: float, lowest: int) -> "NoiseSpectrum":
@@ -63,15 +74,29 @@ class NoiseSpectrum:
         """Whether any band has clearly more noise than the weights allow for."""
         return bool((self.variances > 1 + STANDARD_ERRORS * self.errors).any())
 
+    def _along_the_axis(self, frequencies: NDArray) -> NDArray:
+        """Return the spectrum across the rows, which is that of a Gaussian blur."""
+        lags = np.arange(1, BANDS)
+        return 1 + 2 * np.cos(2 * np.pi * np.outer(frequencies, lags)) @ self.row_likeness**lags**2
+
     def scaled(self, factor: float) -> "NoiseSpectrum":
         """Return the spectrum of the same further noise, for weights that many times larger."""
         return replace(self, variances=1 + factor * (self.variances - 1))
 
-    def excess(self, frequencies: NDArray) -> NDArray:
-        """Return by what the weights are divided at some frequencies. It is never less than 1."""
-        return np.interp(frequencies, self.frequencies, self.variances).clip(1)
+    def excess(self, frequencies: NDArray, across_rows: NDArray | None = None) -> NDArray:
+        """Return by what the weights are divided at some frequencies. It is never less than 1.
+
+        With frequencies ``across_rows`` too, those are its first axis.
+        """
+        variances = np.interp(frequencies, self.frequencies, self.variances)
+        if across_rows is None:
+            return variances.clip(1)
+        return np.outer(self._along_the_axis(across_rows), variances).clip(1)
 
     @property
     def typical_excess(self) -> float:
         """The factor by which the scan has less information than its weights claim."""
-        return float(np.exp(np.log(self.excess(np.linspace(0, DETAIL, 100))).mean()))
+        detail = np.linspace(0, DETAIL, 100)
+        return float(
+            np.exp(np.log(self.excess(detail, detail if self.row_likeness else None)).mean())
+        )

@@ -1,6 +1,6 @@
 """The level of the rays that miss the object, which should be zero."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.ndimage
@@ -92,6 +92,7 @@ class Air:
         smooth = scipy.ndimage.uniform_filter1d(inner, max(3, count // 50))
         lowest = smooth.min(axis=1)
         value_range = float(np.quantile(smooth.max(axis=1) - lowest, 0.8))
+        value_range = max(value_range, scan.panel.value_range if scan.panel else 0)
         if not value_range > 0 or count < 4 * FEWEST_CELLS:
             return None
         lowest = lowest if scan.nonnegative else lowest + np.inf
@@ -181,6 +182,8 @@ def level_air(scan: Slab) -> Slab:
     """Subtract the air's level, its drift from view to view, and its rise across the detector."""
     if (air := Air.of(scan)) is None:
         return scan
+    if scan.is_levelled:  # all rays through air have told more than the views' ends can
+        air = replace(air, levels=air.levels - air.level, rise=0.0, margins=(0, 0))
     value_range, seen, count = scan.value_range, np.isfinite(air.levels), scan.geometry.cells
     noise = float(np.median(air.variances[seen]))
     level, drift = air.level, air.drift(scan)
@@ -210,9 +213,16 @@ def with_air_at_zero(scan: Slab) -> Slab:
     """Find the air level of a slice that came without one."""
     if (air := Air.of(scan)) is not None:
         return scan.changed(sinogram=scan.sinogram - np.float32(air.level))
-    smooth = scipy.ndimage.uniform_filter1d(scan.sinogram, 9)[scan.weights > 0]
-    low, middle = np.quantile(smooth, [0.01, 0.5])
-    if (middle - low) ** 2 * np.median(scan.weights) < 4:  # there is no object
-        return scan.changed(sinogram=scan.sinogram - np.float32(middle))
+    smooth = scipy.ndimage.uniform_filter1d(scan.sinogram, 9)
+    low, middle = np.quantile(smooth[scan.weights > 0], [0.01, 0.5])
+    # An object that hides all air goes on rising from both ends of its views.
+    profile, tenth = smooth.mean(axis=0), scan.geometry.cells // 10
+    rise = min(profile[tenth] - profile[0], profile[-1 - tenth] - profile[-1])
+    if (
+        rise < STEEPEST_AIR / 3 * np.ptp(profile) + SMALLEST_LEVEL
+        or (middle - low) ** 2 * np.median(scan.weights) < 4
+    ):
+        level = min(middle, *np.median(smooth[:, [0, -1]], axis=0))
+        return scan.changed(sinogram=scan.sinogram - np.float32(level))
     message = 'photons = "auto" finds no rays that miss the object, so its values are too low'
     return scan.with_finding("no air", message, sinogram=scan.sinogram - np.float32(low))

@@ -53,6 +53,7 @@ def binned(slab: Slab, factor: int) -> Slab:
         image_shape=tuple(math.ceil(size / factor) for size in slab.image_shape),
         pixel_size=slab.pixel_size * factor,
         offset_variances=None,
+        file_cells=replace(slab.in_file, step=slab.in_file.step * factor),
         z_grid=z_grid,
         row_pitch=slab.row_pitch and slab.row_pitch * factor,
     )

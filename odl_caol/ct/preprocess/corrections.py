@@ -1,22 +1,23 @@
 """The corrections that a slice gets before it is reconstructed, in their order."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 import scipy.ndimage
 from numpy.polynomial import Polynomial
 
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.coverage import Coverage, thin_axis
+from odl_caol.ct.geometry.coverage import Coverage, measured_share, thin_axis
 from odl_caol.ct.preprocess.air import level_air
-from odl_caol.ct.preprocess.outliers import drop_empty_views, drop_outliers
+from odl_caol.ct.preprocess.outliers import drop_empty_views, drop_outliers, drop_repeated_views
 from odl_caol.ct.preprocess.stripes import remove_stripes
 from odl_caol.ct.preprocess.weights import check_weights, refitted
 from odl_caol.kernels.arrays import median
 
 # With less, a defect cannot be told from the object.
 FEWEST_VIEWS, FEWEST_CELLS, NARROWEST_SPAN = 12, 32, math.radians(60)
+NOTABLE_SHARE = 0.02
 WIDE_OBJECT = 0.75  # a view's ends over its median, for a disc 1.4 times as wide as the field
 
 
@@ -31,11 +32,17 @@ class Corrections:
     rings
         Estimate an offset for each cell.
     outliers
-        Drop zingers, cells that fail in some views, and views that show nothing.
+        Drop zingers, cells that fail in some views, and views that are empty or repeated.
     air
         Subtract what the rays that miss the object read, and interpolate flat fields in time.
+    motion
+        Estimate a shift for each view, across the axis and along it.
+    alignment
+        Take an axis that leans across a panel for the panel's roll, and turn the views back.
+    flat
+        Estimate a smooth flat field, if none is given.
     checks
-        Warn of negative values, of a wide object, and of an image that does not fit the data.
+        Warn of what cannot be corrected, and name a mistake in the scan's description.
 
     Examples
     --------
@@ -48,6 +55,9 @@ class Corrections:
     outliers: bool = True
     air: bool = True
     checks: bool = True
+    motion: bool = True
+    alignment: bool = True
+    flat: bool = True
 
     @classmethod
     def of(cls, value: "bool | Corrections") -> "Corrections":
@@ -56,7 +66,7 @@ class Corrections:
             return value
         if not isinstance(value, bool):
             raise TypeError(f"corrections must be True, False or a Corrections, got {value!r}")
-        return cls(weights=value, rings=value, outliers=value, air=value, checks=value)
+        return cls(**{field.name: value for field in fields(cls)})
 
 
 def is_large_enough(scan: Slab) -> bool:
@@ -86,13 +96,22 @@ def _linearized(scan: Slab) -> Slab:
 def _note_negative_values(scan: Slab) -> Slab:
     smooth = scipy.ndimage.uniform_filter1d(scan.sinogram, 5)
     share = np.mean((smooth < -0.05 * scan.value_range) & (smooth**2 * scan.weights > 5))
-    if share < 0.02 or not scan.nonnegative:
+    if share < NOTABLE_SHARE or not scan.nonnegative or scan.phase:
         return scan
     return scan.with_finding(
         "negative",
         f"{share:.0%} of the line integrals are clearly negative, but the image is kept at zero or "
-        "above. If the object has negative values, set image.nonnegative = false.",
+        "above. Check what air reads: data.photons, or the flat field.",
     )
+
+
+def _unmeasured_share(scan: Slab) -> float:
+    """Return the share of the lines, out to the object's radius, that no view has."""
+    views = abs(scan.sinogram[:: -(-scan.geometry.views // FEWEST_CELLS)])
+    profile = scipy.ndimage.median_filter(np.quantile(views, 0.9, axis=0), 9, mode="mirror")
+    is_inside = profile > 3 * NOTABLE_SHARE * scan.value_range
+    radius = abs(scan.geometry.ray_distances[is_inside]).max(initial=0)
+    return 1 - measured_share(scan.geometry, radius) if radius else 0.0
 
 
 def _note_coverage(scan: Slab) -> Slab:
@@ -100,6 +119,11 @@ def _note_coverage(scan: Slab) -> Slab:
     if span < NARROWEST_SPAN:
         message = f"the views cover only {math.degrees(span):.3g} degrees, so the image is smeared"
         scan = scan.with_finding("narrow", f"{message} along their direction")
+    elif (share := _unmeasured_share(scan)) > NOTABLE_SHARE:
+        message = f"{share:.0%} of the lines through the object were never measured, so edges along"
+        scan = scan.with_finding(
+            "unmeasured", f"{message} them are a guess. Do the angles span enough?"
+        )
     ends = np.minimum(scan.sinogram[:, :3].mean(axis=1), scan.sinogram[:, -3:].mean(axis=1))
     middle = median(scan.sinogram[:, :: max(1, geometry.cells // 64)], 1)
     is_wide = (ends > WIDE_OBJECT * middle) & (ends**2 * scan.weights[:, 1] > 100)
@@ -125,6 +149,8 @@ def corrected(scan: Slab, wanted: Corrections, for_fbp: bool = False) -> Slab:
     if is_large_enough(scan):
         if wanted.weights:
             scan = check_weights(scan)
+        if wanted.outliers:
+            scan = drop_repeated_views(scan)
         if wanted.outliers and scan.nonnegative:  # otherwise a view's parts may cancel
             scan = drop_empty_views(scan)
         if wanted.rings and can_have_rings(scan):
@@ -140,4 +166,4 @@ def corrected(scan: Slab, wanted: Corrections, for_fbp: bool = False) -> Slab:
             scan = _note_negative_values(scan)
     if wanted.checks and scan.geometry.cells >= FEWEST_CELLS:
         scan = _note_coverage(scan)
-    return _linearized(scan) if scan.beam_hardening else scan
+    return _linearized(scan) if scan.beam_hardening not in ((), "auto") else scan

@@ -111,6 +111,10 @@ def _without_traces(scan: Slab, suspects: NDArray, sizes: NDArray) -> NDArray:
 def _without(scan: Slab, rays: NDArray, kind: str, message: str) -> Slab:
     sinogram, weights = scan.sinogram.copy(), scan.weights * ~rays
     fill_in(sinogram, weights > 0)
+    if (is_measured := weights.any(axis=1)).any():  # FBP and the start use the lost views too
+        angles = scan.geometry.angles
+        nearest = np.abs(angles[~is_measured, None] - angles[is_measured]).argmin(axis=1)
+        sinogram[~is_measured] = sinogram[is_measured][nearest]
     return scan.with_finding(kind, message, sinogram=sinogram, weights=weights)
 
 
@@ -143,10 +147,26 @@ def drop_empty_views(scan: Slab) -> Slab:
     # A plate seen face on shows little too, but no less than in the views next to it.
     around = scipy.ndimage.median_filter(contrast, 15, mode="mirror")
     empty = measured & (contrast < 0.15 * np.minimum(around, np.median(contrast[measured])))
-    if not empty.any():
+    # The tip of an object may pass in and out of a panel's row.
+    if not empty.any() or np.median(contrast[measured]) < 3 * SMALLEST * scan.value_range:
         return scan
     degrees = listed(f"{angle:.4g}" for angle in np.degrees(scan.geometry.angles[empty]))
     message = (
         f"the views at {degrees} degrees show no object and get no weight. Are they flat fields?"
     )
     return _without(scan, empty[:, None], "empty views", message)
+
+
+def drop_repeated_views(scan: Slab) -> Slab:
+    """Take the weight from neighbouring views that are the very same, as from a stalled camera."""
+    sinogram, repeated = scan.sinogram, np.zeros(scan.geometry.views, bool)
+    is_same = (sinogram[1:] == sinogram[:-1]).all(axis=1) & scan.weights[1:].any(axis=1)
+    for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(is_same)[0]):
+        # Without noise, a symmetric object has equal views too, and so are those around them.
+        before, after = sinogram[run.start - 1], sinogram[(run.stop + 1) % len(sinogram)]
+        repeated[run.start : run.stop + 1] = not np.allclose(before, after)
+    if not 0 < repeated.mean() < 1 / 2:
+        return scan
+    degrees = listed(f"{angle:.4g}" for angle in np.degrees(scan.geometry.angles[repeated]))
+    message = f"the views at {degrees} degrees are one repeated frame, and get no weight"
+    return _without(scan, repeated[:, None], "repeated views", message)

@@ -7,6 +7,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Panel, Slab
@@ -17,6 +18,7 @@ from odl_caol.ct.preprocess.stripes import stripes_of
 from odl_caol.ct.preprocess.weights import check_weights
 
 SAMPLE_ROWS = 8
+NEGLIGIBLE_SHIFT = 0.05  # cells
 
 
 def _without_columns(rows: list[Slab], stripes: NDArray, value_range: float) -> list[Slab]:
@@ -44,3 +46,45 @@ def corrected_together(
         rows = remove_spots(_without_columns(rows, np.array(stripes), value_range), value_range)
     panel = Panel(value_range, scatter * (scatter > SMALLEST_SCATTER * value_range))
     return [corrected(row.changed(panel=panel), wanted, for_fbp) for row in rows]
+
+
+def joined(header: Slab, rows: list[Slab]) -> Slab:
+    """Return rows that are `Slab.in_order` as one slab with one centre of rotation.
+
+    That is the middle's, to which each row is shifted. On a rolled panel it is the central ray's,
+    and the rows stay as they are.
+    """
+    sinogram, weights = (
+        np.array([getattr(row, name) for row in rows]) for name in ("sinogram", "weights")
+    )
+    centre = (rows[0].geometry.detector_offset + rows[-1].geometry.detector_offset) / 2
+    elevation, sign = (
+        (rows[0].elevation + rows[-1].elevation) / 2,
+        -1 if header.geometry.detector_reversed else 1,
+    )
+    if header.roll_deg:
+        centre += sign * header.axis_tilt * elevation / header.row_step
+    geometry = header.geometry.unreversed().with_angles(rows[0].geometry.angles)
+    variances = np.zeros((len(rows), geometry.cells))
+    for index, row in enumerate(rows):
+        variances[index] = 0 if row.offset_variances is None else row.offset_variances
+        shift = centre - row.geometry.detector_offset
+        if abs(shift) > NEGLIGIBLE_SHIFT and not header.roll_deg:
+            sinogram[index] = scipy.ndimage.shift(row.sinogram, (0, shift), mode="nearest")
+            weights[index] = scipy.ndimage.shift(row.weights, (0, shift), order=0)
+            variances[index] = scipy.ndimage.shift(variances[index], shift, order=1)
+    usable = np.flatnonzero(weights.any(axis=(1, 2)))
+    for index in set(range(len(rows))) - set(usable.tolist()) if len(usable) else ():
+        sinogram[index] = sinogram[usable[np.abs(usable - index).argmin()]]  # for FDK and the start
+    return header.changed(
+        sinogram=sinogram,
+        weights=weights,
+        geometry=replace(geometry, detector_offset=centre),
+        offset_variances=variances if variances.any() else None,
+        was_reversed=rows[0].was_reversed,
+        axis_tilt=0.0,
+        roll_deg=sign * header.roll_deg,
+        keystone=sign * header.keystone,
+        elevation=elevation,
+        beam_hardening=(),
+    )

@@ -63,7 +63,12 @@ def free_stray_cells(
 
     Each cell's median residual is given as it is, and in its standard errors.
     """
-    peaks = _peaks(scores)
+    # A resampled panel has corners without rays, and the image is unsure beside them.
+    labels = scipy.ndimage.label(~scan.weights.any(axis=1))[0]
+    corners = np.isin(labels, labels[:: max(len(labels) - 1, 1), :: labels.shape[1] - 1]) & (
+        labels > 0
+    )
+    peaks = _peaks(scores) * ~scipy.ndimage.maximum_filter(corners, NEARBY_ROWS)
     uneven = np.flatnonzero(abs(peaks).max(axis=1) > SIGNIFICANCE).tolist()
     rows = scan.slices() if uneven else []
     if not (suspects := [index for index in uneven if can_have_rings(rows[index])]):

@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.preprocess.binning import binned
 from odl_caol.ct.preprocess.steps import SMALLEST_SCATTER, SMALLEST_STRIPE, Steps, bound_a_band
 from odl_caol.ct.preprocess.weights import noise_ratio
 
 MOST_VIEWS, STEP_VIEWS = 256, 64
-NARROW_STRIPE, WIDEST_STRIPE = 3, 24  # cells
+NARROW_STRIPE, WIDE, WIDEST_STRIPE = 3, 4, 24  # cells
 OBJECT_LEAK = 0.4  # the share of the object's own bends that may survive a mean over the views
 # Factors on variances: that of the object's leak, and that of the offsets once they are corrected.
 CAUTION, FINAL_CAUTION, SCATTER_LEFT = 16.0, 0.25, 1 / 12
@@ -168,6 +169,18 @@ def stripes_of(scan: Slab) -> tuple[float, NDArray]:
     return scatter, _single_stripes(scan, scatter)
 
 
+def _scattered(
+    scan: Slab, bends: _Bends, scatter: float, singles: NDArray, is_final: bool
+) -> NDArray:
+    """Return the offsets that remain once the single stripes are gone."""
+    caution = FINAL_CAUTION if is_final else CAUTION
+    variances = bends.noise + caution * (bends.variances - bends.noise)
+    variances += _symmetric_part(bends, scatter, scan) ** 2
+    return _most_likely(
+        bends.values - np.diff(singles, 2), variances, (singles / 2) ** 2 + scatter**2
+    )
+
+
 def remove_stripes(scan: Slab, is_final: bool) -> Slab:
     """Subtract the cells' offsets as far as the sinogram shows them, and note what may be left.
 
@@ -180,14 +193,18 @@ def remove_stripes(scan: Slab, is_final: bool) -> Slab:
     singles = _single_stripes(scan, scatter)
     if not scatter and not singles.any():
         return scan
-    variances = bends.noise + (FINAL_CAUTION if is_final else CAUTION) * (
-        bends.variances - bends.noise
-    )
-    variances += _symmetric_part(bends, scatter, scan) ** 2
     priors = (singles / 2) ** 2
-    rest = bends.values - np.diff(singles, 2)
-    offsets = singles + _most_likely(rest, variances, priors + scatter**2)
+    offsets = singles + _scattered(scan, bends, scatter, singles, is_final)
     priors += SCATTER_LEFT * scatter**2
+    if scatter and scan.geometry.cells >= WIDE * WIDEST_STRIPE:
+        # Second differences hardly see the wide stripes that a real detector has as well.
+        coarse = binned(scan.changed(sinogram=scan.sinogram - offsets.astype(np.float32)), WIDE)
+        bends = _common_bends(coarse, value_range)
+        wide = max(_scatter(bends, coarse, value_range), scatter / WIDE**0.5)
+        places = (np.arange(scan.geometry.cells) + 0.5) / WIDE - 0.5
+        found = _scattered(coarse, bends, wide, np.zeros(coarse.geometry.cells), is_final)
+        offsets += np.interp(places, np.arange(len(found)), found)
+        priors += wide**2
     cells = scan.cell_numbers(np.flatnonzero(singles))
     parts = [f"the cells' offsets scatter by {scatter:.2g}"] * bool(scatter)
     parts += [f"the cells {listed(cells)} are off by up to {np.abs(singles).max():.2g}"] * bool(
@@ -196,6 +213,6 @@ def remove_stripes(scan: Slab, is_final: bool) -> Slab:
     # At the object's outline a stripe may have been put one cell off.
     return scan.with_free_offsets(scipy.ndimage.maximum_filter1d(priors, 3)).with_finding(
         "rings",
-        f"{', and '.join(parts)}; these rings are corrected",
+        f"{', and '.join(parts)}; these rings are {'reduced' if scatter else 'corrected'}",
         sinogram=scan.sinogram - offsets.astype(np.float32),
     )

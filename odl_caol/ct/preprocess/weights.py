@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.preprocess.noise import (
+    CORRELATION_GAINS,
     DIFFERENCE_ORDER,
     MEDIAN_OF_ABSOLUTE_NORMAL,
     correlation_gain,
@@ -78,3 +79,29 @@ def check_weights(scan: Slab) -> Slab:
     )
     model = "fitted" if is_mask or not is_noise else "relative"
     return refitted(scan.with_finding("weights", message, noise_model=model))
+
+
+def _own_ratio(row: Slab) -> float:
+    step = -(-row.geometry.views // MOST_VIEWS)
+    return noise_ratio(row.sinogram[::step], row.weights[::step])
+
+
+def shared_ratio(rows: list[Slab]) -> float | None:
+    """Return the `noise_ratio` of most rows of a panel, if their estimated weights disagree.
+
+    Noise that cells share is measured in air, of which only some rows may have enough.
+    """
+    ratios = np.array([_own_ratio(row) for row in rows if row.noise_model != "given"])
+    return (
+        float(np.median(ratios))
+        if len(ratios) and ratios.max() > FAR_OFF * ratios.min() > 0
+        else None
+    )
+
+
+def with_ratio(row: Slab, ratio: float) -> Slab:
+    """Return a row with its estimated weights scaled to that `noise_ratio`."""
+    factor = np.clip(
+        ratio / (_own_ratio(row) or ratio), 1 / CORRELATION_GAINS[1], CORRELATION_GAINS[1]
+    )
+    return row.changed(weights=row.weights * np.float32(factor))

@@ -5,94 +5,94 @@ from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
 from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import SAME_ANGLE, Slab
+from odl_caol.ct.methods import left_out
+from odl_caol.ct.methods.left_out import FEWEST_VIEWS
 from odl_caol.ct.methods.model import ScanModel
 from odl_caol.ct.methods.problem import Problem
-from odl_caol.ct.preprocess.corrections import Corrections, corrected
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.run.image_error import FEWEST_SPARE_VIEWS, relative_error
 from odl_caol.ct.run.settings import Settings, method_of
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.kernels.runtime import single_threaded_blas
 
-# Every sixth view is left out, from the second on and then from the fifth.
-PERIOD, FIRSTS = 6, (1, 4)
+FOLDS = (1, 4)
 WIDEST_STEP = 3  # factors of 2 from the rule's strength
 # Specks of noise spoil an image but hardly change its views, so a weaker penalty must do that well.
-CLEARLY_BETTER = 0.96
+WORTH_WEAKENING = 0.96
 
 
 class HeldOutViews:
-    """One slice under one method, on a grid that covers its object."""
+    """A slab as a method takes it, on a grid that covers its object, under complete settings."""
 
-    def __init__(self, row: Slab, settings: Settings, view_step: int = 1) -> None:
-        scan = corrected(row.every_nth_view(view_step), settings.wanted_corrections)
-        if scan.geometry.views < 2 * PERIOD:
+    def __init__(self, slab: Slab, settings: Settings, folds: tuple[int, ...] = FOLDS) -> None:
+        if slab.geometry.views < FEWEST_VIEWS:
             raise ValueError(
-                f"leaving views out needs {2 * PERIOD} or more, got {scan.geometry.views}"
+                f"leaving views out needs {FEWEST_VIEWS} or more, got {slab.geometry.views}"
             )
-        model = ScanModel(scan.stacked())
+        model = ScanModel(slab)
         if model.attenuation == 0:
             raise ValueError("the slice that views are left out of shows no object")
-        self.scan, self._model = scan.changed(image_shape=model.coarse_grid.shape), model
-        self._row, self._settings = row, settings.with_preset().placed(scan)
-        self._scores = cache(self._left_out_scores)
+        grid = model.coarse_grid
+        self._scan = slab.changed(image_shape=grid.shape, z_grid=slab.z_grid and grid.z_grid)
+        self._model, self._settings, self._folds = model, settings.placed(slab), folds
+        self._sums = cache(self._left_out_sums)
 
-    def _solved(self, scan: Slab, unseen: Slab, strength: float) -> tuple[Problem, Element]:
-        """Return the problem of the unseen views, and the image of the others."""
+    def _solved(self, views: NDArray, unseen: Slab, strength: float) -> tuple[Problem, Element]:
+        """Return the problem of the unseen views, and the image of some others."""
+        scan = self._scan.take(views).changed(typical_row=self._model.row.take(views))
         with single_threaded_blas():
             method = method_of(replace(self._settings, strength=strength))
             picture = to_numpy(method.solve(scan).picture)
-        projectors = Projectors(unseen.geometry, 1, scan.grid)
+        projectors = Projectors(unseen.geometry, unseen.slice_count, scan.grid)
         problem = Problem(unseen.stacked(), self._model.variance, projectors)
         return problem, element_of(problem.space, scan.grid.to_odl(picture))
 
-    def _left_out_scores(self, strength: float) -> tuple[NDArray, int]:
-        """Return the left-out rays' errors over their noise, and how many have a weight."""
-        scan, scores, count = self.scan, [], 0
-        for first in FIRSTS:
-            left_out = np.arange(scan.geometry.views) % PERIOD == first
-            problem, x = self._solved(scan.take(~left_out), scan.take(left_out), strength)
-            scores.append((problem.weights**0.5 * problem.residual(x))[0].astype(np.float64))
-            count += int(np.count_nonzero(problem.weights))
-        return np.concatenate(scores), count
+    def _left_out_sums(self, strength: float) -> NDArray:
+        """Return the left-out rays' squared scores, their count, and the image's error."""
+        sums = np.zeros(3)
+        for fold in self._folds:
+            kept, views = left_out.split(np.arange(self._scan.geometry.views), fold)
+            problem, x = self._solved(kept, unseen := self._scan.take(views), strength)
+            roots, residual = problem.weights**0.5, problem.residual(x).astype(np.float64)
+            blur = left_out.as_pixels_see(unseen).sinogram - unseen.sinogram
+            error = left_out.image_error(roots * (residual + blur))[0]
+            sums += np.sum((roots * residual) ** 2), np.count_nonzero(roots), error
+        return sums
 
     def misfit(self) -> float:
         """Return the root mean square of the left-out rays' errors, over their noise."""
-        scores, count = self._scores(self.strength)
-        return math.sqrt(np.sum(scores**2) / count)
+        squares, count, _ = self._sums(self.strength)
+        return math.sqrt(squares / count)
 
-    def image_error(self) -> float:
-        """Return the image's relative error, by the views that the view step leaves unused."""
-        whole = corrected(self._row, Corrections.of(False))
-        gaps = np.abs(whole.geometry.angles[:, None] - self.scan.geometry.angles).min(axis=1)
+    def squared_error(self, strength: float) -> float:
+        """Return the image's squared error at a strength, but for noise and a factor."""
+        return float(self._sums(strength)[2])
+
+    def image_error(self, whole: Slab) -> float:
+        """Return a slice's relative error, by the other views of its whole row."""
+        gaps = np.abs(whole.geometry.angles[:, None] - self._scan.geometry.angles).min(axis=1)
         if np.sum(gaps > SAME_ANGLE) < FEWEST_SPARE_VIEWS:
             raise ValueError(
                 f"the image's error needs a view step that leaves {FEWEST_SPARE_VIEWS} views unused"
             )
         spare = whole.take(np.flatnonzero(gaps > SAME_ANGLE))
-        problem, x = self._solved(self.scan, spare, self.strength)
+        problem, x = self._solved(np.arange(self._scan.geometry.views), spare, self.strength)
         return relative_error(spare, problem.data_term.operator(x).data[0])
 
     @cached_property
     def strength(self) -> float:
-        """The given strength, or for ``"auto"`` that whose image has the least error.
-
-        By Parseval's theorem, that error is the left-out residual under the ramp, but for noise.
-        """
+        """The given strength, or for ``"auto"`` that whose image has the least error."""
         if self._settings.strength != "auto":
             return self._settings.strength
 
         def error(step: int) -> float:
-            scores = self._scores(2.0**step)[0]
-            power = np.sum(scipy.fft.dct(scores, norm="ortho") ** 2, axis=0)
-            return float(power @ np.arange(len(power)))
+            return self.squared_error(2.0**step)
 
-        for direction, share in (1, 1.0), (-1, CLEARLY_BETTER):
+        for direction, share in (1, 1.0), (-1, WORTH_WEAKENING):
             step = 0
             while abs(step) < WIDEST_STEP and error(step + direction) < error(step):
                 step += direction

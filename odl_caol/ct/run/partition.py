@@ -11,6 +11,7 @@ from odl_caol.ct.methods.method import FilteredBackProjection, Method
 from odl_caol.ct.methods.model import describe_job
 from odl_caol.ct.preprocess.binning import binned
 
+BYTES_PER_SPARE_RAY = 32
 MARGIN = 4  # slices on each side of a slab, which are solved and dropped
 STACK_SLABS = (48, 32, 16)  # with their margins; these fill the vector lanes
 THINNEST_CONE_SLAB, CONE_SLAB_OF_A_WORKER = 8, 48
@@ -27,6 +28,7 @@ class Part:
     solved: range
     rows: range
     header: Slab  # has the geometry of the rows, and the solved slices unless that is one alone
+    used: slice  # of the rows; the others are only needed to resample and filter those
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Partition:
     rows: int
     method: Method
     is_joint: bool
+    reach: int = 0  # the further rows on each side that a row depends on
 
     @property
     def _volume(self) -> Slab:
@@ -55,15 +58,27 @@ class Partition:
             kept = range(first, min(first + size, count))
             solved = range(max(first - self._margin, 0), min(kept.stop + self._margin, count))
             box = replace(grid, z_grid=grid.z_grid.part(solved.start, solved.stop))
-            rows = self.header.geometry.rows_seeing(box)
+            rows = seeing = self.header.geometry.rows_seeing(box)
+            if seeing:
+                rows = range(
+                    max(rows.start - self.reach, 0), min(rows.stop + self.reach, self.rows)
+                )
             header = self.header.changed(z_grid=box.z_grid if self.is_joint else None)
             header = header.centred_on(rows.start, rows.stop, self.rows) if rows else header
-            parts.append(Part(kept, solved, rows, header))
+            parts.append(
+                Part(
+                    kept,
+                    solved,
+                    rows,
+                    header,
+                    slice(seeing.start - rows.start, seeing.stop - rows.start),
+                )
+            )
         return parts
 
     def _bytes(self, size: int) -> float:
         """Return the memory for the largest slab, if the object is as long as its rays reach."""
-        most = 0.0
+        most, rays = 0.0, self.header.geometry.views * self.header.geometry.cells
         for part in self.parts(size) if self.is_joint else replace(self, rows=1).parts(1):
             slab, geometry = part.header, part.header.geometry
             if isinstance(geometry, ConeGeometry) and part.rows and self._margin:
@@ -71,7 +86,7 @@ class Partition:
                 count = max(len(part.solved), math.ceil((high - low) / slab.grid.z_grid.thickness))
                 slab = slab.changed(z_grid=slab.grid.z_grid.part(0, count))
             most = max(most, self.method.bytes_needed(slab, len(part.rows)))
-        return most
+        return most + BYTES_PER_SPARE_RAY * rays * min(2 * self.reach, self.rows)
 
     def _sizes(self, workers: int) -> list[int]:
         """Return the numbers of kept slices to try, from the best to the least."""

@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Iterator, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from odl_caol._memory import available_memory
+from odl_caol.ct.calibration.calibration import Calibration
+from odl_caol.ct.calibration.coarse import THICKEST_SLICE
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import ZGrid
-from odl_caol.ct.preprocess.lazy import LazyScan
+from odl_caol.ct.loading.lazy import LazyScan
 from odl_caol.ct.run.job import Job
 from odl_caol.ct.run.partition import Part, Partition
 from odl_caol.ct.run.record import Record, describe
-from odl_caol.ct.run.rows import THICKEST_SLICE, fan_like_rows, is_volume, row_slabs, typical_row
+from odl_caol.ct.run.rows import is_volume, row_slabs
+from odl_caol.ct.run.sample import Sample
 from odl_caol.ct.run.settings import Settings, method_of
 from odl_caol.ct.run.workers import (
     Scheduler,
@@ -23,7 +27,6 @@ from odl_caol.ct.run.workers import (
 )
 from odl_caol.filters.bank import FilterBank
 
-SAMPLE_STEP = 32
 FEWEST_FOR_LANES = 4  # slices, from which FBP is faster on several at once
 
 
@@ -35,6 +38,8 @@ class Run:
     settings: Settings
     view_step: int = 1
     scheduler: Scheduler = None
+    calibration: Calibration = field(default_factory=Calibration)
+    adapted: FilterBank | None = None  # in place of the settings' own filters
 
     def _thinned(self, scan: Slab) -> Slab:
         if scan.is_stack:
@@ -69,14 +74,32 @@ class Run:
     @cached_property
     def _partition(self) -> Partition:
         method = method_of(self.settings)
-        return Partition(self.outline, self.scan.slice_count, method, self._joins_slices())
+        reach = 0 if self.outline.geometry.centre_is_unknown else self._reach(self.outline)
+        return Partition(self.outline, self.scan.slice_count, method, self._joins_slices(), reach)
+
+    def _reach(self, header: Slab) -> int:
+        return self.calibration.reach(header, self.scan.slice_count)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The rows that speak for all."""
+        return Sample(self.scan, self.view_step)
+
+    def with_fields(self, **changes: Any) -> "Run":
+        """Return a run of the same scan and views, which reads no sample again."""
+        run = replace(self, **changes)
+        vars(run)["sample"] = self.sample
+        return run
 
     @cached_property
     def slab_size(self) -> int:
         """How many slices a slab gives, so that it fits the memory of the host and the device."""
+        return self._slab_size(replace(self._partition, reach=self._reach(self.header)))
+
+    def _slab_size(self, partition: Partition) -> int:
         besides = self.scan.bytes_to_read if isinstance(self.scan, LazyScan) else 0
         on_device = least_device_memory(self.scheduler, self.settings)
-        return self._partition.slab_size(besides, worker_threads(self.scheduler), on_device)
+        return partition.slab_size(besides, worker_threads(self.scheduler), on_device)
 
     @cached_property
     def _settled(self) -> Slab:
@@ -85,7 +108,7 @@ class Run:
     @cached_property
     def header(self) -> Slab:
         """What the slices share. The job's size is checked before any data is read."""
-        outline, _ = self.outline, self.slab_size
+        outline, _ = self.outline, self._slab_size(self._partition)
         geometry, reach = outline.geometry, max(outline.image_shape) * outline.pixel_size / 2
         if geometry.detector != "parallel" and reach >= geometry.source_to_center:
             raise ValueError(
@@ -126,30 +149,53 @@ class Run:
             most = min(
                 self.scan.slab_slices, math.ceil(len(parts) / jobs_in_flight(self.scheduler))
             )
+        if not self._partition.is_joint:  # neighbours are read, and corrected, once for many
+            most = max(most, 4 * self._reach(self.header))
         for part in parts:
-            if groups and len(groups[-1]) < most and groups[-1][-1].rows.stop == part.rows.start:
+            if groups and len(groups[-1]) < most and groups[-1][-1].rows.stop >= part.rows.start:
                 groups[-1].append(part)
             else:
                 groups.append([part])
         return groups
 
-    def jobs(self, done: Set[int], size: int, scratch: Iterator[Path]) -> Iterator[Job]:
-        """Yield the jobs for the slices that are not done, in slabs that give so many."""
-        scan, is_joint = self.scan, self._partition.is_joint
-        header = self.header.changed(findings=(), inputs=())
-        if is_joint and self.settings.method != "fbp" and len(done) < scan.volume_slices:
-            header = header.changed(typical_row=typical_row(scan))
-        parts = replace(self._partition, header=header).parts(size)
-        groups = self._groups([part for part in parts if not done >= set(part.kept)])
-        spans = [range(group[0].rows.start, group[-1].rows.stop) for group in groups]
-        sources = row_slabs(scan, list(filter(None, spans)), scratch)
-        sample = fan_like_rows(header, scan.slice_count, SAMPLE_STEP)
-        shared = (
-            self.settings,
-            self.view_step,
-            self.row_numbers,
-            sample,
-            is_joint and is_volume(scan),
+    def _parts(self, size: int) -> list[Part]:
+        header, wanted = (
+            self.header.changed(findings=(), inputs=()),
+            self.settings.wanted_corrections,
         )
+        if self._partition.is_joint and self.settings.method != "fbp":
+            header = header.changed(typical_row=self.sample.prepared_row(self.calibration, wanted))
+        return replace(self._partition, header=header, reach=self._reach(header)).parts(size)
+
+    def _jobs(self, groups: list[list[Part]], scratch: Iterator[Path] | None) -> Iterator[Job]:
+        spans = [range(group[0].rows.start, group[-1].rows.stop) for group in groups]
+        sources = row_slabs(self.scan, list(filter(None, spans)), scratch)
+        settings = replace(self.settings, filters=self.adapted) if self.adapted else self.settings
+        is_close = self._partition.is_joint and is_volume(self.scan)
+        shared = settings, self.calibration, self.view_step, self.row_numbers, is_close
         for group, rows in zip(groups, spans, strict=True):
             yield Job(group, next(sources) if rows else None, *shared)
+
+    def jobs(self, done: Set[int], size: int, scratch: Iterator[Path]) -> Iterator[Job]:
+        """Yield the jobs for the slices that are not done, in slabs that give so many."""
+        parts = self._parts(size) if len(done) < self.scan.volume_slices else []
+        return self._jobs(
+            self._groups([one for one in parts if not done >= set(one.kept)]), scratch
+        )
+
+    def trial_slabs(self, most: int) -> list[Slab]:
+        """Return some of the sample's slices for a method, or one thin slab of a volume."""
+        parts, indices = self._parts(1), list(self.sample.rows)
+        indices = indices[: 1 if self._partition.is_joint else most]
+        groups = [
+            [
+                min(
+                    parts,
+                    key=lambda part: abs(
+                        part.rows.start + (part.used.start + part.used.stop - 1) / 2 - index
+                    ),
+                )
+            ]
+            for index in indices
+        ]
+        return [slab for job in self._jobs(groups, None) for _, slab, _ in job.prepared() if slab]

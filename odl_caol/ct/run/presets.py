@@ -30,6 +30,8 @@ class Preset:
         For a 3-D bank with laws, whose steps are dearer.
     filters_noise
         Whether the data term allows for noise that cells share, by default and but for (P3).
+    adapts
+        Whether its own bank is first trained on views of the scan that are left out.
     """
 
     banks: tuple[str | None, str | None]
@@ -39,6 +41,7 @@ class Preset:
     schedules: Mapping[Family, Schedule]
     volume_schedule: Schedule
     filters_noise: bool = True
+    adapts: bool = False
 
 
 def _ordered_subsets(on_subsets: int, on_all: int) -> Schedule:
@@ -91,6 +94,7 @@ PRESETS = {
         1.5,
         {"ep": _LONG, "l0": _PAPER, "smooth": _LONG, "adaptive": _runs(24, (40,) * 4, 10)},
         _runs(24, (40,) * 5, 10, softness=0.2),
+        adapts=True,
     ),
     "paper": replace(_BALANCED, banks=(None, None), filters_noise=False),
 }

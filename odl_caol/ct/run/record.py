@@ -11,7 +11,7 @@ from odl_caol._input_files import InputFiles
 from odl_caol._records import Record, digested, fingerprint, plain
 from odl_caol._slice_file import StackJob
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.preprocess.lazy import LazyScan
+from odl_caol.ct.loading.lazy import LazyScan
 from odl_caol.ct.run.settings import Settings
 from odl_caol.filters.bank import FilterBank
 from odl_caol.filters.storage import digest_of
@@ -41,7 +41,7 @@ def describe(scan: Slab, settings: Settings) -> Record:
         record["initial"] = digested(np.asarray(settings.initial))
     record["device"] = settings.named_device
     record["corrections"] = [name for name, on in vars(settings.wanted_corrections).items() if on]
-    for name in ("axis_tilt", "nonnegative", "beam_hardening"):
+    for name in ("axis_tilt", "nonnegative", "beam_hardening", "phase", "roll_deg", "keystone"):
         if getattr(scan, name) != getattr(Slab, name):
             record[name] = getattr(scan, name)
     given = {key: value for key, value in record.items() if value is not None}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from odl_caol.filters.bank import FilterBank
 from odl_caol.solvers.bpegm import History
 
 
@@ -25,12 +26,15 @@ class Reconstruction:
         a stack), as plain JSON values. ``"findings"`` holds a line for each defect of the scan.
     history
         The last run of BPEG-M on the last slice that was computed.
+    filters
+        The bank that ``preset="best"`` has adapted to the scan, if that did better than its own.
     """
 
     image: NDArray
     pixel_size: float
     settings: dict[str, Any]
     history: History
+    filters: FilterBank | None = None
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
         return np.array(self.image, dtype=dtype, copy=copy)

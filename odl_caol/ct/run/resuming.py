@@ -3,7 +3,10 @@
 from dataclasses import replace
 
 from odl_caol._records import Record
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.loading.lazy import LazyScan
 from odl_caol.ct.methods.method import IterativeMethod
+from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.settings import Settings, method_of
 from odl_caol.ct.run.sinks import Sink
@@ -19,6 +22,21 @@ def with_stored_bank(given: Settings, volume: bool, stored: Record) -> Settings:
         if isinstance(bank, FilterBank) and digest_of(bank) == stored["filters"].get("digest"):
             return earlier
     return given.with_preset(volume)
+
+
+def without_calibration(
+    scan: Slab | LazyScan, settings: Settings, stored: Record
+) -> tuple[Slab | LazyScan, Settings]:
+    """Return the scan and the settings of a run that began before scans were calibrated."""
+    wanted = replace(
+        Corrections.of(settings.corrections), motion=False, alignment=False, flat=False
+    )
+    if isinstance(scan, LazyScan):
+        scan = scan.with_shifted_rows()
+    elif "lean" in scan.automatic and "detector_offset" in stored.get("geometry", {}):
+        scan = scan.with_offset(stored["geometry"]["detector_offset"])
+        scan = scan.changed(axis_tilt=stored.get("axis_tilt", 0.0))
+    return scan, replace(settings, corrections=wanted)
 
 
 def with_stored_model(run: Run, sink: Sink) -> Run:

@@ -6,16 +6,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol.ct.calibration.coarse import THICKEST_SLICE
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.cone import ConeGeometry
+from odl_caol.ct.loading.lazy import LazyScan, StoredSlab
 from odl_caol.ct.preprocess.centre import sample_rows
-from odl_caol.ct.preprocess.lazy import LazyScan, StoredSlab
 
-# In pixels. Slices that are farther apart tell little of each other. Beyond the second limit the
-# 2-D banks, which are wider, do better than the 3-D one.
-THICKEST_SLICE, THIN_SLICE = 4, 1.5
+THIN_SLICE = 1.5  # pixels; beyond it the 2-D banks, which are wider, do better than the 3-D one
+NEAR_MID_PLANE = np.array([-0.04, 0, 0.04])  # rows of a cone, as shares of all
 CLEAR_SHARE = 0.3  # of the largest mass in any row, from which a row shows the object well
-NEAR_MID_PLANE = 2.0  # rows, by which a ray may rise across the field for its row to be a fan beam
 
 
 def is_volume(scan: Slab | LazyScan) -> bool:
@@ -53,32 +52,36 @@ def mass_of(row: Slab) -> float:
 
 
 def typical_index(rows: list[Slab], heights: NDArray | None = None) -> int:
-    """Return which row shows the object well: that of median mass, or the nearest to z = 0."""
+    """Return which row shows the object well: that of median mass, of all or of those near z = 0.
+
+    The very nearest might graze a plate, and then be no 2-D scan of anything.
+    """
     masses = np.array([mass_of(row) for row in rows])
     clear = np.flatnonzero(masses >= CLEAR_SHARE * masses.max())
     if heights is not None:
-        return int(clear[np.abs(heights[clear]).argmin()])
+        clear = clear[np.argsort(np.abs(heights[clear]))[: len(NEAR_MID_PLANE)]]
     return int(clear[np.argsort(masses[clear])[len(clear) // 2]])
+
+
+def sampled_rows(scan: Slab | LazyScan) -> dict[int, Slab]:
+    """Return by index a sample's rows that show the object well, with the typical one first."""
+    indices, geometry, heights = sample_rows(scan.slice_count), scan.geometry, None
+    if isinstance(geometry, ConeGeometry):
+        near = np.abs(geometry.heights).argmin() + np.round(NEAR_MID_PLANE * geometry.rows).astype(
+            int
+        )
+        indices = np.union1d(indices, near.clip(0, geometry.rows - 1))
+        heights = geometry.heights[indices]
+    if isinstance(scan, LazyScan):
+        rows = scan.rows_at(indices)
+    else:
+        slabs = row_slabs(scan, [range(index, index + 1) for index in indices.tolist()])
+        rows = [row for slab in slabs for row in slab.slices()]
+    least = CLEAR_SHARE * max(map(mass_of, rows))
+    order = [typical_index(rows, heights), *range(len(rows))]
+    return {int(indices[one]): rows[one] for one in order if mass_of(rows[one]) >= least}
 
 
 def typical_row(scan: Slab | LazyScan) -> Slab:
     """Return the row of a sample that sets the parameters, as a 2-D scan."""
-    if not scan.is_stack:
-        return scan.load() if isinstance(scan, LazyScan) else scan
-    indices, geometry, heights = sample_rows(scan.slice_count), scan.geometry, None
-    if isinstance(geometry, ConeGeometry):
-        indices = np.union1d(indices, np.abs(geometry.heights).argmin())
-        heights = geometry.heights[indices]
-    slabs = row_slabs(scan, [range(index, index + 1) for index in indices.tolist()])
-    rows = [row for slab in slabs for row in slab.slices()]
-    return rows[typical_index(rows, heights)]
-
-
-def fan_like_rows(header: Slab, rows: int, step: int) -> range:
-    """Return rows, so many apart, that can be judged as 2-D scans: in a cone, that at z = 0."""
-    geometry = header.geometry
-    if not isinstance(geometry, ConeGeometry):
-        return range(rows // 2 % step, rows, step)
-    nearest = int(np.abs(geometry.heights).argmin())
-    rise = abs(geometry.heights[nearest]) * geometry.field_radius / geometry.source_to_center
-    return range(nearest, nearest + int(rise < NEAR_MID_PLANE * geometry.row_pitch))
+    return next(iter(sampled_rows(scan).values()))

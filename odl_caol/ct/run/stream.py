@@ -13,9 +13,9 @@ from odl_caol._devices import is_out_of_memory, release_memory
 from odl_caol._files import software
 from odl_caol._spaces import Element
 from odl_caol.ct.data.findings import Finding, summary, warn_of
+from odl_caol.ct.loading.lazy import LazyScan
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
-from odl_caol.ct.preprocess.lazy import LazyScan
 from odl_caol.ct.run.job import Finished
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.record import Record
@@ -24,6 +24,7 @@ from odl_caol.ct.run.sinks import FileSink, Sink
 from odl_caol.ct.run.workers import (
     across_workers,
 )
+from odl_caol.filters.storage import digest_of
 from odl_caol.kernels.astra_calls import GpuError
 from odl_caol.solvers.bpegm import History
 
@@ -49,7 +50,7 @@ def _retreat(run: Run, size: int, error: RuntimeError) -> tuple[Run, int]:
         size = math.ceil(size / 2)
         cure = f"slabs of {size} slices"
     elif run.settings.backend == "auto" and run.settings.named_device is None:
-        run = replace(run, settings=replace(run.settings, backend="native"))
+        run = run.with_fields(settings=replace(run.settings, backend="native"))
         size, cure = run.slab_size, "the CPU"
     elif isinstance(error, GpuError):
         raise error
@@ -114,6 +115,7 @@ def fill(
 
     if isinstance(run.scan, LazyScan):
         warn_of(run.header.findings)
+    warn_of(run.calibration.findings)
     if sink.records:
         tell({index: record.findings for index, record in sink.records.items()})
     with closing(_results(run, sink, after_step)) as results:
@@ -141,5 +143,9 @@ def final_record(run: Run, sink: Sink) -> Record:
         **run.record,
         **{name: one[0] if len(set(one)) == 1 else one for name, one in place.items() if any(one)},
         "parameters": parameters if run.scan.is_stack else parameters[0],
-        "findings": [finding.message for finding in (*run.header.findings, *found)],
+        **({"adapted_filters": digest_of(run.adapted)} if run.adapted else {}),
+        **({"calibration": fitted} if (fitted := run.calibration.described(run.header)) else {}),
+        "findings": [
+            finding.message for finding in (*run.header.findings, *run.calibration.findings, *found)
+        ],
     }

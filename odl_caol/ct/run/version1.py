@@ -13,11 +13,11 @@ from odl_caol._files import read_archive
 from odl_caol._memory import fits_in_memory
 from odl_caol._records import fingerprint
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.loading.lazy import LazyScan
+from odl_caol.ct.loading.scan import Scan, as_scan
+from odl_caol.ct.loading.settling import mended
 from odl_caol.ct.preprocess.centre import centred, sample_of
 from odl_caol.ct.preprocess.counts import read
-from odl_caol.ct.preprocess.lazy import LazyScan
-from odl_caol.ct.preprocess.scan import Scan, as_scan
-from odl_caol.ct.preprocess.settling import mended
 from odl_caol.ct.projectors.choice import BACKENDS
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.record import describe
@@ -33,9 +33,11 @@ def is_version_1(path: Path) -> bool:
 
 def as_released(scan: Slab | LazyScan) -> Scan:
     """Return the scan as release 7ed6fcf read it: all at once, and with its automatic centre."""
-    if isinstance(scan, Slab):  # it no longer says whether its centre was given
+    if isinstance(scan, Slab):  # its centre may have been found by find_detector_offset
         found = centred(scan, *sample_of(scan)).geometry.detector_offset
-        is_automatic = abs(found - scan.geometry.detector_offset) < 1e-9
+        is_automatic = (
+            "centre" in scan.automatic or abs(found - scan.geometry.detector_offset) < 1e-9
+        )
     else:
         fits_in_memory(f"loading a scan of shape {scan.shape}", 8 * math.prod(scan.shape))
         scan = mended(scan.outline, read(scan.source.with_one_flat()))

@@ -12,8 +12,8 @@ from odl_caol._memory import fits_in_memory
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import Grid, ZGrid, image_space, to_xy
 from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.preprocess.mistakes import LARGEST_LINE_INTEGRAL
-from odl_caol.ct.preprocess.scan import Scan
 from odl_caol.ct.projectors.backend import rows_first
 from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.projectors.native import ray_tracer

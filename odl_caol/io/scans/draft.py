@@ -16,8 +16,11 @@ from odl_caol.io.readers.formats import file_format, format_by_name
 from odl_caol.io.readers.series import groups_in, is_series, role_by_name
 from odl_caol.io.readers.table import read_angles
 from odl_caol.io.scans import nikon
+from odl_caol.io.scans.frames import Frames
 from odl_caol.io.scans.schema import GUESS
 from odl_caol.storage.arrays import StoredArray
+
+USUAL_SPANS = range(180, 1441, 10)  # degrees
 
 
 def _toml(value: object) -> str:
@@ -156,7 +159,32 @@ def _guess_kind(draft: Draft, array: StoredArray, axes: list[str]) -> None:
             draft.put("data", "scale", float(f"{1 / top:.1g}"), "makes the values dimensionless")
 
 
-def _guess_angles(draft: Draft, folder: Path, views: int) -> None:
+def _guess_turn(draft: Draft, views: int, frames: Frames) -> None:
+    """Put the angles that the data's own mirrored views show, and a cone if they show a fan."""
+    if (turn := frames.turn()) is None:
+        doubt = "360 for a whole turn; add endpoint = true if the last view is at stop"
+        return draft.put("geometry", "angles_deg", {"start": 0.0, "stop": 180.0}, doubt)
+    span, steps = 180 * views / turn.half, dict[str, object](start=0.0)
+    way, is_closed = -1 if turn.fan < 0 else 1, frames.ends_meet(mirrored=span < 270)
+    span *= 1 - (is_closed and turn.half < views) / views
+    usual = min(USUAL_SPANS, key=lambda one: abs(one - span))
+    steps["stop"] = way * float(
+        usual if abs(usual / span - 1) < max(0.01, 1 / views) else round(span, 1)
+    )
+    steps |= {"endpoint": True} if is_closed else {}
+    draft.put("geometry", "angles_deg", steps, "found from the views that mirror each other")
+    if turn.fan:
+        pitch = float(str(draft.tables["geometry"]["detector_pitch"]))
+        distance = float(f"{pitch * frames.cells / abs(turn.fan):.2g}")
+        draft.put("geometry", "detector", "cone" if frames.rows > 1 else "flat", "the rays fan out")
+        draft.put("geometry", "source_to_center", distance / 2, "in mm")
+        draft.put("geometry", "source_to_detector", distance, "in mm; this is a rough guess")
+        if frames.rows > 1:
+            draft.put("geometry", "row_pitch", pitch, "a row's height in mm")
+    return None
+
+
+def _guess_angles(draft: Draft, folder: Path, views: int, frames: Frames) -> None:
     for path in sorted(folder.iterdir()):
         if path.is_file() and format_by_name(path) == "text" and path.stat().st_size < 200 * views:
             try:
@@ -167,8 +195,7 @@ def _guess_angles(draft: Draft, folder: Path, views: int) -> None:
                 unit = "rad" if np.ptp(angles) < 7 else "deg"
                 doubt = "this file has a number for each view"
                 return draft.put("geometry", f"angles_{unit}", {"file": path}, doubt)
-    doubt = "360 for a whole turn; add endpoint = true if the last view is at stop"
-    return draft.put("geometry", "angles_deg", {"start": 0.0, "stop": 180.0}, doubt)
+    return _guess_turn(draft, views, frames)
 
 
 def draft_for(path: Path) -> Draft:
@@ -190,9 +217,10 @@ def draft_for(path: Path) -> Draft:
     if array.ndim not in (2, 3):
         raise ValueError(f"{path}: has the shape {array.shape}, which is no sinogram or stack")
     axes = stated or (["view", "slice", "detector"] if array.ndim == 3 else ["view", "detector"])
-    draft.put(
-        "data", "axes", axes, None if stated or layout else f"the order of {list(array.shape)}"
-    )
+    order = f"the order of {list(array.shape)}"
+    if array.ndim == 3 and not (stated or layout) and Frames(array, axes).axis_is_across():
+        axes, order = ["view", "detector", "slice"], f"{order}; the axis lies across the pictures"
+    draft.put("data", "axes", axes, None if stated or layout else order)
     if "flat" in draft.tables["data"] or (layout and layout.has_flat):
         draft.put("data", "kind", "counts")
     else:
@@ -221,5 +249,6 @@ def draft_for(path: Path) -> Draft:
             draft,
             path if is_series(path) and path.is_dir() else path.parent,
             array.shape[axes.index("view")],
+            Frames(array, axes, draft.tables["data"]["kind"] == "counts"),
         )
     return draft

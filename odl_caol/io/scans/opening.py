@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from odl_caol._files import PathLike, existing_file, named
 from odl_caol.ct.data.findings import ScanWarning, listed
+from odl_caol.ct.data.slab import FileCells
 from odl_caol.ct.data.source import CELL, SLICE, VIEW, Source
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
-from odl_caol.ct.preprocess.lazy import LazyScan
-from odl_caol.ct.preprocess.scan import Scan
-from odl_caol.ct.preprocess.settling import header_of
+from odl_caol.ct.loading.lazy import LazyScan
+from odl_caol.ct.loading.scan import Scan
+from odl_caol.ct.loading.settling import check_rows, header_of
 from odl_caol.io.readers import layouts
 from odl_caol.io.readers.arrays import choose_key, open_arrays
 from odl_caol.io.readers.formats import file_format
@@ -128,9 +129,8 @@ def _geometry(description: ScanFile, angles: NDArray, rows: int, cells: int) -> 
         raise ValueError('a cone beam needs "row" in data.axes. A single row is detector = "flat".')
     if scanner.row_pitch is None:
         raise ValueError("a cone beam needs geometry.row_pitch, the mm between the detector's rows")
-    return ConeGeometry(
-        rows=rows, row_pitch=scanner.row_pitch, row_offset=scanner.row_offset, **shared
-    )
+    shared["row_offset"] = scanner.row_offset
+    return ConeGeometry(rows=rows, row_pitch=scanner.row_pitch, **shared)
 
 
 def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
@@ -172,11 +172,18 @@ def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
         axis_tilt=scanner.axis_tilt,
         nonnegative=description.image.nonnegative,
         beam_hardening=data.beam_hardening,
+        phase=data.phase and dict(data.phase),
+        roll_deg=scanner.roll_deg,
+        axis_offset=scanner.axis_offset,
+        has_flat=bool(source.flats),
         inputs=inputs,
     ).centred_on(*data.crop.slice or (0, rows), rows)
-    return LazyScan(
+    check_rows(header, rows)
+    first = (data.crop.detector or [0])[0]
+    middle = header.in_file.middle + (cells - geometry.cells) / 2
+    scan = LazyScan(
         source,
-        header,
+        header.changed(file_cells=FileCells(middle, first)),
         image,
         is_stack="slice" in (data.axes or []),
         name=str(path),
@@ -184,6 +191,8 @@ def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
         angle_key=angle_key,
         rows=range(len(source.values)),
     )
+    # The volume's slices depend on it, and are counted before any is read.
+    return scan.with_header_settled() if scanner.row_offset == "auto" else scan
 
 
 def open_scan(

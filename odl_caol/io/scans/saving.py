@@ -6,6 +6,7 @@ import re
 import shutil
 import tomllib
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ from numpy.typing import NDArray
 
 from odl_caol._files import PathLike, atomic_write
 from odl_caol._records import fingerprint
+from odl_caol.ct.geometry.axis_offset import as_described
 from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.preprocess.scan import Scan
+from odl_caol.ct.loading.scan import Scan
 from odl_caol.io.guard import is_edited
 from odl_caol.io.scans import schema
 from odl_caol.io.scans.sources import AXES
@@ -56,7 +58,11 @@ def _keep_if_edited(path: Path) -> None:
 
 def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) -> None:
     """Write the first array as the data and a second as its weights, named after the scan file."""
-    path, geometry = Path(path), scan.geometry
+    path, geometry, side = Path(path), scan.geometry, 0.0
+    if scan.roll_deg:  # a file states the centre at the central ray, and no tilt
+        geometry = replace(geometry, detector_offset=scan.upright_offset)
+    if scan.keystone:
+        geometry, side = as_described(geometry, scan.keystone, scan.roll_deg)
     files = [array_file(path, role) for role in arrays]
     layout = {
         k: v
@@ -70,10 +76,13 @@ def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) 
     layout["angles_deg"] = {"start": float(degrees[0]), "step": step} if even else degrees.tolist()
     if scan.row_pitch is not None:
         layout["row_pitch"] = float(scan.row_pitch)
-    if scan.axis_tilt:
-        layout["axis_tilt"] = scan.axis_tilt
+    pose = {"roll_deg": scan.roll_deg, "axis_offset": side}
+    pose["axis_tilt"] = 0 if scan.roll_deg else scan.axis_tilt
+    layout |= {key: float(value) for key, value in pose.items() if value}
     if scan.beam_hardening:
-        data["beam_hardening"] = list(scan.beam_hardening)
+        data["beam_hardening"] = scan.beam_hardening
+    if scan.phase:
+        data["phase"] = scan.phase._asdict()
     data = {"file": files[0].name, "axes": list(AXES[-scan.sinogram.ndim :]), **data}
     if len(files) > 1:
         data["weights"] = {"file": files[1].name}

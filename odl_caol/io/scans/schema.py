@@ -37,6 +37,7 @@ def _no_flag(value: Any) -> Any:
 
 Word = BeforeValidator(_word)
 Number = Annotated[float, BeforeValidator(_no_flag), Field(allow_inf_nan=False)]
+NumberOrAuto = Annotated[Number | Literal["auto"], Word]
 Positive = Annotated[Number, Field(gt=0)]
 Size = Annotated[int, BeforeValidator(_no_flag), Field(gt=0)]
 Axis = Annotated[Literal["view", "detector", "slice"], BeforeValidator(_axis)]
@@ -80,6 +81,14 @@ class Crop(_Table):
     detector: tuple[Index, Size] | None = None
 
 
+class PhaseTable(_Table):
+    """The keys of ``data.phase``."""
+
+    energy_kev: Positive
+    distance: Positive
+    delta_over_beta: Positive
+
+
 class Data(ArrayFile):
     """The table ``[data]``."""
 
@@ -92,7 +101,8 @@ class Data(ArrayFile):
     flat_after: ArrayFile | None = None
     dark: ArrayFile | None = None
     weights: ArrayFile | None = None
-    beam_hardening: list[Number] = []
+    beam_hardening: Annotated[list[Number] | Literal["auto"], Word] = []
+    phase: PhaseTable | None = None
     crop: Crop = Crop(slice=None)
 
 
@@ -104,9 +114,11 @@ class Geometry(_Table):
     source_to_detector: Positive | None = None
     detector_pitch: Positive | None = None  # NXtomo may give it
     row_pitch: Positive | None = None
-    row_offset: Number = 0.0
-    detector_offset: Annotated[Number | Literal["auto"], Word] = 0.0
+    row_offset: NumberOrAuto = 0.0
+    detector_offset: NumberOrAuto = 0.0
     axis_tilt: Number = 0.0
+    roll_deg: NumberOrAuto | None = None
+    axis_offset: Number = 0.0
     detector_reversed: bool = False
     angles_deg: Any = None
     angles_rad: Any = None
@@ -139,11 +151,12 @@ class ScanFile(_Table):
 
 Model = TypeVar("Model", bound=BaseModel)
 _TABLES: dict[str, type[BaseModel]] = {"data": Data, "geometry": Geometry, "image": Image}
+_INNER_TABLES: dict[str, type[BaseModel]] = {"crop": Crop, "phase": PhaseTable}
 
 
 def _unknown_key(model: type[BaseModel], place: list[str]) -> str:
     *parents, key = place
-    table = (_TABLES | {"crop": Crop}).get(parents[-1], ArrayFile) if parents else model
+    table = (_TABLES | _INNER_TABLES).get(parents[-1], ArrayFile) if parents else model
     homes = [name for name, other in _TABLES.items() if key in other.model_fields]
     return f"It belongs under [{homes[0]}]." if homes else suggestion(key, table.model_fields)
 

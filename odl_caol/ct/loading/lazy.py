@@ -7,25 +7,28 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odl_caol._checks import whole
 from odl_caol._files import named
 from odl_caol._memory import fits_in_memory
+from odl_caol.ct.calibration.calibration import Calibration
+from odl_caol.ct.calibration.coarse import CoarseCopies
 from odl_caol.ct.data.findings import summary, warn_of
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.data.source import SLICE, Source
+from odl_caol.ct.data.source import SLICE, VIEW, Source
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.preprocess import counts
-from odl_caol.ct.preprocess.binning import binned
-from odl_caol.ct.preprocess.centre import SAMPLE_SLICES, sample_rows
-from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
-from odl_caol.ct.preprocess.scan import Scan, as_scan
-from odl_caol.ct.preprocess.settling import (
+from odl_caol.ct.loading.scan import Scan, as_scan
+from odl_caol.ct.loading.settling import (
     ImageRequest,
     mended,
     settled,
 )
+from odl_caol.ct.preprocess import counts
+from odl_caol.ct.preprocess.binning import binned
+from odl_caol.ct.preprocess.centre import SAMPLE_SLICES, sample_rows
+from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
 
 SLAB_BYTES = 16e6  # of stored values
 BYTES_PER_RAY = 100  # while one slice is checked and repaired
@@ -48,7 +51,7 @@ class StoredSlab:
             stop = min(first + self.binning, count)
             readings = counts.read(source.take(SLICE, slice(first, stop)))
             header = self.header.centred_on(first, stop, count)
-            yield from binned(mended(header, readings), self.binning).slices()
+            yield from binned(mended(header, readings, names_rows=False), self.binning).slices()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +108,8 @@ class LazyScan:
 
     @property
     def _centred(self) -> Slab:
-        return self.header if self.outline.geometry.centre_is_unknown else self.outline
+        is_open = self._header.geometry.centre_is_unknown or self._header.unknown
+        return self.header if is_open else self.outline
 
     @property
     def geometry(self) -> ScanGeometry:
@@ -206,17 +210,58 @@ class LazyScan:
         return 2 * chunks + 2 * SLAB_BYTES + rays * (BYTES_PER_RAY + 30 * rows)
 
     @cached_property
+    def _sampled(self) -> Source:
+        return self.source.take(SLICE, sample_rows(len(self.rows))).loaded()
+
+    def rows_at(self, indices: NDArray) -> list[Slab]:
+        """Read some slices at once, since a compressed file costs as much for one as for all."""
+        header, count = self._settled.changed(inputs=()), len(self.rows)
+        bins = [
+            np.arange(first, min(first + self.binning, count)) for first in self.binning * indices
+        ]
+        is_read = np.array_equal(rows := np.concatenate(bins), sample_rows(count))
+        source = self._sampled if is_read else self.source.take(SLICE, rows).loaded()
+        slabs = (
+            StoredSlab(
+                header.centred_on(int(one[0]), int(one[-1]) + 1, count),
+                source.take(SLICE, rows.searchsorted(one)),
+                self.binning,
+            )
+            for one in bins
+        )
+        return [row for slab in slabs for row in slab.slices()]
+
+    @cached_property
     def _settled(self) -> Slab:
         fits_in_memory(f"reading a scan of shape {self.shape}", self.bytes_to_read, LESS_MEMORY)
         rows = sample_rows(len(self.rows))
         with named(self.name):
-            readings = counts.read(self.source.take(SLICE, rows).loaded(), check=True)
+            readings = counts.read(self._sampled, check=True)
             sample = mended(self._header, readings)
             if len(rows) == len(self.rows) and not sample.weights.any():
                 raise ValueError(f"the data has {NO_USABLE_RAY}")
-            return settled(
-                self._header, (sample, rows, len(self.rows)), self._image, self.angle_key
-            )
+            panel = CoarseCopies.of(self._header, len(self.rows), self._read)
+            return settled(panel, (sample, rows, len(self.rows)), self._image, self.angle_key)
+
+    def _read(self, rows: NDArray, views: NDArray) -> Slab:
+        readings = counts.read(self.source.take(SLICE, rows).take(VIEW, views).loaded())
+        return mended(self._header.take(views), readings)
+
+    @property
+    def panel(self) -> CoarseCopies:
+        """What gives coarse copies of the file's own rows and cells."""
+        return CoarseCopies.of(self._settled, len(self.rows), self._read)
+
+    def with_header_settled(self) -> "LazyScan":
+        """Return the scan with all that is "auto" found, which reads a sample of its data."""
+        return replace(self, _header=self._settled)
+
+    def with_shifted_rows(self) -> "LazyScan":
+        """Return the scan whose automatic centre is that of single rows, and implies no roll."""
+        is_implied = "lean" in self._header.automatic
+        return (
+            replace(self, _header=self._header.changed(unknown=frozenset())) if is_implied else self
+        )
 
     def slabs(
         self, wanted: list[range], scratch: Iterator[Path] | None = None
@@ -236,6 +281,7 @@ class LazyScan:
         if isinstance(geometry, ConeGeometry):
             index = int(np.abs(geometry.heights).argmin())
         part = self._of_rows(slice(index * self.binning, (index + 1) * self.binning))
+        part = replace(part, _header=part._header.changed(unknown=frozenset()))
         return part._loaded(range(1)).slices()[0]
 
     def load(self) -> Scan:
@@ -247,6 +293,8 @@ class LazyScan:
                 outline.pixel_size * math.hypot(*outline.image_shape) / 2,
             )
             rows = outline.geometry.rows_seeing(z_grid.bottom, z_grid.top, radius) or rows
+            reach = Calibration().reach(self.header, self.slice_count)
+            rows = range(max(rows.start - reach, 0), min(rows.stop + reach, self.slice_count))
         return self._loaded(rows)
 
     def _loaded(self, rows: range) -> Scan:

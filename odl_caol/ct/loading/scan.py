@@ -1,5 +1,6 @@
 """A scan in memory, checked and with its unusable rays repaired."""
 
+import math
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from functools import reduce
 from typing import Any, Literal
@@ -8,17 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import one_of, positive, suggestion
+from odl_caol.ct.calibration.coarse import CoarseCopies
 from odl_caol.ct.data.findings import warn_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.data.source import Field, Source
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.preprocess.centre import centred, sample_of
+from odl_caol.ct.loading.settling import check_rows, header_of, mended, settled, with_unknowns_found
+from odl_caol.ct.preprocess.centre import sample_of
 from odl_caol.ct.preprocess.counts import Readings, read, single
 from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
 from odl_caol.ct.preprocess.mistakes import check_line_integrals
-from odl_caol.ct.preprocess.settling import header_of, mended, settled
 from odl_caol.storage.arrays import MemoryArray
 
 _SHARED = (
@@ -26,11 +28,16 @@ _SHARED = (
     "axis_tilt",
     "nonnegative",
     "beam_hardening",
+    "phase",
+    "roll_deg",
     "inputs",
     "layers",
     "image_slices",
     "slice_thickness",
+    "axis_offset",
 )
+# What a scan has worked out, and `dataclasses.replace` must keep.
+_DERIVED = ("keystone", "elevation", "automatic", "has_flat")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +70,16 @@ class Scan(Slab):
     axis_tilt
         The cells by which ``detector_offset`` grows from one slice to the next. The geometry has
         that of the stack's middle. ``detector_offset="auto"`` finds both.
+    roll_deg, axis_offset
+        As in a scan file. `reconstruct` resamples the views for them, so the sinogram stays as it
+        was measured, and ``geometry`` becomes the upright scanner that the views are taken to.
+    phase
+        For Paganin's filter, a mapping of ``energy_kev``, ``distance`` and ``delta_over_beta``.
     nonnegative
         False allows negative values in the image, as phase contrast needs.
     beam_hardening
         Coefficients ``(c1, c2, ...)``: `reconstruct` takes ``c1 p + c2 p^2 + ...`` for each line
-        integral p.
+        integral p. With ``"auto"`` it fits them.
 
     Attributes
     ----------
@@ -85,16 +97,22 @@ class Scan(Slab):
     pixel_size: Any = None
     image_slices: int | None = field(default=None, repr=False)
     slice_thickness: float | None = field(default=None, repr=False)
+    roll_deg: Any = None
+    phase: Any = None
 
     z_grid: ZGrid | None = field(default=None, init=False)
     layers: InitVar[ZGrid | None] = None
+    axis_offset: InitVar[float] = 0.0
 
-    def __post_init__(self, layers: ZGrid | None) -> None:
+    def __post_init__(self, layers: ZGrid | None, axis_offset: float) -> None:
         sinogram = single("the sinogram", self.sinogram)
         _check_shape("the sinogram", sinogram, self.geometry)
         check_line_integrals(sinogram)
         weights = None if self.weights is None else single("weights", self.weights, sinogram.shape)
-        fields = {name: getattr(self, name) for name in _SHARED} | {"layers": layers}
+        fields = {name: getattr(self, name) for name in _SHARED + _DERIVED}
+        fields |= {"layers": layers, "axis_offset": axis_offset}
+        if self.geometry.centre_is_unknown and self.automatic:  # it is asked for anew
+            fields |= {"roll_deg": None, "axis_tilt": 0.0} if "lean" in self.automatic else {}
         readings = Readings(sinogram, weights, self.relative_weights)
         masks = self.sinogram, self.weights
         slab = _prepared(
@@ -156,7 +174,7 @@ class Scan(Slab):
             flats=tuple(_field(*one, values.shape) for one in timed if one[1] is not None),
             dark=None if dark is None else _field("dark", dark, 0, values.shape),
         )
-        readings = read(source, check=True)
+        readings, options = read(source, check=True), options | {"has_flat": flat is not None}
         slab = _prepared(readings, (counts, weights), geometry, image_shape, pixel_size, **options)
         warn_of(slab.findings)
         return as_scan(slab)
@@ -166,9 +184,14 @@ class Scan(Slab):
         if not isinstance(detector_offset, str):
             return super().with_offset(detector_offset)
         one_of("detector_offset", detector_offset, ["auto"])
-        scan = centred(self, *sample_of(self))
+        geometry = replace(self.geometry, detector_offset=math.nan)
+        marks = {"unknown": frozenset(["roll"]), "automatic": frozenset(["centre", "lean"])}
+        scan = self.changed(geometry=geometry, roll_deg=0.0, axis_tilt=0.0, **marks)
+        scan = as_scan(
+            _holding(self, with_unknowns_found(CoarseCopies.in_memory(scan), sample_of(self)))
+        )
         warn_of(scan.findings[len(self.findings) :])
-        return as_scan(scan)
+        return scan
 
 
 del Scan.layers  # the default of the argument would hide the attribute
@@ -215,9 +238,14 @@ def _prepared(
             readings, masked=np.broadcast_to(reduce(np.logical_or, masks), readings.sinogram.shape)
         )
     slab = mended(header_of(geometry, image, **fields), readings)
+    check_rows(slab, slab.slice_count)
     if not slab.weights.any():
         raise ValueError(f"the data has {NO_USABLE_RAY}")
-    return settled(slab, sample_of(slab), image, "angles")
+    return _holding(slab, settled(CoarseCopies.in_memory(slab), sample_of(slab), image, "angles"))
+
+
+def _holding(scan: Slab, header: Slab) -> Slab:
+    return header.changed(sinogram=scan.sinogram, weights=scan.weights)
 
 
 def as_scan(slab: Slab) -> Scan:

@@ -1,0 +1,96 @@
+"""The frozen parts of a scan's instrument, and the way of its rows through them."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from odl_caol._records import Record, plain
+from odl_caol.ct.calibration.flat_field import FlatField
+from odl_caol.ct.calibration.hardening import Curve
+from odl_caol.ct.calibration.phase import retrieved, rows_filtered
+from odl_caol.ct.calibration.resampling import Shifts, rows_reached, straightened
+from odl_caol.ct.data.findings import Finding
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.preprocess.corrections import Corrections, corrected
+from odl_caol.ct.preprocess.panel import corrected_together, joined
+from odl_caol.ct.preprocess.weights import with_ratio
+
+_PARTS: dict[str, Any] = {"flat": FlatField, "curve": Curve, "shifts": Shifts}
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What all slabs undo. Each part is undone in the data, so that FBP has it too.
+
+    ``roll_deg`` is in place of the scan's own; with 0, an axis that leans only shifts the rows.
+    """
+
+    roll_deg: float | None = None
+    flat: FlatField | None = None
+    curve: Curve | None = None
+    shifts: Shifts | None = None
+    noise_ratio: float | None = None  # to which all rows' weights are scaled
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def names_a_cause(self) -> bool:
+        """Whether a finding says why the image will not fit its data."""
+        return any(finding.kind in ("misfit", "phase", "cupping") for finding in self.findings)
+
+    def _rolled(self, header: Slab) -> Slab:
+        return header if self.roll_deg is None else header.changed(roll_deg=self.roll_deg)
+
+    def reach(self, header: Slab, rows: int) -> int:
+        """Return how many more rows on each side a row of a panel of so many depends on."""
+        return rows_reached(self._rolled(header), rows, self.shifts) + rows_filtered(header)
+
+    def corrected(
+        self, rows: list[Slab], wanted: Corrections, for_fbp: bool = False, value_range: float = 0.0
+    ) -> list[Slab]:
+        """Return rows that are `Slab.in_order` corrected; with a typical range, as neighbours."""
+        rows = [self.flat.removed(row) for row in rows] if self.flat else rows
+        if value_range:
+            rows = corrected_together(rows, value_range, wanted, for_fbp)
+        else:
+            rows = [corrected(row, wanted, for_fbp) for row in rows]
+        rows = [with_ratio(row, self.noise_ratio) for row in rows] if self.noise_ratio else rows
+        return [self.curve.removed(row) for row in rows] if self.curve else rows
+
+    def joined(self, header: Slab, rows: list[Slab]) -> Slab:
+        """Return `corrected` rows as one slab, with its phase retrieved."""
+        return retrieved(joined(self._rolled(header), rows))
+
+    def assembled(self, header: Slab, rows: list[Slab], wanted: slice = slice(None)) -> Slab:
+        """Return some of the `corrected` rows as a method takes them."""
+        return straightened(self.joined(header, rows), self.shifts, wanted)
+
+    def stored(self) -> Record:
+        """Return all of it as plain values."""
+        return plain(asdict(self))
+
+    @classmethod
+    def restored(cls, stored: Record) -> "Calibration":
+        """Undo `stored`."""
+        parts = {
+            name: kind(*(np.array(stored[name][one.name])[()] for one in fields(kind)))
+            for name, kind in _PARTS.items()
+            if stored[name]
+        }
+        findings = tuple(Finding(**one) for one in stored["findings"])
+        return cls(
+            stored["roll_deg"], **parts, noise_ratio=stored["noise_ratio"], findings=findings
+        )
+
+    def described(self, header: Slab) -> Record:
+        """Return what the result's record says of it, in the units of the scan file."""
+        record: Record = {} if self.roll_deg is None else {"roll_deg": self.roll_deg}
+        if self.flat:
+            record["flat_field"] = asdict(self.flat)
+        if self.curve:
+            record["beam_hardening"], record["scatter"] = self.curve.polynomial, self.curve.scatter
+        if self.shifts:
+            cells, rows = self.shifts.in_cells(header).round(3)
+            degrees = np.degrees(self.shifts.angles).round(4)
+            record["shifts"] = {"angles_deg": degrees, "cells": cells, "rows": rows}
+        return plain(record)

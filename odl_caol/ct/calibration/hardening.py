@@ -1,0 +1,192 @@
+"""Beam hardening and scatter, from the evenness of an object's materials.
+
+A curve that is fitted with a free image learns little, since an image can be cupped. So the curve
+is the one that makes the image level between its edges.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+import scipy.optimize
+from numpy.polynomial import Polynomial
+from numpy.typing import NDArray
+
+from odl_caol.ct.calibration.survey import NAMED, SUSPICIOUS, Survey, smoothed
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.methods.fbp import filtered_back_projection
+from odl_caol.ct.methods.left_out import CLEARLY_BETTER
+
+ROUNDS, DEGREE = 4, 4
+EDGE = 1.5  # the slope that parts two regions, over the object's median one
+FAINTEST = 0.25  # of the typical value
+REACHES, FEWEST_PAIRS = (2, 4, 8), 100  # pixels on each side of a pair's middle
+# Spectra have a cubic term of about this, times the square of the quadratic one.
+CUBIC, CUBIC_TRUST = 1.0, 0.1
+VISIBLE_CUPPING, EVENED = 0.04, 0.6  # a `Curve.gain`, and the share of the unevenness that is left
+TRIAL_SIZES = (0.2, 0.5, 0.8)  # of a gain, and of the darkest rays' light that is scattered
+
+
+@dataclass(frozen=True)
+class Curve:
+    """What undoes a level of scatter and the hardening, up to the line integral ``top``."""
+
+    top: float
+    quadratic: float = 0.0
+    cubic: float = 0.0
+    scatter: float = 0.0  # over the primary beam in air
+
+    def values_and_slopes(self, rays: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the true line integrals, and their derivatives. Past its ends it is straight."""
+        within = rays.clip(0, self.top)
+        stray = self.scatter / (1 + self.scatter) * np.exp(within) if self.scatter else 0.0
+        primary = within - np.log1p(-stray) - math.log1p(self.scatter)
+        polynomial = Polynomial([0, 1, self.quadratic, self.cubic])
+        slopes = polynomial.deriv()(primary) / (1 - stray)
+        return polynomial(primary) + slopes * (rays - within), slopes
+
+    def removed(self, scan: Slab) -> Slab:
+        """Return the scan with the true line integrals."""
+        values, slopes = self.values_and_slopes(scan.sinogram)
+        return scan.changed(
+            sinogram=values.astype("f4"), weights=(scan.weights / slopes**2).astype("f4")
+        )
+
+    @property
+    def polynomial(self) -> list[float]:
+        """The hardening as ``data.beam_hardening`` would give it."""
+        return [1.0, *(float(f"{one:.3g}") for one in (self.quadratic, self.cubic))]
+
+    def __str__(self) -> str:
+        if self.scatter:
+            return f"a scatter level of {self.scatter:.1%}"
+        return f"beam_hardening = {self.polynomial}"
+
+    @property
+    def gain(self) -> float:
+        """By what share it raises the longest rays over the shortest."""
+        (_, longest), (slope, _) = self.values_and_slopes(np.array([0, self.top]))
+        return float(longest / slope / self.top - 1)
+
+
+def _darkest(top: float) -> float:
+    """Return the scatter level that would be all the light of the rays that read ``top``."""
+    return math.exp(-top) / -math.expm1(-top)
+
+
+def _hardened(top: float, gain: float, cubic: float = CUBIC) -> Curve:
+    return Curve(top, gain / top, cubic * (gain / top) ** 2)
+
+
+def _even_pairs(picture: NDArray, typical: float) -> NDArray:
+    """Return the flat indices of pairs of pixels, a few apart, with no edge between them."""
+    is_object = picture > FAINTEST * typical
+    slopes = np.hypot(*np.gradient(picture))
+    is_even = is_object & (slopes < EDGE * np.median(slopes[is_object]))
+    is_even, pairs = scipy.ndimage.binary_erosion(is_even), []
+    for axis, stride in enumerate([picture.shape[1], 1]):
+        for reach in REACHES:
+            middles = np.flatnonzero(scipy.ndimage.minimum_filter1d(is_even, 2 * reach + 1, axis))
+            pairs.append(middles[::reach] + np.array([[-reach], [reach]]) * stride)
+    return np.hstack(pairs)
+
+
+def _improved(
+    curve: Curve, picture: NDArray, typical: float, powers: NDArray
+) -> tuple[Curve, float] | None:
+    """Return a better curve for the picture of one, and the share of the unevenness that it leaves.
+
+    ``powers`` are the FBPs of the measured rays' powers, by which the picture follows any curve.
+    """
+    if not picture.max() > FAINTEST * typical:
+        return None
+    if (pairs := _even_pairs(picture, typical)).shape[1] < FEWEST_PAIRS:
+        return None
+    ends = np.concatenate([picture[None], powers]).reshape(DEGREE + 1, -1)[:, pairs].astype(float)
+    steps, levels = ends[:, 1] - ends[:, 0], ends.mean(axis=(1, 2))
+    places = np.linspace(0, curve.top, 4 * DEGREE)
+    to_powers = np.linalg.pinv(np.vander(places, DEGREE + 1, increasing=True)[:, 1:])
+    trust, present = np.ones(pairs.shape[1]), curve.values_and_slopes(places)[0]
+
+    def bumps(other: Curve) -> NDArray:
+        shares = np.append(1, to_powers @ (other.values_and_slopes(places)[0] - present))
+        return shares @ steps / (shares @ levels)
+
+    def size(other: Curve) -> float:
+        return float(np.sqrt(trust @ bumps(other) ** 2))
+
+    def with_prior(terms: NDArray) -> NDArray:
+        left = trust**0.5 * bumps(_hardened(curve.top, *terms))
+        return np.append(left, CUBIC_TRUST * np.linalg.norm(left) * (terms[1] - CUBIC))
+
+    best = curve
+    for _ in range(3):  # the faint edges that are left count less
+        left = bumps(best)
+        trust = 1 / (1 + (left / (2 * np.median(np.abs(left)) + 1e-9)) ** 2)
+        terms = scipy.optimize.least_squares(with_prior, [0.1, CUBIC], bounds=(0, 5), xtol=0.01).x
+        best = _hardened(curve.top, *terms.tolist())
+    level = scipy.optimize.minimize_scalar(
+        lambda level: size(Curve(curve.top, scatter=level)), bounds=(0, 0.95 * _darkest(curve.top))
+    )
+    if level.fun < CLEARLY_BETTER * size(best):
+        best = Curve(curve.top, scatter=float(level.x))
+    return best, size(best) / (size(Curve(curve.top)) or 1)
+
+
+def _top(plain: Survey) -> float:
+    return float(np.quantile(smoothed(plain.scan.sinogram), 0.999))
+
+
+def _evening_curve(plain: Survey, least_gain: float) -> tuple[Curve, Survey, float] | None:
+    """Return a slice's curve, its survey without it, and the share of the unevenness that is left.
+
+    None stands for an object without even regions, or a curve with less than that `Curve.gain`.
+    """
+    row, survey, curve = plain.model.scan.changed(nonnegative=False), plain, Curve(_top(plain))
+    if not curve.top > 0:
+        return None
+    rays, grid = row.sinogram.clip(0), plain.model.fine_grid
+    powers = np.array(
+        [
+            scipy.ndimage.gaussian_filter(
+                filtered_back_projection(row.changed(sinogram=rays**power), grid, 1.0)[0], 1.0
+            )
+            for power in range(1, DEGREE + 1)
+        ]
+    )
+    for _ in range(ROUNDS):
+        picture = scipy.ndimage.gaussian_filter(
+            survey.model.fine_grid.resample(survey.picture, grid)[0], 1.0
+        )
+        found = _improved(curve, picture, survey.model.attenuation, powers)
+        if found is None or found[0].gain <= least_gain:
+            return None
+        curve, left = found
+        survey = Survey(curve.removed(plain.scan))
+    return curve, survey, left
+
+
+def _consistent_curve(plain: Survey) -> tuple[Curve, Survey]:
+    """Return the best of a few curves by the judge alone, which sees dense parts' streaks."""
+    top = _top(plain)
+    curves = [_hardened(top, size) for size in TRIAL_SIZES]
+    curves += [Curve(top, scatter=size * _darkest(top)) for size in TRIAL_SIZES[1:]]
+    return min(
+        ((one, Survey(one.removed(plain.scan))) for one in curves), key=lambda pair: pair[1].miss
+    )
+
+
+def best_curve(survey: Survey, is_asked: bool) -> Curve | None:
+    """Return a slice's curve. Unless it ``is_asked`` for, the data must show it clearly."""
+    curve, best = None, survey
+    if fit := _evening_curve(survey, 0.0 if is_asked else VISIBLE_CUPPING):
+        # A round object is the judge's blind spot, so it only has to find no harm. But an image
+        # from views that lack some lines is uneven anyway.
+        needed = CLEARLY_BETTER if survey.model.lacks_lines else 1.0
+        if fit[1].beats(survey, 1 / CLEARLY_BETTER if is_asked else needed):
+            curve, best = fit[:2] if fit[2] < (1 if is_asked else EVENED) else (None, survey)
+    if (is_asked or curve is None) and best.misses_by(SUSPICIOUS):
+        other, trial = _consistent_curve(survey)
+        return other if trial.beats(best, NAMED) else curve
+    return curve

@@ -1,0 +1,122 @@
+"""Mistakes that are often made in describing a scan, each with the scan as it would be without."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol.ct.calibration.coarse import coarse_row
+from odl_caol.ct.calibration.turn import axis_is_across, find_turn
+from odl_caol.ct.data.findings import listed
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.scanner import TURN
+from odl_caol.ct.preprocess.centre import estimate_centre
+from odl_caol.ct.preprocess.noise import estimate_weights
+
+Guess = tuple[str, Slab]
+OTHER_SENSE = "the other sense of rotation: negate the angles"
+JUMP = 1.7  # steps from one view to the next
+
+
+def _recentred(row: Slab) -> Slab:
+    """A centre that was found under a mistake is not held against its cure."""
+    found = estimate_centre(row) if "centre" in row.automatic else None
+    return row if found is None else Slab.with_offset(row, found.offset)
+
+
+def _with_angles(row: Slab, angles: NDArray) -> Slab:
+    return _recentred(row.changed(geometry=row.geometry.with_angles(angles)).in_order())
+
+
+def _as_scanned(row: Slab) -> tuple[Slab, NDArray]:
+    """Return the views from the start of their arc on, and their angles without a wrap."""
+    angles = row.geometry.angles
+    gaps = np.diff(angles, prepend=angles[-1] - TURN)
+    first = int(gaps.argmax()) if gaps.max() > JUMP * np.median(gaps) else 0
+    row = row.take(np.roll(np.arange(len(angles)), -first))
+    return row, np.unwrap(row.geometry.angles)
+
+
+def _with_other_rays(row: Slab, sinogram: NDArray, angles: NDArray) -> Iterator[Slab]:
+    """Yield a coarse row of these rays, unless its fan would be impossible."""
+    weights = estimate_weights(sinogram, np.ones(sinogram.shape, bool)).astype(np.float32)
+    try:
+        geometry = replace(
+            row.geometry, angles=angles, cells=sinogram.shape[1], detector_offset=0.0
+        )
+    except ValueError:
+        return
+    other = row.changed(
+        sinogram=np.ascontiguousarray(sinogram),
+        weights=weights,
+        geometry=geometry,
+        offset_variances=None,
+    )
+    yield _recentred(coarse_row(other).in_order().changed(automatic=frozenset(["centre"])))
+
+
+def exchanged_axes(row: Slab, copy: Slab | None) -> Iterator[Guess]:
+    """Yield the other orders of the axes, for a row as it came and a copy of its panel."""
+    geometry = row.geometry
+    if copy is None:
+        angles = geometry.angles[0] + np.median(np.diff(geometry.angles)) * np.arange(
+            geometry.cells
+        )
+        for other in _with_other_rays(row, row.sinogram.T, angles):
+            yield "views and cells exchanged: check data.axes", other
+    elif axis_is_across(copy.sinogram):
+        column, flat = copy.sinogram[..., copy.geometry.cells // 2].T, copy.slices()[0]
+        text = "an axis that lies across the pictures: exchange rows and cells in data.axes"
+        for way in (1, -1):
+            for other in _with_other_rays(flat, column[:, ::way], flat.geometry.angles):
+                yield text, other
+
+
+def _other_turns(row: Slab, angles: NDArray) -> Iterator[Guess]:
+    span, turn = np.ptp(angles) * len(angles) / (len(angles) - 1), find_turn(row.sinogram[None])
+    factors = {
+        1.0: "",
+        2.0: "angles twice as large: is it a whole turn?",
+        0.5: "angles half as large: is it half a turn?",
+    }
+    if turn is not None:
+        found = math.pi * len(angles) / turn.half / span
+        if all(abs(found / one - 1) > 0.01 for one in factors):
+            degrees = math.degrees(found * span)
+            factors[found] = f"angles {found:.3f} times as large, which span {degrees:.0f} degrees"
+    for factor, text in factors.items():
+        if text:
+            yield text, _with_angles(row, factor * angles)
+        if row.geometry.detector != "parallel":
+            yield (
+                f"{OTHER_SENSE}; and with {text}" if text else OTHER_SENSE,
+                _with_angles(row, -factor * angles),
+            )
+
+
+def _missing_frames(row: Slab, angles: NDArray) -> Iterator[Guess]:
+    """Yield the scan with wider steps where a view differs unusually from the next."""
+    smooth, steps = scipy.ndimage.gaussian_filter1d(row.sinogram, 3.0), np.diff(angles)
+    speeds = np.linalg.norm(np.diff(smooth, axis=0), axis=1) / steps
+    ratios = speeds / scipy.ndimage.median_filter(speeds, 9, mode="mirror").clip(1e-30)
+    is_measured = row.weights.max(axis=1) > 0
+    (jumps,) = np.nonzero((ratios > JUMP) & is_measured[1:] & is_measured[:-1])
+    if not len(jumps):
+        return
+    degrees = listed(f"{one:.4g}" for one in np.degrees(angles[jumps]) % 360)
+    text = f"a jump after the view at {degrees} degrees: frames are missing, so list the angles"
+    for stretch in (1.0, 1.3):  # a large turn changes a view less than in proportion
+        wider = steps.copy()
+        wider[jumps] *= stretch * ratios[jumps]
+        for scale in (1.0, steps.sum() / wider.sum()):
+            yield text, _with_angles(row, angles[0] + np.append(0, scale * wider.cumsum()))
+
+
+def guesses(row: Slab, is_suspicious: bool) -> Iterator[Guess]:
+    """Yield the mistakes in a corrected row's angles. A jump is a reason for suspicion itself."""
+    ordered, angles = _as_scanned(row)
+    yield from _other_turns(ordered, angles) if is_suspicious else ()
+    yield from _missing_frames(ordered, angles)

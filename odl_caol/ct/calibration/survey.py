@@ -1,0 +1,132 @@
+"""A small and quick reconstruction, which shows how well a description of a scan fits its data."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from odl_caol._spaces import Element, element_of
+from odl_caol.ct.data.slab import Slab, image_grid
+from odl_caol.ct.geometry.coverage import thin_axis
+from odl_caol.ct.geometry.grids import ZGrid
+from odl_caol.ct.methods import left_out
+from odl_caol.ct.methods.method import SURVEY, IterativeMethod
+from odl_caol.ct.methods.model import Residual, ScanModel
+from odl_caol.ct.methods.priors import EdgePrior
+from odl_caol.ct.methods.schedules import long_stage
+
+MOST_VIEWS = 96
+# Values of `Residual.misfit`. Simulated scans stay below 1, and good measured ones near 2.
+SUSPICIOUS, FAR_TOO_LARGE = 1.3, 3.0
+NAMED = 0.7  # of the miss, to name a cause: one wrong description may beat another by a little
+# Stronger than for a start, so that the image takes up little of a single view's faults.
+_METHOD = IterativeMethod(EdgePrior(), replace(SURVEY, softness=2.0))
+_THOROUGH = replace(_METHOD, schedule=replace(SURVEY, start=long_stage(36)))
+SMOOTHING = 1.0  # cells; finer detail is changed by resampling, and missed by the pixel grid
+
+
+def smoothed(rays: NDArray) -> NDArray:
+    """Return rays ``(rows, views, cells)`` without their finest detail."""
+    return scipy.ndimage.gaussian_filter(rays, (SMOOTHING * (len(rays) > 1), 0, SMOOTHING))
+
+
+def _on_its_own_grid(scan: Slab) -> Slab:
+    """Give a stack the image that its cells and rows resolve, and a row to set its parameters."""
+    geometry, grid = scan.geometry, image_grid(scan.geometry, None, None)
+    if thin_axis(geometry, scan.image_shape) is not None:
+        grid = scan.grid.refined(scan.pixel_size / grid.pixel_size)
+    scan = scan.changed(image_shape=grid.shape, pixel_size=grid.pixel_size, z_grid=None)
+    if scan.slice_count == 1:
+        return scan.changed(typical_row=scan.slices()[0])
+    thickness = scan.row_spacing or grid.pixel_size
+    centre = scan.middle_height * thickness / scan.row_step
+    fullest = scan.slices()[int(np.abs(scan.sinogram).sum(axis=(1, 2)).argmax())]
+    return scan.changed(z_grid=ZGrid(scan.slice_count, thickness, centre), typical_row=fullest)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A few corrected rows ``(rows, views, cells)`` that are `Slab.in_order`, and their image."""
+
+    scan: Slab
+
+    @cached_property
+    def model(self) -> ScanModel:
+        """The scan's model."""
+        return _METHOD.model(_on_its_own_grid(self.scan))
+
+    @property
+    def shows_an_object(self) -> bool:
+        """Whether there is an image to make."""
+        return self.model.attenuation > 0
+
+    @property
+    def _views(self) -> NDArray:
+        return np.flatnonzero(self.scan.weights.any(axis=(0, 2)))
+
+    def _image_of(self, views: NDArray, method: IterativeMethod = _METHOD) -> Element:
+        views = views[:: math.ceil(len(views) / MOST_VIEWS)]
+        is_all = len(views) == self.scan.geometry.views
+        return method.start(self.model if is_all else self.model.of_views(views))[0]
+
+    @cached_property
+    def picture(self) -> NDArray:
+        """The image ``(slices, rows, columns)`` on the model's grid."""
+        return self.model.fine_grid.from_odl(self._image.data)
+
+    @cached_property
+    def _image(self) -> Element:
+        return self._image_of(self._views)
+
+    def project(self, picture: NDArray) -> NDArray:
+        """Return the rays through a picture on the model's grid."""
+        problem = self.model.fine
+        x = element_of(problem.space, np.ascontiguousarray(problem.grid.to_odl(picture), "f4"))
+        return problem.plain_term.operator(x).data
+
+    @cached_property
+    def rays(self) -> NDArray:
+        """The image's projection."""
+        return self.project(self.picture)
+
+    @cached_property
+    def residual(self) -> Residual:
+        """What the image leaves of the data."""
+        return self.model.residual(self._image)
+
+    @cached_property
+    def least_misfit(self) -> float:
+        """The misfit under a weaker prior, and after the more steps that missing lines need."""
+        return self.model.residual(self._image_of(self._views, _THOROUGH)).misfit
+
+    def misses_by(self, limit: float) -> bool:
+        """Return whether no image fits the data to within that misfit."""
+        return self.residual.misfit > limit and self.least_misfit > limit
+
+    @cached_property
+    def _unseen(self) -> Residual:
+        kept, unseen = left_out.split(self._views, 2)
+        return self.model.residual(self._image_of(kept), unseen)
+
+    @cached_property
+    def miss(self) -> float:
+        """By how much the views that are left out are missed, in units of their noise."""
+        if not self.shows_an_object:
+            return math.inf
+        squares = smoothed(self._unseen.scores) ** 2
+        return math.sqrt(np.mean(squares, where=self._unseen.weights > 0, dtype=float))
+
+    @property
+    def relative_miss(self) -> float:
+        """That over what changes from view to view, for rays whose noise is not comparable."""
+        if not self.shows_an_object:
+            return math.inf
+        changes = smoothed(self.scan.sinogram).var(axis=1).mean()
+        return math.sqrt(np.mean(smoothed(self._unseen.values) ** 2) / (changes or 1))
+
+    def beats(self, other: "Survey", share: float = left_out.CLEARLY_BETTER) -> bool:
+        """Return whether it predicts views clearly better than another."""
+        return self.miss < share * other.miss

@@ -1,0 +1,1 @@
+"""Scans as users hold them: checked, and with what is "auto" found."""
