@@ -14,7 +14,9 @@ from odl_caol import HU
 
 METHODS: dict[str, dict[str, Any]] = {
     "EP": {"method": "ep"},
-    **{name: {"preset": name} for name in ("paper", "fast", "balanced", "best")},
+    **{name: {"preset": name} for name in ("paper", "fast", "balanced")},
+    # Its shipped bank, since two scans that differ by a lesion would each adapt their own.
+    "best": {"preset": "best", "filters": "best"},
 }
 VALIDATION = {"xcist": "/210", "abdomen-5": "/256", "neck-13": "/256", "scroll": ""}
 TESTS = ("xcat/123/1e5", "chest-4/123/1e5")

@@ -14,6 +14,7 @@ from odl_caol.operators.resampling import overlap_matrix
 from odl_caol.storage.arrays import StoredArray
 
 CELLS, MOST_VIEWS, FEW_VIEWS, ROWS = 128, 240, 12, 8
+SAME_VIEW = 0.25  # of a step
 MIDDLE = 0.3  # the share of the rows in which a cone is nearly a fan
 
 
@@ -86,4 +87,4 @@ class Frames:
             first = min(images, key=lambda image: np.linalg.norm(image - ends[-1]))
         # The squared distances lie on a parabola, which is lowest at the view that repeats.
         far, near, last = (np.sum((view - first) ** 2) for view in ends)
-        return bool(near - last < far - 2 * near + last and near > last)
+        return bool(0 < near - last < (0.5 + SAME_VIEW) * (far - 2 * near + last))
