@@ -6,7 +6,7 @@ its first use.
 | To | Use |
 |---|---|
 | Reconstruct a scan | `open_scan`, `load_scan`, `reconstruct`, `Settings`, `save_reconstruction` |
-| Describe arrays in memory | `Scan`, `ScanGeometry`, `ConeGeometry` |
+| Describe arrays in memory | `Scan`, `ScanGeometry`, `ConeGeometry`, `VectorGeometry` |
 | Check a scan or an image | `inspect_scan`, `Corrections`, `held_out_error`, `compare` |
 | Learn filters | `load_images`, `load_volumes`, `learn_filters`, `train_for_scan` |
 | Keep filters | `FilterBank`, `save_filters`, `load_filters` |

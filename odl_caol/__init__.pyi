@@ -8,6 +8,7 @@ from .ct.geometry.grids import to_element as to_element
 from .ct.geometry.grids import to_picture as to_picture
 from .ct.geometry.scanner import ScanGeometry as ScanGeometry
 from .ct.geometry.scanner import scanner_geometry as scanner_geometry
+from .ct.geometry.vectors import VectorGeometry as VectorGeometry
 from .ct.loading.lazy import LazyScan as LazyScan
 from .ct.loading.scan import Scan as Scan
 from .ct.preprocess.centre import find_detector_offset as find_detector_offset

@@ -86,6 +86,8 @@ def held_out_error(
     """
     given = _settings(scan, method, settings)
     run = calibrated(_run(scan, given.with_preset(has_thin_slices(scan)), view_step))
+    if run.header.geometry.is_free:
+        raise ValueError("the image's error is estimated from one row, which needs a circular scan")
     row = run.sample.prepared_row(run.calibration, given.wanted_corrections).stacked()
     if len(getattr(given.with_preset().filters, "filter_shape", ())) == 3:
         given = replace(given, filters=None)

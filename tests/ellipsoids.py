@@ -47,6 +47,8 @@ class Ellipsoids:
 
     def sinogram(self, geometry, heights=None):
         """Return (rows, views, cells) by the conventions of the manual, with 3 x 3 rays a cell."""
+        if geometry.is_free:
+            return on_path(self, geometry)
         is_cone = heights is None
         heights = geometry.heights if is_cone else np.asarray(heights)
         step, up, views = heights[0] - heights[1], np.array([0, 0, 1]), []
@@ -96,3 +98,14 @@ def stack_scan(geometry, slices, size, pixel_size, thickness):
     grid = {"image_shape": size, "pixel_size": pixel_size, "row_pitch": pitch}
     scan = odl_caol.Scan.from_counts(counts, geometry, photons=2e3, **grid)
     return scan, body.volume((slices, size, size), pixel_size, thickness)
+
+
+def on_path(body, geometry):
+    """Return (rows, views, cells) by the manual's meaning of vectors, with 3 x 3 rays a cell."""
+    first, centre, across, down = geometry.vectors().reshape(-1, 4, 3).swapaxes(0, 1)[:, :, None]
+    cells, rows = (np.arange(n) - (n - 1) / 2 for n in (geometry.cells, geometry.rows))
+    total = 0
+    for du, dv in itertools.product([-1 / 3, 0, 1 / 3], repeat=2):
+        ends = centre + (cells + du)[:, None] * across + (rows + dv)[:, None, None, None] * down
+        total += body.along(ends, ends - first if geometry.detector == "cone" else first)
+    return total / 9

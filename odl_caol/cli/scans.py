@@ -105,15 +105,23 @@ def simulate(
     jitter: Annotated[
         float, Option(help="Each view's shift, as a standard deviation in cells.")
     ] = 0.0,
+    table_feed: Annotated[
+        float, Option(help="mm a turn, for a helix of pitch 1 with so many views a turn.")
+    ] = 0.0,
+    lean_deg: Annotated[float, Option(help="Raises the source, for laminography.")] = 0.0,
+    roll_deg: Annotated[float, Option(help="Turns the panel in its plane.")] = 0.0,
+    axis_offset: Annotated[float, Option(help="The mm from the central ray to the axis.")] = 0.0,
 ) -> None:
     """Simulate a noisy scan of an image."""
     from odl_caol.ct.geometry.cone import cone_for
+    from odl_caol.ct.simulation.scanners import path_for
     from odl_caol.ct.simulation.scans import image_options
     from odl_caol.io.scans.saving import array_file
 
     flaws = odl_caol.ScannerFlaws(blur=blur, spectrum=spectrum, scatter=scatter, jitter=jitter)
     check_output(output, [image], (".toml",))
-    check_output(array_file(output, "counts"), [image])
+    for role in ("counts", "vectors"):
+        check_output(array_file(output, role), [image])
     if image.is_dir() and image.suffix != ".zarr":
         picture = max(odl_caol.load_volumes(image, key), key=lambda one: len(one.pixels))
     else:
@@ -125,11 +133,16 @@ def simulate(
         raise ValueError(f"{image} is one slice, but a cone and --slice-thickness need a volume")
     if slice_thickness is None and pixels.ndim == 3:
         slice_thickness = picture.slice_spacing or pixel_size
-    geometry = (
-        cone_for(pixels.shape, pixel_size, slice_thickness or pixel_size, views)
-        if scanner == "cone"
-        else odl_caol.scanner_geometry(scanner, views)
-    )
+    path = {"table_feed": table_feed, "lean_deg": lean_deg}
+    path |= {"roll_deg": roll_deg, "axis_offset": axis_offset}
+    volume = pixels.shape, pixel_size, slice_thickness or pixel_size
+    geometry: odl_caol.ScanGeometry
+    if any(path.values()):
+        geometry = path_for(*volume, views, scanner, path)
+    elif scanner == "cone":
+        geometry = cone_for(*volume, views)
+    else:
+        geometry = odl_caol.scanner_geometry(scanner, views)
     noise: dict[str, Any] = {"photons": photons, "electronic_noise": electronic_noise}
     counts = odl_caol.simulate_counts(
         pixels, pixel_size, geometry, photons, electronic_noise, seed, size, slice_thickness, flaws
@@ -138,7 +151,9 @@ def simulate(
     odl_caol.save_counts(output, counts, geometry, **noise | options)
     (rows, columns), coarse = options["image_shape"], options["pixel_size"]
     typer.echo(f"read {image}: pixels of {pixel_size:.4g} mm, up to {pixels.max():.4g} /mm")
-    typer.echo(f"wrote {output}: {views} views, for {rows} x {columns} pixels of {coarse:.4g} mm")
+    typer.echo(
+        f"wrote {output}: {geometry.views} views, for {rows} x {columns} pixels of {coarse:.4g} mm"
+    )
 
 
 def reconstruct(
@@ -148,7 +163,7 @@ def reconstruct(
         Option(
             "--output",
             "-o",
-            help=".npy, .tif, .h5, .mat, .zarr, .mrc, .nii, .dcm or .png; may repeat.",
+            help=".npy, .tif, .h5, .mat, .zarr, .ome.zarr, .mrc, .nii, .dcm or .png; may repeat.",
         ),
     ],
     method: Method = "caol",
@@ -227,7 +242,7 @@ def reconstruct(
         )
     typer.echo(
         f"{' x '.join(map(str, result.image.shape))} pixels of {result.pixel_size:.4g} mm; "
-        f"detector offset {round(scan.header.file_offset, 3):g} cells"
+        f"detector offset {round(scan.header.file_offset, 3) + 0:g} cells"
         + ("; made on a GPU" if "cuda" in f"{result.settings['backend']}" else "")
     )
     misfit = result.settings.get("held_out_misfit")
@@ -278,12 +293,12 @@ def strengths(
     with progress_bar("reconstructing") as show:
         for done, strength in enumerate(chosen, 1):
             result = odl_caol.reconstruct(one, method, strength=strength, **options)
-            images[f"strength {strength:g}"] = result.image
+            images[f"strength {strength:g}"] = image = result.image.reshape(one.image_shape)
             show(done / len(chosen))
-    top = float(np.quantile(result.image, 0.999))
-    level = float(np.median(result.image[result.image >= 0.3 * top]))
-    middle = tuple(slice(size // 4, size - size // 4) for size in result.image.shape)
-    details = {f"{title}, centre": image[middle] for title, image in images.items()}
+    top = float(np.quantile(image, 0.999))
+    level = float(np.median(image[image >= 0.3 * top]))
+    middle = tuple(slice(size // 4, size - size // 4) for size in image.shape)
+    details = {f"{title}, centre": picture[middle] for title, picture in images.items()}
     rows = [(images, (0.0, top), "1/mm"), (details, (0.8 * level, 1.2 * level), "1/mm")]
     odl_caol.save_figure(output, odl_caol.plot_panels(rows))
     typer.echo(f"wrote {output}")

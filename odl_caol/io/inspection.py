@@ -2,19 +2,22 @@
 
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odl_caol._files import PathLike, atomic_write
 from odl_caol.ct.data.source import SLICE, VIEW
+from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.loading.lazy import LazyScan
-from odl_caol.ct.loading.scan import Scan
+from odl_caol.ct.loading.scan import Scan, as_scan
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.preprocess.corrections import Corrections, corrected, is_large_enough
+from odl_caol.ct.run.rows import typical_row
 from odl_caol.ct.run.sample import Sample
 from odl_caol.io.guard import is_edited
 from odl_caol.io.scans.draft import draft_for
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LARGEST_PICTURE, MOST_VIEWS = 1024, 360
+QUICK_CELLS, QUICK_VIEWS = 128, 60
 LARGEST_WHOLE_SCAN = 1 << 26  # rays
 
 
@@ -57,8 +61,10 @@ class Inspection:
 
     @cached_property
     def middle(self) -> Scan:
-        """The middle slice. If its centre of rotation cannot be found, it is taken as 0."""
+        """The middle slice, or of a free path a typical row. A centre that is not found is 0."""
         scan = self._opened
+        if scan.outline.geometry.is_free:
+            return as_scan(typical_row(scan))
         try:
             return scan.middle_slice()
         except ValueError as error:
@@ -77,10 +83,10 @@ class Inspection:
         if not is_large_enough(self.middle):
             return []
         whole = self._opened
-        if whole.source.values.size <= LARGEST_WHOLE_SCAN:
+        if whole.source.values.size <= LARGEST_WHOLE_SCAN or self.middle.geometry.is_free:
             with suppress(ValueError):  # `middle` has warned of it
                 scan = whole.with_header_settled()
-        sample = Sample(scan, -(-scan.geometry.views // MOST_VIEWS))
+        sample = Sample(scan, -(-scan.geometry.views_per_point // MOST_VIEWS))
         found = sample.calibration(wanted, judges_the_fit=True)
         return [
             one.message for one in (*sample.prepared_row(found, wanted).findings, *found.findings)
@@ -98,22 +104,37 @@ class Inspection:
         with atomic_write(path) as (file,):
             file.write_text(self.draft, encoding="utf-8")
 
+    def _quick_slice(self) -> NDArray:
+        scan, whole = self.middle.in_order(), self._opened
+        if not scan.geometry.is_free:
+            grid = scan.grid.refined(min(1, LARGEST_PICTURE / max(scan.image_shape)))
+            return filtered_back_projection(corrected(scan, Corrections(), for_fbp=True), grid)[0]
+        from odl_caol.reconstruction import reconstruct
+
+        part = whole.select(whole.volume_slices // 2, -(-scan.geometry.cells // QUICK_CELLS))
+        step = -(-scan.geometry.views_per_point // QUICK_VIEWS)
+        return reconstruct(part, "ep", preset="fast", view_step=step, corrections=False).image[0]
+
     def figure(self) -> "Figure":
-        """Draw the first projection, the middle sinogram, and its FBP."""
+        """Draw the first projection, the middle sinogram, a first image, and the geometry."""
+        from odl_caol.io.geometry_plot import draw_geometry
         from odl_caol.io.plots import plot_look
 
-        values, scan = self._opened.source.values, self.middle.in_order()
-        step = -(-len(values) // LARGEST_PICTURE)
-        projection = np.asarray(values.take(VIEW, 0).take(SLICE, slice(None, None, step)))[:, 0]
-        grid = scan.grid.refined(min(1, LARGEST_PICTURE / max(scan.image_shape)))
-        image = filtered_back_projection(corrected(scan, Corrections(), for_fbp=True), grid)[0]
-        return plot_look(
-            projection,
-            scan.sinogram,
-            np.degrees(scan.geometry.angles),
-            image,
-            preview_window(image),
+        values, scan, outline = (
+            self._opened.source.values,
+            self.middle.in_order(),
+            self._opened.outline,
         )
+        step, image = -(-len(values) // LARGEST_PICTURE), self._quick_slice()
+        projection = np.asarray(values.take(VIEW, 0).take(SLICE, slice(None, None, step)))[:, 0]
+        degrees = None if scan.geometry.is_free else np.degrees(scan.geometry.angles)
+        figure = plot_look(projection, scan.sinogram, degrees, image, preview_window(image))
+        if outline.geometry.centre_is_unknown:
+            outline = outline.with_offset(self.middle.geometry.detector_offset)
+        z_grid = outline.z_grid or ZGrid(len(values), outline.row_spacing or outline.pixel_size)
+        axis = next(one for one in figure.axes if one.name == "3d")
+        draw_geometry(axis, outline.geometry, len(values), replace(outline.grid, z_grid=z_grid))
+        return figure
 
 
 def inspect_scan(path: PathLike, folder: PathLike = ".") -> Inspection:

@@ -61,13 +61,18 @@ def plot_panels(rows: Sequence[tuple[Mapping[str, NDArray], tuple[float, float],
 def plot_look(
     projection: NDArray,
     sinogram: NDArray,
-    degrees: NDArray,
+    degrees: NDArray | None,
     image: NDArray,
     window: tuple[float, float],
 ) -> Figure:
-    """Draw a projection as it is stored, a sinogram with rising angles, and an image in 1/mm."""
-    figure = Figure((15, 4.8), layout="constrained")
-    first, second, third = figure.subplots(1, 3)
+    """Draw a projection as it is stored, a sinogram, and an image in 1/mm; then 3-D axes to fill.
+
+    The sinogram's angles rise. Without them its views are counted.
+    """
+    figure = Figure((12, 10), layout="constrained")
+    first, second, third = (figure.add_subplot(2, 2, place) for place in (1, 2, 3))
+    figure.add_subplot(2, 2, 4, projection="3d")
+    places = np.arange(len(sinogram)) if degrees is None else degrees
     if len(projection) < 8:
         first.plot(projection.T, linewidth=0.8)
     else:
@@ -76,15 +81,19 @@ def plot_look(
     low, high = np.quantile(sinogram, [0.001, 0.999])
     cells = np.arange(sinogram.shape[1])
     shown = second.pcolormesh(
-        cells, degrees, sinogram, cmap="gray", vmin=low, vmax=high, rasterized=True
+        cells, places, sinogram, cmap="gray", vmin=low, vmax=high, rasterized=True
     )
-    second.set(title="The middle sinogram", xlabel="cell", ylabel="degrees")
+    second.set(
+        title="The middle sinogram", xlabel="cell", ylabel="view" if degrees is None else "degrees"
+    )
     second.invert_yaxis()
     figure.colorbar(shown, label="line integral", shrink=0.8)
     figure.colorbar(
         third.imshow(image, cmap="gray", vmin=window[0], vmax=window[1]), label="1/mm", shrink=0.8
     )
-    third.set_title("Its FBP, with corrections")
+    third.set_title(
+        "A quick, binned middle slice" if degrees is None else "Its FBP, with corrections"
+    )
     third.set_axis_off()
     return figure
 

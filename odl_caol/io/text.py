@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,19 +23,22 @@ _TOKEN = re.compile(
 _BACKSLASH = re.compile(r'\\(?:[\\"]|u[0-9a-fA-F]{4}|U000[0-9a-fA-F]{5})?')
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, code_page: str) -> str:
     encoding = next(
         (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None
     )
     if encoding is None and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    # Bytes of a legacy code page do no harm in a comment. In a file name they show as U+FFFD.
-    return raw.decode(encoding or "utf-8", errors="replace")
+    with suppress(UnicodeDecodeError):
+        return raw.decode(encoding or "utf-8")
+    return raw.decode(encoding or code_page, errors="replace")
 
 
-def read_text(path: Path) -> str:
-    """Return a file's text with plain line ends, whatever its encoding."""
-    return re.sub(r"\r+\n|\r", "\n", _decode(path.read_bytes()).lstrip("\ufeff").rstrip("\x1a\0"))
+def read_text(path: Path, code_page: str = "cp1252") -> str:
+    """Return a file's text with plain line ends. One that is not Unicode has that code page."""
+    return re.sub(
+        r"\r+\n|\r", "\n", _decode(path.read_bytes(), code_page).lstrip("\ufeff").rstrip("\x1a\0")
+    )
 
 
 def _tidy_token(match: re.Match[str]) -> str:

@@ -72,26 +72,28 @@ def smear_columns(
     start: float,
     spacing: float,
     angles: NDArray,
-    inverse_radius: float,
+    inverse_radius: float | NDArray,
     axes: tuple[NDArray, NDArray, int],
-    cone: tuple[float, float, float] | None,
+    cone: NDArray | None,
 ) -> NDArray:
     """Do as `smear_views` for ``views[view, cell, row]``, and return a volume ``[y, x, slice]``.
 
     ``axes`` are x, y and the number of slices. In a stack, slice k takes row k. With a ``cone``
-    (a, b, c), it takes the row at ``a + (b + c k) m``, where m is its magnification over the axis.
+    (a, b, s, c), it takes the row at ``a + (b + s d + c k) m``, where d is its depth behind the
+    axis and m its magnification over the axis. That, and the radius, may be given for each view.
     """
     (x, y, slices), lanes = axes, VECTOR_BYTES // 4
     padded = np.zeros(len(views) * (views.shape[1] + 3) * views.shape[2] + 2 * lanes, np.float32)
     padded[: -2 * lanes].reshape(len(views), -1, views.shape[2])[:, 1:-2] = views
     volume = np.zeros((len(y), len(x), -(-slices // lanes) * lanes), np.float32)
     layout = views.shape[1] + 3, views.shape[2], start - spacing, spacing
+    poses = np.zeros((len(views), 7))
+    poses[:, 0], poses[:, 1], poses[:, 2] = np.cos(angles), np.sin(angles), inverse_radius
+    poses[:, 3:] = 0 if cone is None else cone
 
     def run(row: int) -> None:
         band = slice(row, row + 4)
-        _smear_columns(
-            padded, layout, angles, inverse_radius, x, y[band], cone or (0.0,) * 3, volume[band]
-        )
+        _smear_columns(padded, layout, poses, x, y[band], volume[band])
 
     thread_map(run, range(0, len(y), 4))
     return volume[..., :slices]
@@ -101,29 +103,29 @@ def smear_columns(
 def _smear_columns(
     views: NDArray,
     layout: tuple[int, int, float, float],
-    angles: NDArray,
-    inverse_radius: float,
+    poses: NDArray,
     x: NDArray,
     y: NDArray,
-    cone: tuple[float, float, float],
     volume: NDArray,
 ) -> None:
     (cells, rows, start, spacing), lanes = layout, VECTOR_BYTES // 4
     ramp, depth = load(np.arange(lanes).astype(np.float32), 0), volume.shape[2]
-    for view in range(len(angles)):
-        cos, sin = math.cos(angles[view]), math.sin(angles[view])
+    for view in range(len(poses)):
+        cos, sin, inverse_radius, middle, top, slope, pitch = poses[view]
         for j in range(len(y)):
             for i in range(len(x)):
-                gain = 1 / max(1 + (y[j] * cos - x[i] * sin) * inverse_radius, 1e-3)
+                behind = y[j] * cos - x[i] * sin
+                gain = 1 / max(1 + behind * inverse_radius, 1e-3)
                 place = min(
                     max(((x[i] * cos + y[j] * sin) * gain - start) * (1 / spacing), 0), cells - 2
                 )
                 right = (place - int(place)) * gain * gain
                 shares = splat(views, gain * gain - right), splat(views, right)
                 at, voxel = (view * cells + int(place)) * rows, (j * len(x) + i) * depth
+                first, step = middle + (top + slope * behind) * gain, pitch * gain
                 for k in range(0, depth, lanes):
-                    if cone[2]:
-                        row, step = cone[0] + (cone[1] + cone[2] * k) * gain, cone[2] * gain
+                    if pitch:
+                        row = first + step * k
                         value = sample(views, (at, at + rows), shares, row, step, rows - 1, ramp)
                     else:
                         value = load(views, at + k) * shares[0]

@@ -62,13 +62,13 @@ def test_a_volume_is_scanned_reconstructed_and_compared(scanner, views):
 def test_a_nikon_folder_goes_from_its_draft_to_a_volume(encoding):
     (folder := Path("scan")).mkdir()
     counts = np.random.default_rng(0).poisson(
-        6e4 * np.exp(-BODY.sinogram(cone(detector_offset=1.0)))
+        6e4 * np.exp(-BODY.sinogram(cone(degrees=-360, detector_offset=1.0)))
     )
     for view in range(30):
         tifffile.imwrite(folder / f"part 7_{view + 1:04}.tif", counts[:, view].astype("u2"))
     (folder / "part 7.xtekct").write_text(NIKON, encoding, newline="\r\n")
     assert "40 rows of a cone beam, for 24 slices" in run("inspect scan -o scan.toml -o look.png")
-    assert "UNKNOWN: negate the step" in Path("scan.toml").read_text()
+    assert "step = -12.0" in Path("scan.toml").read_text()
     run("reconstruct scan.toml -o volume.npy --preset fast")
     assert relative(np.load("volume.npy"), BODY.volume((24, 32, 32), 3.125)) < 0.041
 

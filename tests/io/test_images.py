@@ -107,7 +107,7 @@ def test_each_formats_own_library_finds_the_voxels_and_their_size(tmp_path, rng,
         assert file.voxel_size.tolist() == pytest.approx((3e6, 3e6, 5e6))
     nifti, store = nibabel.load(tmp_path / "a.nii.gz"), zarr.open(tmp_path / "a.zarr")
     assert nifti.header.get_zooms() == pytest.approx((0.3, 0.3, 0.5))
-    assert (nifti.affine @ [0, 0, 0, 1])[:3] == pytest.approx([-0.9, 0.6, 0.5])  # top left, on top
+    assert (nifti.affine @ [0, 0, 0, 1])[:3] == pytest.approx([0.9, 0.6, -0.5])  # as in DICOM
     assert store.attrs["voxel_size"] == [0.5, 0.3, 0.3]
     matlab = np.moveaxis(scipy.io.loadmat(tmp_path / "a.mat")["image"], -1, 0)
     monkeypatch.setattr("odl_caol.io.writers.matlab.LARGEST_VERSION_5", 0)

@@ -34,7 +34,7 @@ class CoarseCopies:
     @classmethod
     def of(cls, header: Slab, rows: int, read: Callable[[NDArray, NDArray], Slab]) -> Self:
         """Return the panel with all its views."""
-        return cls(header, rows, read, np.argsort(header.geometry.angles, kind="stable"))
+        return cls(header, rows, read, header.geometry.view_order())
 
     @classmethod
     def in_memory(cls, scan: Slab) -> Self:

@@ -38,7 +38,7 @@ def _on_its_own_grid(scan: Slab) -> Slab:
     geometry, grid = scan.geometry, image_grid(scan.geometry, None, None)
     if thin_axis(geometry, scan.image_shape) is not None:
         grid = scan.grid.refined(scan.pixel_size / grid.pixel_size)
-    scan = scan.changed(image_shape=grid.shape, pixel_size=grid.pixel_size, z_grid=None)
+    scan = scan.unbounded().changed(image_shape=grid.shape, pixel_size=grid.pixel_size, z_grid=None)
     if scan.slice_count == 1:
         return scan.changed(typical_row=scan.slices()[0])
     thickness = scan.row_spacing or grid.pixel_size

@@ -12,11 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import positive, whole
 from odl_caol.ct.data.findings import Finding
+from odl_caol.ct.data.support import Support
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import ONE_SLICE, Grid, ZGrid
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.kernels.arrays import quantiles
 
+FLAT_PLATE = 1.5  # an image's width over its height
 SAME_ANGLE = 1e-5  # radians; above the rounding of angles stored in single precision
 
 
@@ -54,6 +57,13 @@ class FileCells:
     step: int = 1
 
 
+class Traits(NamedTuple):
+    """What a volume shows of its object, where a row of the detector cannot."""
+
+    attenuation: float
+    sharpness: float
+
+
 class Phase(NamedTuple):
     """What Paganin's filter needs. ``distance`` is the mm from the object to the detector."""
 
@@ -78,6 +88,8 @@ class Slab:
     row_pitch: float | None = None
     axis_tilt: float = 0.0
     nonnegative: bool = True
+    maximum: float | None = None
+    support: Support | None = field(default=None, repr=False)
     beam_hardening: tuple[float, ...] | Literal["auto"] = ()
     phase: Phase | None = None
     # A rolled panel has the axis_tilt that goes with it, so that each row knows its own centre.
@@ -95,6 +107,9 @@ class Slab:
     # The slices of a volume that is solved as one, and the row that sets its parameters.
     z_grid: ZGrid | None = None
     typical_row: "Slab | None" = field(default=None, repr=False)
+    # On a free path: all slices, if only some are wanted, and what all slabs take the object for.
+    whole_z_grid: ZGrid | None = field(default=None, repr=False)
+    traits: Traits | None = field(default=None, repr=False)
     # Whether the weights were given, scaled to the data's noise, or fitted to it.
     noise_model: Literal["given", "relative", "fitted"] = field(default="given", repr=False)
     # For each cell, the variance of an unknown offset that all its rays share.
@@ -138,6 +153,17 @@ class Slab:
         return Grid(self.image_shape, self.pixel_size, self.z_grid or ONE_SLICE)
 
     @property
+    def is_plate(self) -> bool:
+        """Whether a flat image is seen from above or below, so that rays cross all its slices."""
+        z_grid = self.whole_z_grid or self.grid.z_grid
+        width = max(self.image_shape) * self.pixel_size
+        return self.geometry.is_leaning and FLAT_PLATE * z_grid.count * z_grid.thickness < width
+
+    def unbounded(self) -> Self:
+        """Return the scan without the bounds that its user gave, but for that at zero."""
+        return self.changed(maximum=None, support=None)
+
+    @property
     def value_range(self) -> float:
         """The range of the line integrals, but for a few outliers, or at least its panel's."""
         sample = self.sinogram[..., :: -(-self.geometry.views // 32), :]
@@ -169,8 +195,9 @@ class Slab:
     def row_step(self) -> float:
         """The mm between the detector's rows. If they are not known, cells are taken as square."""
         geometry = self.geometry
-        pitch = geometry.row_pitch if isinstance(geometry, ConeGeometry) else self.row_pitch
-        return pitch or geometry.detector_pitch
+        if isinstance(geometry, ConeGeometry | VectorGeometry):
+            return geometry.row_pitch
+        return self.row_pitch or geometry.detector_pitch
 
     @property
     def middle_height(self) -> float:
@@ -216,6 +243,13 @@ class Slab:
     def slice_spacing(self) -> float | None:
         """The mm between the image's slices, if that is known."""
         return self.z_grid.thickness if self.z_grid else self.row_spacing
+
+    @property
+    def centre_z(self) -> float:
+        """The z of the image's middle. Rows of an unknown pitch are taken as a pixel apart."""
+        if self.z_grid:
+            return self.z_grid.centre
+        return self.elevation * (self.row_spacing or self.pixel_size) / self.row_step
 
     @property
     def rows_per_slice(self) -> float:
@@ -276,15 +310,25 @@ class Slab:
         return self.changed(**rays, geometry=self.geometry.take(views))
 
     def every_nth_view(self, step: int) -> Self:
-        """Return every ``step``-th view, counted from the smallest angle."""
-        order = np.argsort(self.geometry.angles, kind="stable")
-        return self.take(order[:: whole("the view step", step)])
+        """Return every ``step``-th view, counted from the smallest angle, or along a free path."""
+        return self.take(self.geometry.view_order()[:: whole("the view step", step)])
+
+    def thinned(self, views: NDArray, row: "Slab") -> Self:
+        """Return some of the views, with a typical row that has as few."""
+        if self.geometry.is_free:  # the row may be that of a longer path
+            share = row.geometry.views_per_point / row.geometry.views * len(views)
+            geometry = replace(row.geometry, seen_share=share / self.geometry.views)  # type: ignore[call-arg]
+            return self.take(views).changed(typical_row=row.changed(geometry=geometry))
+        return self.take(views).changed(typical_row=row.take(views))
 
     def in_order(self) -> Self:
         """Return the same scan with increasing angles in one turn, and cells not reversed.
 
-        Repeated views are merged into their weighted mean, which keeps the least-squares fit.
+        Repeated views are merged into their weighted mean, which keeps the least-squares fit. A
+        free path stays as it is.
         """
+        if self.geometry.is_free:
+            return self
         angles = (self.geometry.angles + SAME_ANGLE) % TURN - SAME_ANGLE
         order = np.argsort(angles, kind="stable")
         sinogram, weights = self.sinogram[..., order, :], self.weights[..., order, :]

@@ -33,7 +33,9 @@ class Field:
             view -= wanted.start
         elif axis == VIEW:
             views = np.asarray(wanted)
-            view = float(np.interp(view, views, np.arange(len(views))))
+            beyond = view - np.clip(view, views[0], views[-1])
+            step = (views[-1] - views[0]) / (len(views) - 1) if len(views) > 1 else 1
+            view = float(np.interp(view, views, np.arange(len(views))) + beyond / (step or 1))
         kept = axis == VIEW and not self.per_view
         return replace(
             self, frames=self.frames if kept else self.frames.take(axis, wanted), view=view

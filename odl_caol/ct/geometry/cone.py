@@ -97,6 +97,11 @@ class ConeGeometry(ScanGeometry):
         heights = np.outer(edges, 1 / self._zooms(radius))
         return float(heights.min()), float(heights.max())
 
+    @property
+    def seen_height(self) -> float:
+        """The height of the volume around the origin that holds all that is seen of the axis."""
+        return 2 * float(np.abs(self.reach(slice(None), 0)).max())
+
     def vectors(self) -> NDArray:
         """Return the source, the panel's centre, and its steps along a row and down a column."""
         vectors = super().vectors()

@@ -37,10 +37,20 @@ class ZGrid:
         """The z of the last slice's lower face."""
         return self.centre - self.count * self.thickness / 2
 
+    @property
+    def heights(self) -> NDArray:
+        """The z of each slice's middle."""
+        return self.top - (np.arange(self.count) + 0.5) * self.thickness
+
     def part(self, first: int, stop: int) -> "ZGrid":
         """Return these slices, which may lie beyond the present ones."""
         centre = self.top - (first + stop) * self.thickness / 2
         return ZGrid(stop - first, self.thickness, centre, self.first + first)
+
+    def covering(self, other: "ZGrid") -> "ZGrid":
+        """Return these slices, and as many more as it takes to hold the other ones."""
+        first, stop = ((self.top - z) / self.thickness for z in (other.top, other.bottom))
+        return self.part(min(0, math.floor(first + 1e-6)), max(self.count, math.ceil(stop - 1e-6)))
 
 
 ONE_SLICE = ZGrid(1, 1.0)

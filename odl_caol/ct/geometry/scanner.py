@@ -48,6 +48,7 @@ class ScanGeometry:
 
     _detectors: ClassVar[tuple[str, ...]] = DETECTORS
     is_cone: ClassVar[bool] = False
+    is_free: ClassVar[bool] = False  # whether the views lie on any path, and keep their order
     detector: str
     _: KW_ONLY
     angles: NDArray
@@ -98,6 +99,20 @@ class ScanGeometry:
     def views(self) -> int:
         """The number of views."""
         return len(self.angles)
+
+    @property
+    def is_leaning(self) -> bool:
+        """Whether most views look from above or from below, as in laminography."""
+        return False
+
+    @property
+    def views_per_point(self) -> int:
+        """How many views see a point of the object."""
+        return self.views
+
+    def view_order(self) -> NDArray:
+        """Return the views as they follow each other: on a circle, by their angles."""
+        return np.arange(self.views) if self.is_free else np.argsort(self.angles, kind="stable")
 
     @property
     def centre_is_unknown(self) -> bool:

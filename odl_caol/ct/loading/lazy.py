@@ -43,14 +43,20 @@ class StoredSlab:
     source: Source
     binning: int
 
+    def take(self, views: NDArray) -> "StoredSlab":
+        """Return some of the views, in the order of the file."""
+        return StoredSlab(self.header.take(views), self.source.take(VIEW, views), self.binning)
+
     def slices(self) -> Iterator[Slab]:
         """Read the slab, and yield its slices one by one."""
         source = self.source.loaded()
-        count = len(source.values)
+        count, panel = len(source.values), self.header
+        if panel.geometry.is_free:  # its rows are all judged alike
+            panel = panel.changed(geometry=panel.geometry.mid_plane)
         for first in range(0, count, self.binning):
             stop = min(first + self.binning, count)
             readings = counts.read(source.take(SLICE, slice(first, stop)))
-            header = self.header.centred_on(first, stop, count)
+            header = panel.centred_on(first, stop, count)
             yield from binned(mended(header, readings, names_rows=False), self.binning).slices()
 
 
@@ -99,12 +105,17 @@ class LazyScan:
     @cached_property
     def outline(self) -> Slab:
         """A stack of no slices, with what the scan file says of the geometry and the image."""
-        return binned(self._header, self.binning)
+        return self._binned(self._header)
 
     @cached_property
     def header(self) -> Slab:
         """The `outline` once a sample of the data has been checked, and has given the centre."""
-        return binned(self._settled, self.binning)
+        return self._binned(self._settled)
+
+    def _binned(self, header: Slab) -> Slab:
+        lacking = -len(self.rows) % self.binning  # rows of the last slice
+        elevation = header.elevation - lacking * header.row_step / 2
+        return binned(header.changed(elevation=elevation), self.binning)
 
     @property
     def _centred(self) -> Slab:
@@ -151,6 +162,8 @@ class LazyScan:
             # A last row that joins fewer would lie at another height than the geometry has it.
             whole_bins = self._of_rows(slice(len(self.rows) // factor * factor or None))
             header = whole_bins._header.changed(z_grid=z_grid.part(places.start, places.stop))
+            if header.geometry.is_free:
+                header = header.changed(whole_z_grid=header.whole_z_grid or z_grid)
             return replace(whole_bins, _header=header, binning=factor)
         return replace(self._of_rows(wanted), binning=factor)
 
@@ -171,6 +184,8 @@ class LazyScan:
 
     def with_offset(self, detector_offset: float) -> "LazyScan":
         """Return the scan with another centre of rotation, in the file's own cells."""
+        if self._header.geometry.is_free:
+            raise ValueError("on a free path, give the centre of rotation in the scan file")
         return replace(self, _header=self._header.with_offset(detector_offset))
 
     def with_one_flat(self) -> "LazyScan":
@@ -184,14 +199,16 @@ class LazyScan:
         ]
         slices = f"{self.slice_count} slice{'s' * (self.slice_count > 1)}"
         rows = f" (rows {self.rows.start}:{self.rows[-1] + 1})" if self.is_stack else ""
+        span, geometry = (
+            f"from {degrees[0]:.5g} to {degrees[-1]:.5g} degrees",
+            self.outline.geometry,
+        )
         if self.outline.z_grid:
-            slices, rows = (
-                f"{self.slice_count} rows of a cone beam",
-                f", for {self.volume_slices} slices",
-            )
+            slices = f"{self.slice_count} rows of a {geometry.detector} beam"
+            rows = f", for {self.volume_slices} slices"
+        span = "on a free path" if geometry.is_free else span
         return (
-            f"{len(degrees)} views from {degrees[0]:.5g} to {degrees[-1]:.5g} degrees, "
-            f"{self.shape[-1]} cells, {slices}{rows}"
+            f"{len(degrees)} views {span}, {self.shape[-1]} cells, {slices}{rows}"
         ) + f", binned by {self.binning}" * (self.binning > 1)
 
     @property
@@ -216,6 +233,8 @@ class LazyScan:
     def rows_at(self, indices: NDArray) -> list[Slab]:
         """Read some slices at once, since a compressed file costs as much for one as for all."""
         header, count = self._settled.changed(inputs=()), len(self.rows)
+        if header.geometry.is_free:
+            header = header.changed(geometry=header.geometry.mid_plane)
         bins = [
             np.arange(first, min(first + self.binning, count)) for first in self.binning * indices
         ]
@@ -276,8 +295,13 @@ class LazyScan:
             yield StoredSlab(own, source.take(SLICE, slice(first, stop)), factor)
 
     def middle_slice(self) -> Scan:
-        """Read the middle slice alone; of a cone beam, the row nearest to the mid-plane."""
+        """Read the middle slice alone; of a cone beam, the row nearest to the mid-plane.
+
+        No row of a free path is a slice, so there it is the volume's middle one, with all rows.
+        """
         geometry, index = self.outline.geometry, self.slice_count // 2
+        if geometry.is_free and self._header.z_grid:
+            return self.select(self._header.z_grid.count // 2).load()
         if isinstance(geometry, ConeGeometry):
             index = int(np.abs(geometry.heights).argmin())
         part = self._of_rows(slice(index * self.binning, (index + 1) * self.binning))

@@ -16,6 +16,7 @@ from odl_caol.ct.data.source import Field, Source
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.loading.settling import check_rows, header_of, mended, settled, with_unknowns_found
 from odl_caol.ct.preprocess.centre import sample_of
 from odl_caol.ct.preprocess.counts import Readings, read, single
@@ -27,6 +28,8 @@ _SHARED = (
     "row_pitch",
     "axis_tilt",
     "nonnegative",
+    "maximum",
+    "support",
     "beam_hardening",
     "phase",
     "roll_deg",
@@ -37,7 +40,7 @@ _SHARED = (
     "axis_offset",
 )
 # What a scan has worked out, and `dataclasses.replace` must keep.
-_DERIVED = ("keystone", "elevation", "automatic", "has_flat")
+_DERIVED = ("keystone", "elevation", "automatic", "has_flat", "whole_z_grid")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,8 @@ class Scan(Slab):
     sinogram
         ``(views, cells)``, or ``(slices, views, cells)`` for a stack. It is copied.
     geometry
-        The scanner: a `ScanGeometry`, or a `ConeGeometry`, whose rows take the place of slices.
+        The scanner: a `ScanGeometry`; or a `ConeGeometry` or `VectorGeometry`, whose rows take the
+        place of slices.
     weights
         Inverse variances. By default they are estimated from the sinogram.
     relative_weights
@@ -61,9 +65,9 @@ class Scan(Slab):
         The image, as a size or ``(rows, columns)``, and mm. By default it covers the scanned field
         at the detector's resolution.
     image_slices, slice_thickness
-        For a `ConeGeometry`, the volume's slices, and mm. By default its voxels are cubes, and it
-        is as high as the detector sees at the axis. Both end up in ``z_grid``, which
-        ``layers`` also names.
+        For those two, the volume's slices, and mm. By default its voxels are cubes, and it is as
+        high as the detector sees at the axis. Both end up in ``z_grid``, which ``layers`` also
+        names.
     row_pitch
         The mm between the detector rows of a stack. With it, neighbouring slices are regularized
         together.
@@ -77,6 +81,9 @@ class Scan(Slab):
         For Paganin's filter, a mapping of ``energy_kev``, ``distance`` and ``delta_over_beta``.
     nonnegative
         False allows negative values in the image, as phase contrast needs.
+    maximum, support
+        The largest value that the image may have, in 1/mm, and a mask of the image's shape that is
+        zero where there is no object. The mask of one slice holds for all.
     beam_hardening
         Coefficients ``(c1, c2, ...)``: `reconstruct` takes ``c1 p + c2 p^2 + ...`` for each line
         integral p. With ``"auto"`` it fits them.
@@ -99,6 +106,7 @@ class Scan(Slab):
     slice_thickness: float | None = field(default=None, repr=False)
     roll_deg: Any = None
     phase: Any = None
+    support: Any = field(default=None, repr=False)
 
     z_grid: ZGrid | None = field(default=None, init=False)
     layers: InitVar[ZGrid | None] = None
@@ -181,6 +189,8 @@ class Scan(Slab):
 
     def with_offset(self, detector_offset: float | Literal["auto"]) -> "Scan":
         """Return the scan with another centre of rotation, or with the one that its data shows."""
+        if self.geometry.is_free:
+            raise ValueError("a VectorGeometry has its centre of rotation in its vectors")
         if not isinstance(detector_offset, str):
             return super().with_offset(detector_offset)
         one_of("detector_offset", detector_offset, ["auto"])
@@ -209,7 +219,9 @@ def _check_shape(name: str, values: NDArray, geometry: ScanGeometry) -> None:
             f"{name} has the shape {values.shape}, but the geometry has {expected[0]} angles and "
             f"{expected[1]} cells"
         )
-    if isinstance(geometry, ConeGeometry) and values.shape[:-2] != (geometry.rows,):
+    if isinstance(geometry, ConeGeometry | VectorGeometry) and values.shape[:-2] != (
+        geometry.rows,
+    ):
         raise ValueError(
             f"{name} has the shape {values.shape}, but a cone beam needs (rows, views, cells) = "
             f"{(geometry.rows, *expected)}"

@@ -5,18 +5,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import finite, one_of, positive, whole
 from odl_caol.ct.calibration.alignment import aligned
 from odl_caol.ct.calibration.coarse import CoarseCopies
 from odl_caol.ct.data.findings import Finding, listed, summary
 from odl_caol.ct.data.slab import FileCells, Phase, Slab, image_grid
+from odl_caol.ct.data.support import Support
 from odl_caol.ct.geometry.axis_offset import axis_shadow, beside_the_central_ray
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.coverage import is_half_fan
 from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.preprocess.air import with_air_at_zero
 from odl_caol.ct.preprocess.centre import centred
 from odl_caol.ct.preprocess.counts import Readings
@@ -32,19 +34,19 @@ ImageRequest = tuple[int | Sequence[int] | None, float | None]
 def _with_z_grid(header: Slab, count: int | None, thickness: float | None) -> Slab:
     """Give a cone beam its volume: by default, of cubes, as high as the rows reach at the axis."""
     geometry, known = header.geometry, header.z_grid
-    if not isinstance(geometry, ConeGeometry):
+    if not isinstance(geometry, ConeGeometry | VectorGeometry):
         if count is not None or thickness is not None:
             raise ValueError('the slices of the image, and their thickness, need detector = "cone"')
         return header
     if header.row_pitch is not None:
-        raise ValueError("a cone beam has its row_pitch in its ConeGeometry")
+        raise ValueError("a cone beam has its row_pitch in its geometry")
     if known is not None and count is None and thickness is None:
         return header
     if thickness is None:
         thickness = known.thickness if known else header.pixel_size
     thickness = positive("slice_thickness", thickness)
     if count is None:
-        count = math.ceil(2 * np.abs(geometry.reach(slice(None), 0)).max() / thickness - 1e-6)
+        count = max(1, math.ceil(geometry.seen_height / thickness - 1e-6))
     return header.changed(z_grid=ZGrid(whole("the image's slices", count), thickness))
 
 
@@ -67,13 +69,18 @@ def _checked(header: Slab) -> Slab:
         phase = Phase(*(positive(*pair) for pair in zip(Phase._fields, Phase(*phase), strict=True)))
     if header.row_pitch is not None:
         positive("row_pitch", header.row_pitch)
+    if curve == "auto" and header.geometry.is_free:
+        raise ValueError('beam_hardening = "auto" needs a circular scan: give the coefficients')
     tilt = float(finite("axis_tilt", header.axis_tilt, real=True))
-    return header.changed(axis_tilt=tilt, beam_hardening=curve, phase=phase)
+    top = None if header.maximum is None else positive("maximum", header.maximum)
+    return header.changed(axis_tilt=tilt, beam_hardening=curve, phase=phase, maximum=top)
 
 
 def _with_roll(header: Slab, roll_deg: float | str | None, axis_offset: float) -> Slab:
     """Return a header with its panel's pose, or with what is unknown of that marked."""
     geometry, unknown, automatic = header.geometry, set(header.unknown), set(header.automatic)
+    if geometry.is_free and (roll_deg or axis_offset or header.axis_tilt):
+        raise ValueError("a VectorGeometry has its roll, tilt and offsets in its vectors")
     automatic |= {"centre"} if geometry.centre_is_unknown else set()
     if _is_auto("roll_deg", roll_deg):
         unknown, roll_deg = unknown | {"roll"}, 0.0
@@ -107,6 +114,7 @@ def header_of(
     layers: ZGrid | None = None,
     roll_deg: float | str | None = None,
     axis_offset: float = 0.0,
+    support: Support | ArrayLike | None = None,
     **fields: object,
 ) -> Slab:
     """Return a stack of no slices, which stands for all that a scan's slices share."""
@@ -116,9 +124,11 @@ def header_of(
         unknown = {"row_offset"} if image_slices or layers else {"row_offset", "slices"}
     header = Slab(empty, geometry, weights=empty, image_shape=(), pixel_size=0.0)
     header = _checked(header.changed(**fields, z_grid=layers, unknown=frozenset(unknown)))
-    return _with_z_grid(
-        _with_grid(_with_roll(header, roll_deg, axis_offset), image), image_slices, slice_thickness
-    )
+    header = _with_grid(_with_roll(header, roll_deg, axis_offset), image)
+    header = _with_z_grid(header, image_slices, slice_thickness)
+    if support is not None and not isinstance(support, Support):
+        support = Support.of(support, header.grid)
+    return header.changed(support=support)
 
 
 def _with_grid(header: Slab, image: ImageRequest) -> Slab:
@@ -163,6 +173,9 @@ def mended(header: Slab, readings: Readings, names_rows: bool = True) -> Slab:
             )
             sinogram[index] = one.sinogram
             findings[number] += one.findings
+            if header.is_plate:
+                message = 'photons = "auto" takes a plate that fills the views for air'
+                findings[number].append(Finding("no air", f"{message}: better give a flat field"))
         if (
             readings.saturated is not None
             and (share := readings.saturated[index]) > SATURATED_SHARE
@@ -217,7 +230,8 @@ def settled(
 ) -> Slab:
     """Check the angles against a `sample_of` a panel's rows, and return its complete header."""
     views = sample[0].sinogram.reshape(-1, *sample[0].sinogram.shape[-2:])
-    check_angle_units(angle_key, panel.header.geometry.angles, max(views, key=np.std))
+    if not panel.header.geometry.is_free:
+        check_angle_units(angle_key, panel.header.geometry.angles, max(views, key=np.std))
     header = with_unknowns_found(panel, sample)
     if panel.header.geometry.centre_is_unknown and is_half_fan(header.geometry):
         return _with_grid(header, image)  # the field is wider than a centred detector's

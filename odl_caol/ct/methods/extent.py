@@ -41,7 +41,7 @@ def _widest(geometry: ScanGeometry) -> float:
     return 0.7 * geometry.source_to_center if geometry.detector != "parallel" else math.inf
 
 
-def _shape_of(reach: NDArray, scan: Slab) -> tuple[int, int]:
+def shape_of(reach: NDArray, scan: Slab) -> tuple[int, int]:
     """Return the image's shape with whole pixels added on both sides, up to that reach in mm."""
     shape = np.array(scan.image_shape)
     rows, columns = shape + 2 * np.ceil((reach - shape * scan.pixel_size / 2) / scan.pixel_size)
@@ -65,13 +65,13 @@ def covering_shape(scan: Slab, attenuation: float) -> tuple[int, int]:
         distances = np.abs(geometry.ray_distances[cells]) + half[thin] * along[thin]
         reach = (distances / np.maximum(along[1 - thin], 0.2)).max(initial=0)
         needed[1 - thin] = max(half[1 - thin], min(reach, _widest(geometry)))
-        return _shape_of(needed, scan)
+        return shape_of(needed, scan)
     if misses.max(initial=0) > pixel:
         reach = np.abs(geometry.ray_distances[cells]).max()
         needed = np.maximum(half, np.minimum(half + 1.2 * misses.max(), reach) + 2 * pixel)
     if beyond := overhang(scan, attenuation):
         needed = np.maximum(needed, min(geometry.field_radius + beyond, _widest(geometry)))
-    return _shape_of(needed, scan)
+    return shape_of(needed, scan)
 
 
 def envelope(scan: Slab) -> Slab:
@@ -84,9 +84,9 @@ def envelope(scan: Slab) -> Slab:
         np.add.reduceat(scan.sinogram, starts)
         / np.diff(starts, append=len(scan.sinogram))[:, None, None]
     )
-    return scan.changed(
-        sinogram=np.abs(means).max(axis=0), weights=scan.weights.mean(axis=0), z_grid=None
-    )
+    rays = {"sinogram": np.abs(means).max(axis=0), "weights": scan.weights.mean(axis=0)}
+    geometry = scan.geometry.mid_plane if scan.geometry.is_free else scan.geometry
+    return scan.changed(**rays, geometry=geometry, z_grid=None)
 
 
 def covering_z_grid(scan: Slab, outline: Slab, attenuation: float) -> ZGrid:

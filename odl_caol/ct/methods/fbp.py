@@ -1,7 +1,6 @@
 """Filtered back projection for flat, arc and parallel detectors, and FDK for a cone beam."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -13,63 +12,17 @@ from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.coverage import line_weights
 from odl_caol.ct.geometry.grids import Grid
-from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.methods.extent import SHADOW_LEVEL
-from odl_caol.ct.methods.windows import WINDOWS, paper_cutoff
-from odl_caol.kernels.arrays import Array, empty_on, fft_of, like, to_numpy
+from odl_caol.ct.geometry.vectors import VectorGeometry
+from odl_caol.ct.methods.bounds import bounded
+from odl_caol.ct.methods.path_fbp import orbit_of, path_back_projection
+from odl_caol.ct.methods.ramp import row_filter
+from odl_caol.ct.methods.windows import paper_cutoff
+from odl_caol.kernels.arrays import Array, empty_on, like, to_numpy
 from odl_caol.kernels.astra_calls import AstraCalls, Scanner
 from odl_caol.kernels.backprojection import smear_columns, smear_views
 from odl_caol.kernels.runtime import split_range, thread_map
-from odl_caol.kernels.sparse import SparseMap
-from odl_caol.operators.resampling import interpolation_matrix
 
-ARC_OVERSAMPLING = 4
 RAYS_AT_ONCE = 1 << 24  # that a device filters
-
-
-def _ramp_response(length: int, arc_step: float) -> NDArray:
-    """Return the band-limited ramp for unit spacing."""
-    lags = np.abs(scipy.fft.fftfreq(length, 1 / length)).round()
-    kernel = np.where(lags % 2 == 1, -1 / (math.pi * lags.clip(1)) ** 2, 0.25 * (lags == 0))
-    kernel /= np.sinc(np.minimum(lags * arc_step / math.pi, 0.9)) ** 2
-    return scipy.fft.rfft(kernel).real
-
-
-def _row_filter(
-    geometry: ScanGeometry, window: str, model: Array
-) -> tuple[Callable[[Array, NDArray], Array], NDArray, float]:
-    """Return what filters rows onto a flat detector through the axis, its places and its step."""
-    xp, fft, step = array_namespace(model), fft_of(model), geometry.resolution
-    arc_step = step / geometry.source_to_center if geometry.detector == "arc" else 0.0
-    margin = max(geometry.cells // 5, math.ceil(2 * abs(geometry.detector_offset)))
-    places = (np.arange(-margin, geometry.cells + margin) - (geometry.cells - 1) / 2) * step
-    places -= geometry.detector_offset * step
-    cells, length = len(places), scipy.fft.next_fast_len(2 * len(places), real=True)
-    ramp, frequencies = _ramp_response(length, arc_step), 2 * scipy.fft.rfftfreq(length)
-    # Views that the detector cuts off fade to zero; a step would leave a bright rim.
-    fade = np.cos(np.linspace(0, math.pi / 2, margin, dtype=np.float32)) ** 2
-    rise, fall = like(fade[::-1], model), like(fade, model)
-    if arc_step:
-        # Resampled to a flat detector, so that the back projection needs no arctangent.
-        step, radius = step / ARC_OVERSAMPLING, geometry.source_to_center
-        fan = places / radius
-        low, high = np.tan(fan[[0, -1]].clip(-1.4, 1.4)) * radius
-        places = np.arange(low, high, step)
-        wanted = np.arctan(places / radius)
-        flattened = SparseMap(
-            interpolation_matrix(np.interp(wanted, fan, np.arange(cells)), cells), model
-        )
-        cosines = like(np.cos(wanted, dtype=np.float32) ** 2, model)
-
-    def filtered(views: Array, cutoffs: NDArray) -> Array:
-        response = like(ramp * WINDOWS[window](frequencies / cutoffs[:, None, None]), model)
-        level = SHADOW_LEVEL * xp.max(views, axis=(1, 2), keepdims=True)
-        first, last = (end * (end > level) for end in (views[..., :1], views[..., -1:]))
-        spectra = fft.rfft(xp.concat([first * rise, views, last * fall], axis=2), n=length)
-        views = fft.irfft(spectra * response, n=length)[..., :cells] / geometry.resolution
-        return flattened(views) * cosines if arc_step else views
-
-    return filtered, places, step
 
 
 def _smeared_on_cpu(
@@ -83,7 +36,7 @@ def _smeared_on_cpu(
     if isinstance(geometry, ConeGeometry):
         spacing = z_grid.thickness / scan.rows_per_slice
         middle = (geometry.rows - 1) / 2 + geometry.row_offset
-        cone = middle, (z_grid.thickness / 2 - z_grid.top) / spacing, scan.rows_per_slice
+        cone = np.array([middle, -z_grid.heights[0] / spacing, 0, scan.rows_per_slice])
     elif grid.is_slice:
         return smear_views(views[0], *sampling, x, -y)[None]
     columns = smear_columns(np.moveaxis(views, 0, -1), *sampling, (x, -y, z_grid.count), cone)
@@ -127,20 +80,24 @@ def filtered_back_projection(
     geometry, rays, model = scan.geometry, scan.stacked().sinogram, empty_on(device)
     cutoff = paper_cutoff(geometry.resolution, grid.pixel_size) if cutoff is None else cutoff
     cutoffs = np.broadcast_to(cutoff, len(rays))
+    if isinstance(geometry, VectorGeometry):
+        orbit = orbit_of(geometry)
+        cutoff = cutoffs[abs(rays).sum(axis=(1, 2)).argmax()]
+        picture = path_back_projection(scan, orbit, grid, float(cutoff), window)
+        return bounded(like(picture, model), scan, grid)
     cosines, is_seen = np.ones((len(rays), 1)), np.ones(grid.z_grid.count, bool)
     if isinstance(geometry, ConeGeometry):
         distances = np.hypot(geometry.positions, geometry.source_to_detector)
         cosines = distances / np.hypot(distances, geometry.heights[:, None])
         low, high = geometry.reach(slice(None), geometry.field_radius)
-        heights = grid.z_grid.top - (np.arange(grid.z_grid.count) + 0.5) * grid.z_grid.thickness
-        is_seen = (low <= heights) & (heights <= high)
+        is_seen = (low <= grid.z_grid.heights) & (grid.z_grid.heights <= high)
         if scan.rows_per_slice > 1.5:  # a thick slice takes the mean of its rows
             sigma = 0.3 * scan.rows_per_slice
             rays = scipy.ndimage.gaussian_filter1d(rays, sigma, 0, mode="nearest")
     weights = like(line_weights(geometry) * np.cos(geometry.fan_angles), model)
     cosines, (filtered, places, step) = (
         like(cosines[:, None], model),
-        _row_filter(geometry, window, model),
+        row_filter(geometry, window, model),
     )
     views = array_namespace(model).empty(
         (*rays.shape[:2], len(places)), dtype=model.dtype, device=model.device
@@ -159,4 +116,4 @@ def filtered_back_projection(
     else:
         picture = like(_smeared_on_cpu(to_numpy(views), places, step, scan, grid), model)
     picture *= like(is_seen[:, None, None], model)
-    return picture.clip(0) if scan.nonnegative else picture
+    return bounded(picture, scan, grid)

@@ -43,8 +43,13 @@ def sharpness(model: ScanModel, image: Element) -> float:
 
     It is near 1 for edges that are sharper than a pixel, and near 0.4 for those of a clinical CT.
     """
-    picture = model.fine_grid.resample(model.fine_grid.from_odl(image.data), model.coarse_grid)[0]
-    xp, values = array_namespace(picture), _blurred(picture / model.attenuation, 0.6)
+    picture = model.fine_grid.resample(model.fine_grid.from_odl(image.data), model.coarse_grid)
+    xp = array_namespace(picture)
+    if len(picture) > 1:  # the slice of median mass, of those that show the object well
+        masses = xp.sum(abs(picture), axis=(1, 2))
+        clear = xp.argsort(masses)[-int((masses >= masses.max() / 2).sum()) :]
+        picture = picture[int(clear[len(clear) // 2])][None]
+    values = _blurred(picture[0] / model.attenuation, 0.6)
     slopes = sum(smoothed(values, np.array([0, 1.0, -1]), axis) ** 2 for axis in (0, 1))
     bends = sum(smoothed(values, np.array([1.0, -2, 1]), axis) for axis in (0, 1)) ** 2
     slopes, bends = (_blurred(one, 1.5).reshape(-1) for one in (slopes, bends))
@@ -78,7 +83,12 @@ def coherent_error(scan: Slab, error: float = MODEL_ERROR) -> float:
 
     What the pixel grid misses is the same in all views, so more rays do not average it away.
     """
-    rays = scan.rows_per_slice * scan.geometry.views * scan.pixel_size / scan.geometry.resolution
+    rays = (
+        scan.rows_per_slice
+        * scan.geometry.views_per_point
+        * scan.pixel_size
+        / scan.geometry.resolution
+    )
     return error * math.sqrt(rays / REFERENCE_RAYS)
 
 

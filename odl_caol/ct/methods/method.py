@@ -1,6 +1,5 @@
 """A method: what turns a scan that is `Slab.in_order` into its picture."""
 
-import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,8 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 from odl_caol._checks import finite
 from odl_caol._devices import waiting
 from odl_caol._spaces import Element
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.grids import circle_mask
+from odl_caol.ct.data.slab import Slab, Traits
+from odl_caol.ct.geometry.grids import Grid, circle_mask
+from odl_caol.ct.geometry.orbit import Orbit
+from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.methods.extent import overhang
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.features import (
@@ -25,6 +26,7 @@ from odl_caol.ct.methods.long_steps import knot_count
 from odl_caol.ct.methods.model import Residual, ScanModel, bytes_needed
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum, row_likeness
 from odl_caol.ct.methods.parameters import MODEL_ERROR, REFERENCE_INFORMATION
+from odl_caol.ct.methods.path_extent import enlarged
 from odl_caol.ct.methods.priors import AdaptivePrior, Parameters, Prior
 from odl_caol.ct.methods.schedules import (
     DEFAULT_OPTIONS,
@@ -35,7 +37,7 @@ from odl_caol.ct.methods.schedules import (
     long_stage,
 )
 from odl_caol.ct.methods.windows import best_cutoffs, paper_cutoff
-from odl_caol.kernels.arrays import Array, like
+from odl_caol.kernels.arrays import Array, empty_on, like
 from odl_caol.kernels.astra_calls import GpuError
 from odl_caol.solvers.bpegm import History
 
@@ -137,33 +139,56 @@ class IterativeMethod:
     def _surveyor(self, row: Slab) -> "IterativeMethod":
         """Return the method whose start gives a first picture of a slice."""
         flat = replace(self, schedule=SURVEY, refinement=1.0, initial=None)
-        is_small = math.prod(row.image_shape) < SMALL_SLICE
+        is_small = row.grid.size < SMALL_SLICE
         return replace(flat, backend="native", device=None) if is_small else flat
 
     def survey(self, model: ScanModel, start: Element) -> tuple[ScanModel, Element]:
-        """Return a slice's model and start. A volume's typical row is the same for all slabs."""
-        if model.fine_grid.is_slice and model.scan.slice_count == 1:
+        """Return a slice's model and start. A volume's typical row is the same for all slabs.
+
+        A free path has no such row, so its slab stands in.
+        """
+        if model.scan.geometry.is_free or (
+            model.fine_grid.is_slice and model.scan.slice_count == 1
+        ):
             return model, start
         flat = self._surveyor(model.row)
         return (own := flat.model(model.row)), flat.start(own)[0]
 
     def noise(self, model: ScanModel, start: Element) -> NoiseSpectrum | None:
         """Return the spectrum of a slice's noise, unless its weights allow for all of it."""
-        geometry, is_used = model.scan.geometry, model.row.weights > 0
+        scan, geometry = (
+            model.scan if model.scan.geometry.is_free else model.row,
+            model.scan.geometry,
+        )
+        row = int(abs(scan.stacked().sinogram).sum(axis=(1, 2)).argmax())
+        is_used = scan.stacked().weights[row] > 0
         views = np.flatnonzero(is_used.any(axis=1))
         if len(views) < FEWEST_VIEWS or geometry.cells < FEWEST_FILTERED_CELLS:
             return None
-        flat = self._surveyor(model.row)
+        flat = self._surveyor(scan)
         if self.initial is not None:  # it need not fit the data
-            start = flat.start(model := flat.model(model.row))[0]
-        fitted = model.residual(start).scores[0]
-        lowest = knot_count(geometry, model.fine_grid)  # long steps hardly fit these
+            start = flat.start(model := flat.model(scan))[0]
+        fitted = model.residual(start).scores[row]
+        lowest = knot_count(model.scan, model.fine_grid)  # long steps hardly fit these
         if not NoiseSpectrum.between(fitted, fitted, is_used.mean(), lowest).exceeds_the_weights:
             return None
-        (kept, left_out), own = split(views, 2), flat.model(model.row)
+        (kept, left_out), own = split(views, 2), flat.model(scan)
         x = flat.start(own.of_views(kept))[0]
-        unseen, used = like(own.residual(x, left_out).scores[0], fitted), is_used[left_out].mean()
+        unseen, used = like(own.residual(x, left_out).scores[row], fitted), is_used[left_out].mean()
         return NoiseSpectrum.between(fitted[left_out.tolist()], unseen, used, lowest)
+
+    def _first_picture(self, model: ScanModel, grid: Grid, cutoff: float | None) -> Array:
+        geometry = model.scan.geometry
+        if isinstance(geometry, VectorGeometry) and (geometry.is_leaning or not Orbit.of(geometry)):
+            return like(enlarged(*model.rough, grid), empty_on(self.device))
+        return filtered_back_projection(model.scan, grid, cutoff, self.backend, self.device)
+
+    def traits(self, scan: Slab) -> Traits | None:
+        """Return what a slab on a free path shows of its object, if anything."""
+        model = self.model(scan)
+        if model.attenuation == 0:
+            return None
+        return Traits(model.attenuation, sharpness(model, self.start(model)[0]))
 
     def start(
         self, model: ScanModel, callback: StepCallback | None = None
@@ -185,8 +210,10 @@ class IterativeMethod:
             dose = min(1.0, own.scales.information / REFERENCE_INFORMATION) ** (1 / 3)
             cutoff = min(FAST_CUTOFF * dose * scan.geometry.resolution / scan.pixel_size, 1)
             prior = prior.scaled(own.scales, schedule.softness, SOFTER_DELTA)
-        picture = filtered_back_projection(scan, grid, cutoff, self.backend, self.device)
-        if is_long:  # beyond the object's reach FBP leaves a haze, which they are slow to clear
+        picture = self._first_picture(own, grid, cutoff)
+        if (
+            is_long and not scan.is_plate
+        ):  # beyond the object's reach FBP leaves a haze, which they are slow to clear
             reach = scan.geometry.field_radius + overhang(own.outline, own.attenuation)
             picture *= like(circle_mask(grid.shape, reach / grid.pixel_size), picture)
         x, regularizer = own.image(picture, grid), prior.regularizer(problem, own.scales)
@@ -210,7 +237,7 @@ class IterativeMethod:
 
     def fitted(self, model: ScanModel, start: Element) -> tuple[ScanModel, Prior, Parameters]:
         """Return the model with its noise, the prior under its laws, and what was found."""
-        prior, found = self.prior, Parameters()
+        prior, found, traits = self.prior, Parameters(), model.scan.traits
         if not (self.filters_noise or isinstance(prior, AdaptivePrior)):
             return model, prior, found
         survey = self.survey(model, start)
@@ -221,7 +248,7 @@ class IterativeMethod:
             model = model.changed(noise=noise) if noise else model
             found["noise_excess"] = round(model.noise_excess(model.usual_variance), 3)
         if isinstance(prior, AdaptivePrior):
-            features = features_of(model, sharpness(*survey))
+            features = features_of(model, traits.sharpness if traits else sharpness(*survey))
             bank, error = adapted(prior.bank, model.scan, features)
             error = max(error, coherent_error(model.scan, SMALLEST_MODEL_ERROR * model.refinement))
             model = model.changed(model_error=error) if self.model_error is None else model

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from odl_caol._memory import fits_in_memory
@@ -15,14 +14,16 @@ from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.methods.bounds import bounded
 from odl_caol.ct.methods.extent import covering_shape, covering_z_grid, envelope, overhang
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.methods.parameters import MODEL_ERROR, DataScales, object_attenuation
+from odl_caol.ct.methods.path_extent import covering_grid, rough_picture, within_the_plate
 from odl_caol.ct.methods.problem import Problem, with_variance
 from odl_caol.ct.projectors.rays import WIDEST_RAY_SPACING
 from odl_caol.ct.projectors.subsets import Projectors
-from odl_caol.kernels.arrays import Array, double_sum, median, to_numpy
+from odl_caol.kernels.arrays import Array, contiguous, double_sum, median, to_numpy
 from odl_caol.kernels.sweeps import smoothed
 
 BYTES_PER_PIXEL, BYTES_PER_RAY = 260, 330
@@ -51,7 +52,9 @@ def describe_job(geometry: ScanGeometry, grid: Grid) -> str:
 def typical_attenuation(scan: Slab) -> float:
     """Return the object's typical value, from a coarse FBP of the scanned field."""
     pixel_size = 2 * scan.geometry.field_radius / SURVEY_SIZE
-    survey = filtered_back_projection(scan, Grid((SURVEY_SIZE, SURVEY_SIZE), pixel_size))[0]
+    survey = filtered_back_projection(
+        scan.unbounded(), Grid((SURVEY_SIZE, SURVEY_SIZE), pixel_size)
+    )[0]
     axis = np.linspace(-1, 1, SURVEY_SIZE)
     return object_attenuation(np.abs(survey) * (np.hypot(axis, axis[:, None]) < 0.95))
 
@@ -114,7 +117,15 @@ class ScanModel:
     @cached_property
     def attenuation(self) -> float:
         """The object's typical value."""
-        return typical_attenuation(self.row)
+        if not self.scan.geometry.is_free:
+            return typical_attenuation(self.row)
+        traits = self.scan.traits
+        return traits.attenuation if traits else object_attenuation(abs(self.rough[0]))
+
+    @cached_property
+    def rough(self) -> tuple[NDArray, Grid]:
+        """On a free path, a small picture and its grid."""
+        return rough_picture(self.scan, self.outline)
 
     @property
     def variance(self) -> float:
@@ -156,6 +167,8 @@ class ScanModel:
     @cached_property
     def coarse_grid(self) -> Grid:
         """A grid of the image's pixel size that covers the object."""
+        if self.scan.geometry.is_free:
+            return covering_grid(self.scan, self.outline, self.attenuation)
         z_grid = covering_z_grid(self.scan, self.outline, self.attenuation)
         return Grid(covering_shape(self.outline, self.attenuation), self.scan.pixel_size, z_grid)
 
@@ -168,12 +181,12 @@ class ScanModel:
         """Return a model of the same scan with other settings, which shares its projectors."""
         model, shared = replace(self, **changes), ("attenuation", "outline", "coarse_grid")
         vars(model).update({name: getattr(self, name) for name in shared})
+        vars(model).update({"rough": self.rough} if "rough" in vars(self) else {})
         return model
 
     def of_views(self, views: NDArray) -> "ScanModel":
         """Return the model of some of the views, on the same grids."""
-        scan = self.scan.take(views).changed(typical_row=self.row.take(views))
-        model = self.changed(scan=scan, _projectors={})
+        model = self.changed(scan=self.scan.thinned(views, self.row), _projectors={})
         vars(model)["outline"] = self.outline.take(views)
         return model
 
@@ -189,13 +202,16 @@ class ScanModel:
     def problem_on(self, grid: Grid) -> Problem:
         """Return the problem on one of its grids."""
         noise = self._noise_with(self.variance)
-        return Problem(self.scan, self.variance, self.projectors_on(grid), self.is_quick, noise)
+        scan = self.scan
+        if scan.is_plate and self.coarse_grid.shape != scan.image_shape:
+            scan = within_the_plate(scan, grid)
+        return Problem(scan, self.variance, self.projectors_on(grid), self.is_quick, noise)
 
     def image(self, picture: Array, grid: Grid | None = None) -> Element:
         """Return the nearest feasible image to a picture, by default on the internal grid."""
-        grid, lowest = grid or self.fine_grid, 0 if self.scan.nonnegative else -math.inf
-        values = array_namespace(picture).clip(grid.to_odl(picture), lowest)
-        return element_of(self.projectors_on(grid).space, values)
+        grid = grid or self.fine_grid
+        values = grid.to_odl(bounded(picture, self.scan, grid))
+        return element_of(self.projectors_on(grid).space, contiguous(values))
 
     @cached_property
     def fine(self) -> Problem:

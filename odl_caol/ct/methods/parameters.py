@@ -55,10 +55,11 @@ class DataScales:
         # Each ray counts with its path through the object.
         paths = np.abs(scan.sinogram[inside]).astype(np.float64) + 1e-6 * attenuation * pixel
         kappa = float(np.average(np.sqrt(weights[inside]), weights=paths))
-        rays_per_pixel = rows * geometry.views * pixel / geometry.resolution
+        rays_per_pixel = rows * geometry.views_per_point * pixel / geometry.resolution
         width = inside.sum(axis=1).max() * geometry.resolution / pixel
         shares = Coverage.of(geometry.angles, 2 * np.pi).shares
         views = shares.sum() ** 2 / (shares**2).sum()  # fewer than all if they bunch up
+        views = geometry.views_per_point if geometry.is_free else views
         information = rays_per_pixel * (kappa * attenuation * pixel) ** 2
         return cls(attenuation, kappa, information, float(np.clip(views / width, 0.25, 2.0)))
 

@@ -8,18 +8,21 @@ from functools import cached_property
 import numpy as np
 from array_api_compat import array_namespace
 
-from odl_caol._spaces import Element, model_of, weights_of
+from odl_caol._spaces import Element, element_of, model_of, weights_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods import long_steps
+from odl_caol.ct.methods.bounds import Bounds
 from odl_caol.ct.methods.data_term import DataTerm, DiscountedTerm, FilteredTerm
 from odl_caol.ct.methods.instrument import instrument_of
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.projectors.transform import RayTransform, spatial_strength
-from odl_caol.kernels.arrays import Array, contiguous, like
+from odl_caol.kernels.arrays import Array, contiguous, double_sum, like
 from odl_caol.kernels.sparse import SparseMap
+from odl_caol.kernels.sweeps import smoothed
 from odl_caol.operators.resampling import interpolation_matrix, overlap_matrix
 
+LEAST_CURVATURE = 2e-3  # of the largest, on a free path
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 
 
@@ -29,7 +32,7 @@ def with_variance(weights: Array, variance: float) -> Array:
 
 
 class Problem:
-    """``min_{x >= 0} DataTerm(x) + regularizer(x)``, all on the projectors' device.
+    """``min_{x in bounds} DataTerm(x) + regularizer(x)``, all on the projectors' device.
 
     The scan is `Slab.stacked`, and its model adds ``variance`` to each ray's noise. With
     ``is_quick``, a single slice finds its smooth maps on a small grid. The smooth maps do not
@@ -58,6 +61,11 @@ class Problem:
         self._subsets: dict[int, list[DataTerm]] = {}
         self._kappa: Array = None
         self._noise = noise
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The values that the image may take."""
+        return Bounds(self.space, self.scan, self.grid)
 
     def weights_with(self, variance: float) -> Array:
         """Return the rays' weights on the device, for a model that adds that variance."""
@@ -101,7 +109,17 @@ class Problem:
     def curvature(self) -> Array:
         """The diagonal majorizer of the data term, which the instrument's unknowns only lower."""
         term = self.plain_term
-        return term.smeared(term.weights * term.operator(self.space.one()).data).clip(0)
+        return self._widened(term.smeared(term.weights * term.operator(self.space.one()).data))
+
+    def _widened(self, values: Array) -> Array:
+        """A free path's projector has a few negative entries, which cancel where the rays end."""
+        values = values.clip(0)
+        if not self.scan.geometry.is_free:
+            return values
+        for axis in range(3):
+            beside = smoothed(values, np.array([0.5, 0, 0.5]), axis)
+            values = array_namespace(values).maximum(values, beside)
+        return values.clip(LEAST_CURVATURE * float(values.max()) + 1e-30)
 
     @cached_property
     def _survey(self) -> DataTerm:
@@ -141,26 +159,43 @@ class Problem:
         operator = RayTransform(self.grid.space(), self.scan.geometry.to_odl(), "native")
         return spatial_strength(operator, with_variance(self.scan.weights[0], self.variance))
 
-    def peak_curvature(self) -> Array:
-        """Return `curvature` with a 4-norm over the views, since the stiffest limits a step."""
+    def peak_curvature(self, share: float = 1.0) -> Array:
+        """Return a share of `curvature` with a 4-norm over the views: the stiffest limits a step.
+
+        That share holds where all views overlap. Parts of a free path's volume are seen by fewer.
+        """
         term = self._survey
         rays = (term.weights * term.operator(term.domain.one()).data).clip(0)
         top = rays.max() + (rays.max() == 0)
         rays = (rays / top) ** 4
         peak = top * term.smeared(rays).clip(0) ** 0.25
-        rays[...] = 1
-        return self._enlarged(peak * term.smeared(rays).clip(0) ** 0.75)
+        if not self.scan.geometry.is_free:
+            rays[...] = 1
+            return share * self._enlarged(peak * term.smeared(rays).clip(0) ** 0.75)
+        seen = term.smeared(like(term.weights > 0, rays)).clip(0)
+        usual = double_sum(seen**2) / (double_sum(seen) or 1) or 1.0
+        return self._widened(peak * seen**0.75 * share * usual / seen.clip(share * usual, usual))
 
     @cached_property
     def long_steps(self) -> tuple[Iterator[DataTerm], Array]:
         """The discounted subsets in their endless turn, and the curvature that is allowed for."""
-        geometry, views = (
-            self.scan.geometry,
-            long_steps.overlap(self.scan.geometry, self.grid.shape),
-        )
-        knots = long_steps.knot_count(geometry, self.grid)
+        geometry, views = self.scan.geometry, long_steps.overlap(self.scan, self.grid.shape)
+        knots = long_steps.knot_count(self.scan, self.grid)
         subsets = self._unfiltered(long_steps.subset_count(geometry, long_steps.VIEWS_PER_SUBSET))
-        terms = self._filtered(DiscountedTerm(one, knots, 1 - 1 / views) for one in subsets)
-        return itertools.cycle(terms), min(
-            1.0, long_steps.REMAINING_OVERLAP / views
-        ) * self.peak_curvature()
+        terms = [DiscountedTerm(one, knots, 1 - 1 / views) for one in subsets]
+        curvature = self.peak_curvature(min(1.0, long_steps.REMAINING_OVERLAP / views))
+        if geometry.is_free:
+            curvature *= max(1.0, self._stiffness(terms[0], curvature) / long_steps.STIFFNESS)
+        return itertools.cycle(self._filtered(terms)), curvature
+
+    def _stiffness(self, term: DataTerm, curvature: Array) -> float:
+        """Return by how much a subset's own curvature exceeds the given one."""
+        scales = curvature**-0.5
+        offset = term.slopes(0 * term.data)
+
+        def apply(x: Array) -> Array:
+            rays = term.operator(element_of(self.space, scales * x)).data
+            return scales * term.smeared(term.slopes(rays) - offset)
+
+        start = np.random.default_rng(0).standard_normal(self.space.shape, np.float32)
+        return long_steps.largest_eigenvalue(apply, like(start, self._model))

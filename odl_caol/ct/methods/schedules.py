@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-import odl
 from array_api_compat import array_namespace
 from odl.functionals import Functional
 
-from odl_caol._spaces import Element, copy_of, element_of
+from odl_caol._spaces import Element, copy_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods import long_steps
 from odl_caol.ct.methods.long_steps import step_factor, subset_count
@@ -85,7 +84,7 @@ class Schedule:
 
     def fitted_to(self, scan: Slab) -> "Schedule":
         """Return the schedule with as many long steps as a scan needs."""
-        factor = step_factor(scan.geometry, scan.image_shape)
+        factor = step_factor(scan, scan.image_shape)
 
         def fitted(stage: Stage) -> Stage:
             steps = max(stage.steps, int(min(math.ceil(factor * stage.steps), stage.most_steps)))
@@ -105,14 +104,6 @@ class SolverOptions:
 
 
 DEFAULT_OPTIONS = SolverOptions()
-
-
-class _Nonnegative(odl.functionals.IndicatorNonnegativity):
-    """ODL's own proximal makes a class, and waits for the device, at each step."""
-
-    @property
-    def proximal(self) -> Callable[[object], Callable[[Element], Element]]:
-        return lambda _: lambda x: element_of(x.space, x.data.clip(0))
 
 
 @dataclass
@@ -142,7 +133,7 @@ class Descent:
         block = Block(
             x,
             lambda: smooth_sum(next(terms), prior),
-            _Nonnegative(x.space) if problem.scan.nonnegative else None,
+            problem.bounds,
             DiagonalMajorizer(
                 x.space, curvature + like(share * self.regularizer.curvature_bound, curvature)
             ),

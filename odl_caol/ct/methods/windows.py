@@ -59,6 +59,6 @@ def best_cutoffs(scan: Slab) -> NDArray:
     gains = WINDOWS["hann"](2 * frequencies / CUTOFFS[:, None])
     # Over a whole turn, the two halves' views do not interleave evenly, so streaks begin sooner.
     onset = span / max(Coverage.of(geometry.angles, 2 * math.pi).shares.sum(), span)
-    shared = geometry.views / span, onset, gains, scan.pixel_size / geometry.resolution
+    shared = geometry.views_per_point / span, onset, gains, scan.pixel_size / geometry.resolution
     step = math.ceil(geometry.views / SAMPLED_VIEWS)
     return np.array([_best_cutoff(row[::step], *shared) for row in rows])

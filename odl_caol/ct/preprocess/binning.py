@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import ZGrid
+from odl_caol.ct.geometry.vectors import VectorGeometry
 
 
 def binned(slab: Slab, factor: int) -> Slab:
@@ -35,6 +36,13 @@ def binned(slab: Slab, factor: int) -> Slab:
         geometry = replace(
             geometry, rows=rows, row_pitch=geometry.row_pitch * factor, row_offset=offset
         )
+    if isinstance(geometry, VectorGeometry):
+        geometry = geometry.part(range(0, geometry.rows, factor), range(0, cells * factor, factor))
+    else:
+        pitch, offset = geometry.detector_pitch * factor, geometry.detector_offset + spare / 2
+        geometry = replace(
+            geometry, cells=cells, detector_pitch=pitch, detector_offset=offset / factor
+        )
     z_grid = slab.z_grid and ZGrid(
         math.ceil(slab.z_grid.count / factor), slab.z_grid.thickness * factor, slab.z_grid.centre
     )
@@ -44,16 +52,12 @@ def binned(slab: Slab, factor: int) -> Slab:
     return slab.changed(
         sinogram=(sums(shares * slab.sinogram) / sums(shares)).astype(np.float32),
         weights=(sums(usable) ** 2 / np.where(variances > 0, variances, 1)).astype(np.float32),
-        geometry=replace(
-            geometry,
-            cells=cells,
-            detector_pitch=geometry.detector_pitch * factor,
-            detector_offset=(geometry.detector_offset + spare / 2) / factor,
-        ),
+        geometry=geometry,
         image_shape=tuple(math.ceil(size / factor) for size in slab.image_shape),
         pixel_size=slab.pixel_size * factor,
         offset_variances=None,
         file_cells=replace(slab.in_file, step=slab.in_file.step * factor),
         z_grid=z_grid,
+        whole_z_grid=z_grid and slab.whole_z_grid and z_grid.covering(slab.whole_z_grid),
         row_pitch=slab.row_pitch and slab.row_pitch * factor,
     )

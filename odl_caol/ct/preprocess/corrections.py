@@ -146,24 +146,27 @@ def corrected(scan: Slab, wanted: Corrections, for_fbp: bool = False) -> Slab:
     scan = scan.in_order()
     if not scan.weights.any():
         return scan
+    # A row of a free path is no 2-D scan, and a plate passes for air.
+    is_slice = not scan.geometry.is_free
+    has_air = not scan.geometry.is_leaning and thin_axis(scan.geometry, scan.image_shape) is None
     if is_large_enough(scan):
         if wanted.weights:
             scan = check_weights(scan)
-        if wanted.outliers:
+        if wanted.outliers and is_slice:
             scan = drop_repeated_views(scan)
-        if wanted.outliers and scan.nonnegative:  # otherwise a view's parts may cancel
+        if wanted.outliers and is_slice and scan.nonnegative:  # or a view's parts may cancel
             scan = drop_empty_views(scan)
         if wanted.rings and can_have_rings(scan):
             scan = remove_stripes(scan, is_final=for_fbp)
         # Stripes pass for noise in an estimate from the sinogram.
         if scan.offset_variances is not None and scan.noise_model != "given":
             scan = refitted(scan)
-        if wanted.outliers:
+        if wanted.outliers and is_slice:
             scan = drop_outliers(scan)
-        if wanted.air and thin_axis(scan.geometry, scan.image_shape) is None:
+        if wanted.air and has_air:
             scan = level_air(scan)
         if wanted.checks:
             scan = _note_negative_values(scan)
-    if wanted.checks and scan.geometry.cells >= FEWEST_CELLS:
+    if wanted.checks and is_slice and scan.geometry.cells >= FEWEST_CELLS:
         scan = _note_coverage(scan)
     return _linearized(scan) if scan.beam_hardening not in ((), "auto") else scan

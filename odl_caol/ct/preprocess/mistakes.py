@@ -55,13 +55,28 @@ def _roughness(sinogram: NDArray, angles: NDArray) -> float:
     return float(np.abs(np.diff(sinogram[np.argsort(angles % TURN)], axis=0)).mean())
 
 
-def check_angle_units(name: str, angles: NDArray, sinogram: NDArray) -> None:
-    """Notice degrees given as radians and the reverse. ``angles`` are as read, in radians."""
+def _check_span(name: str, angles: NDArray) -> None:
     span, in_file = float(np.ptp(angles)), name.startswith("geometry.")
     if len(angles) > 2 and math.degrees(span) < 1.05 * TURN:
         cure = "give them as angles_rad" if in_file else "do not convert them again"
         hint = f"They look like radians: {cure}." if span else "They must differ."
         raise ValueError(f"{name} spans only {math.degrees(span):.3g} degrees in all. {hint}")
+
+
+def check_path_angles(name: str, angles: NDArray, is_helix: bool) -> None:
+    """Notice angles that cannot be those of a helix or of a leaning circle."""
+    _check_span(name, angles)
+    steps = abs(np.diff(angles))
+    if is_helix and np.ptp(angles) <= TURN and np.sum(steps > 0.75 * TURN) > 0:
+        raise ValueError(
+            f"{name} jumps back after a turn. With table_feed, they must go on past 360 degrees."
+        )
+
+
+def check_angle_units(name: str, angles: NDArray, sinogram: NDArray) -> None:
+    """Notice degrees given as radians and the reverse. ``angles`` are as read, in radians."""
+    _check_span(name, angles)
+    span, in_file = float(np.ptp(angles)), name.startswith("geometry.")
     if name.endswith("deg") or span <= 2.1 * TURN:
         return
     # Golden-angle scans do run through many turns, so the views decide. If they look alike in any

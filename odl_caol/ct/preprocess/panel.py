@@ -64,12 +64,15 @@ def joined(header: Slab, rows: list[Slab]) -> Slab:
     )
     if header.roll_deg:
         centre += sign * header.axis_tilt * elevation / header.row_step
-    geometry = header.geometry.unreversed().with_angles(rows[0].geometry.angles)
+    geometry = header.geometry
+    if not geometry.is_free:
+        geometry = geometry.unreversed().with_angles(rows[0].geometry.angles)
+        geometry = replace(geometry, detector_offset=centre)
     variances = np.zeros((len(rows), geometry.cells))
     for index, row in enumerate(rows):
         variances[index] = 0 if row.offset_variances is None else row.offset_variances
         shift = centre - row.geometry.detector_offset
-        if abs(shift) > NEGLIGIBLE_SHIFT and not header.roll_deg:
+        if abs(shift) > NEGLIGIBLE_SHIFT and not (header.roll_deg or geometry.is_free):
             sinogram[index] = scipy.ndimage.shift(row.sinogram, (0, shift), mode="nearest")
             weights[index] = scipy.ndimage.shift(row.weights, (0, shift), order=0)
             variances[index] = scipy.ndimage.shift(variances[index], shift, order=1)
@@ -79,7 +82,7 @@ def joined(header: Slab, rows: list[Slab]) -> Slab:
     return header.changed(
         sinogram=sinogram,
         weights=weights,
-        geometry=replace(geometry, detector_offset=centre),
+        geometry=geometry,
         offset_variances=variances if variances.any() else None,
         was_reversed=rows[0].was_reversed,
         axis_tilt=0.0,

@@ -104,7 +104,7 @@ def without_offsets(row: Slab, offsets: NDArray, kind: str, sign: str) -> Slab:
 
 def remove_spots(rows: list[Slab], value_range: float) -> list[Slab]:
     """Subtract the spots from neighbouring rows that are `Slab.in_order`, and about that high."""
-    if len(rows) < FEWEST_ROWS:
+    if len(rows) < FEWEST_ROWS or abs(getattr(rows[0].geometry, "tilt", 0)) > LEAN:
         return rows
     offsets, rows = _offsets(rows, value_range), list(rows)
     profiles = np.array([row.sinogram.mean(axis=0) for row in rows])

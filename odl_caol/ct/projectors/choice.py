@@ -12,6 +12,7 @@ from odl.applications.tomo.operators.ray_trafo import RAY_TRAFO_IMPLS
 from odl_caol._checks import one_of
 from odl_caol._devices import Device, device_name
 from odl_caol._spaces import Space
+from odl_caol.ct.geometry.odl_views import ParallelViews
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.projectors.check import BackendCheck, compare_with_native
 from odl_caol.ct.projectors.transform import RayTransform
@@ -111,7 +112,7 @@ def ray_transform(
         A uniform ODL space in any precision and weighting, on NumPy or PyTorch.
     geometry
         A `ScanGeometry`; an ODL parallel or fan-beam geometry, flat or arc; or, for a 3-D space,
-        ODL's ``ConeBeamGeometry`` (circular or helical, flat or curved) or
+        a `VectorGeometry`, ODL's ``ConeBeamGeometry`` (circular or helical, flat or curved) or
         ``Parallel3dAxisGeometry``.
     backend
         ``"auto"`` is ``"astra_cuda"`` where a GPU answers, else ``"native"``. The adjoints of
@@ -135,7 +136,7 @@ def ray_transform(
     geometry = geometry.to_odl() if isinstance(geometry, ScanGeometry) else geometry
     is_flat = isinstance(geometry, tomo.Geometry) and geometry.ndim == 2
     if not is_flat and not isinstance(
-        geometry, tomo.ConeBeamGeometry | tomo.Parallel3dAxisGeometry
+        geometry, tomo.ConeBeamGeometry | tomo.Parallel3dAxisGeometry | ParallelViews
     ):
         raise ValueError(
             "geometry must be a 2-D ODL geometry, a ConeBeamGeometry or a Parallel3dAxisGeometry, "

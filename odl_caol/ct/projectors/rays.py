@@ -67,10 +67,10 @@ def ray_ends(
     surface = geometry.detector.surface([one.ravel() for one in grid]).reshape(-1, 3)
     turned = surface @ geometry.rotation_matrix(angles).reshape(-1, 3, 3).transpose(0, 2, 1)
     ends = (geometry.det_refpoint(angles).reshape(-1, 1, 3) + turned).reshape(-1, *grid[0].shape, 3)
-    if isinstance(geometry, tomo.ConeBeamGeometry):
+    if has_source(geometry):
         return ends, np.broadcast_to(geometry.src_position(angles).reshape(-1, 1, 1, 3), ends.shape)
-    axes = geometry.det_axes(angles).reshape(-1, 2, 3)
-    return ends, ends + np.cross(axes[:, 0], axes[:, 1])[:, None, None]
+    back = geometry.det_to_src(angles, geometry.det_partition.mid_pt)
+    return ends, ends + back.reshape(-1, 1, 1, 3)
 
 
 def cell_widths(space: Space, geometry: tomo.Geometry) -> NDArray:

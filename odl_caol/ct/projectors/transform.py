@@ -15,7 +15,7 @@ from odl_caol.ct.projectors.astra_cpu import AstraCpuBackend
 from odl_caol.ct.projectors.astra_cuda import CudaBackend
 from odl_caol.ct.projectors.backend import Backend
 from odl_caol.ct.projectors.native import NativeBackend
-from odl_caol.ct.projectors.native_volume import NativeVolumeBackend
+from odl_caol.ct.projectors.paths import volume_backend
 from odl_caol.kernels.arrays import to_numpy
 
 
@@ -58,7 +58,7 @@ class RayTransform(tomo.RayTransform):
         if name != "native":
             kind = CudaBackend if name == "astra_cuda" else AstraCpuBackend
             return kind(geometry, space, sinograms)
-        native = NativeBackend if geometry.ndim == 2 else NativeVolumeBackend
+        native = NativeBackend if geometry.ndim == 2 else volume_backend
         return native(geometry, space, sinograms, rays_per_cell)
 
     def get_impl(self, use_cache: bool = True) -> Backend:

@@ -38,12 +38,13 @@ class HeldOutViews:
             raise ValueError("the slice that views are left out of shows no object")
         grid = model.coarse_grid
         self._scan = slab.changed(image_shape=grid.shape, z_grid=slab.z_grid and grid.z_grid)
+        self._scan = self._scan.changed(whole_z_grid=slab.whole_z_grid and grid.z_grid)
         self._model, self._settings, self._folds = model, settings.placed(slab), folds
         self._sums = cache(self._left_out_sums)
 
     def _solved(self, views: NDArray, unseen: Slab, strength: float) -> tuple[Problem, Element]:
         """Return the problem of the unseen views, and the image of some others."""
-        scan = self._scan.take(views).changed(typical_row=self._model.row.take(views))
+        scan = self._scan.thinned(views, self._model.row)
         with single_threaded_blas():
             method = method_of(replace(self._settings, strength=strength))
             picture = to_numpy(method.solve(scan).picture)
@@ -60,7 +61,7 @@ class HeldOutViews:
             roots, residual = problem.weights**0.5, problem.residual(x).astype(np.float64)
             blur = left_out.as_pixels_see(unseen).sinogram - unseen.sinogram
             error = left_out.image_error(roots * (residual + blur))[0]
-            sums += np.sum((roots * residual) ** 2), np.count_nonzero(roots), error
+            sums += np.array([np.sum((roots * residual) ** 2), np.count_nonzero(roots), error])
         return sums
 
     def misfit(self) -> float:

@@ -41,7 +41,9 @@ def relative_error(spare: Slab, rays: NDArray) -> float:
     """Return the error within the object, given an image's rays along a slice's spare views."""
 
     def picture(scan: Slab) -> NDArray:
-        return filtered_back_projection(scan.changed(nonnegative=False), scan.grid, 1.0)[0]
+        return filtered_back_projection(
+            scan.unbounded().changed(nonnegative=False), scan.grid, 1.0
+        )[0]
 
     residual = spare.changed(sinogram=_beyond_the_scanner(spare, rays.astype(float)).astype("f4"))
     views, whole = np.arange(spare.geometry.views), picture(spare).astype(float)

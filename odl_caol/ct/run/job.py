@@ -16,6 +16,7 @@ from odl_caol.ct.methods.method import Solution
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.corrections import is_large_enough
 from odl_caol.ct.preprocess.stray_cells import free_stray_cells
+from odl_caol.ct.preprocess.stray_rays import drop_stray_rays
 from odl_caol.ct.preprocess.stripes import STEP_VIEWS
 from odl_caol.ct.run.partition import Part
 from odl_caol.ct.run.rows import CLEAR_SHARE, mass_of, typical_index
@@ -78,15 +79,22 @@ class Job:
         self, slab: Slab, settings: Settings, callback: StepCallback | None
     ) -> tuple[Solution, float | None, dict[int, Finding]]:
         """Return the solution, its misfit if that tells of the data, and stray cells by row."""
-        method, strays = method_of(settings), {}
+        method, strays = method_of(settings), dict[int, Finding]()
         solution = method.solve(slab, callback)
         if not (solution.residual and settings.fits_the_data):
             return solution, None, {}
+        if settings.wanted_corrections.outliers and slab.geometry.is_free:
+            left = to_numpy(solution.residual.values), to_numpy(solution.residual.scores)
+            if dropped := drop_stray_rays(slab, *left):
+                del solution, left
+                slab, strays[slab.slice_count // 2] = dropped
+                solution = method.solve(slab, callback)
+        assert solution.residual
         if settings.wanted_corrections.rings and solution.residual.misfit < FAR_TOO_LARGE:
             by_cell = solution.residual.by_cell(math.ceil(slab.geometry.views / STEP_VIEWS))
             if freed := free_stray_cells(slab, *by_cell):
                 del solution  # a volume has no memory to spare
-                solution, strays = method.solve(freed[0], callback), freed[1]
+                solution, strays = method.solve(freed[0], callback), strays | freed[1]
         return solution, solution.residual.misfit if solution.residual else None, strays
 
     def _reconstructed(

@@ -3,12 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+from numpy.typing import NDArray
+
 from odl_caol._memory import available_memory, fits_in_memory
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.cone import ConeGeometry
-from odl_caol.ct.geometry.grids import ZGrid
+from odl_caol.ct.geometry.grids import Grid, ZGrid
+from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.methods.method import FilteredBackProjection, Method
 from odl_caol.ct.methods.model import describe_job
+from odl_caol.ct.methods.path_extent import with_reached_grid
 from odl_caol.ct.preprocess.binning import binned
 
 BYTES_PER_SPARE_RAY = 32
@@ -28,6 +33,7 @@ class Part:
     solved: range
     rows: range
     header: Slab  # has the geometry of the rows, and the solved slices unless that is one alone
+    views: NDArray | None  # of a free path, those that see it
     used: slice  # of the rows; the others are only needed to resample and filter those
 
 
@@ -51,6 +57,15 @@ class Partition:
     def _margin(self) -> int:
         return MARGIN * (self.is_joint and not isinstance(self.method, FilteredBackProjection))
 
+    def _views(self, box: Grid) -> NDArray | None:
+        """Return those of a free path that a part of the image needs."""
+        geometry = self.header.geometry
+        if not isinstance(geometry, VectorGeometry) or geometry.is_leaning:
+            return None
+        # At an end of a helix, fewer than a point needs would not show that they lie on one.
+        gaps = abs(geometry.z_ranges(0.0).mean(axis=1) - box.z_grid.centre)
+        return np.union1d(geometry.views_seeing(box), gaps.argsort()[: geometry.views_per_point])
+
     def parts(self, size: int) -> list[Part]:
         """Return the slabs that keep so many slices."""
         grid, parts = self._volume.grid, []
@@ -65,12 +80,15 @@ class Partition:
                 )
             header = self.header.changed(z_grid=box.z_grid if self.is_joint else None)
             header = header.centred_on(rows.start, rows.stop, self.rows) if rows else header
+            views = self._views(box) if rows else None
+            header = header if views is None else header.take(views)
             parts.append(
                 Part(
                     kept,
                     solved,
                     rows,
                     header,
+                    views,
                     slice(seeing.start - rows.start, seeing.stop - rows.start),
                 )
             )
@@ -85,6 +103,8 @@ class Partition:
                 low, high = geometry.reach(slice(None), geometry.radius_of(slab.grid))
                 count = max(len(part.solved), math.ceil((high - low) / slab.grid.z_grid.thickness))
                 slab = slab.changed(z_grid=slab.grid.z_grid.part(0, count))
+            elif isinstance(geometry, VectorGeometry) and part.rows and self._margin:
+                slab = with_reached_grid(slab, geometry)
             most = max(most, self.method.bytes_needed(slab, len(part.rows)))
         return most + BYTES_PER_SPARE_RAY * rays * min(2 * self.reach, self.rows)
 
@@ -94,6 +114,8 @@ class Partition:
         if not self.header.geometry.is_cone:
             totals = (STACK_SLABS if self._margin else STACK_SLABS[-1:]) if self.is_joint else [1]
             return [count if count <= total else total - 2 * self._margin for total in totals]
+        if self._margin and self.header.geometry.is_leaning:  # its rays cross all slices
+            return [count]
         cuts, sizes = max(1, min(workers, count // CONE_SLAB_OF_A_WORKER)), [count]
         while sizes[-1] > THINNEST_CONE_SLAB or len(sizes) == 1:
             sizes.append(math.ceil(count / cuts))

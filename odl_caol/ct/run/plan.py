@@ -7,12 +7,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from odl_caol._memory import available_memory
 from odl_caol.ct.calibration.calibration import Calibration
 from odl_caol.ct.calibration.coarse import THICKEST_SLICE
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import ZGrid
+from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.loading.lazy import LazyScan
+from odl_caol.ct.methods.method import IterativeMethod
+from odl_caol.ct.methods.path_fbp import orbit_of
 from odl_caol.ct.run.job import Job
 from odl_caol.ct.run.partition import Part, Partition
 from odl_caol.ct.run.record import Record, describe
@@ -26,7 +31,9 @@ from odl_caol.ct.run.workers import (
     worker_threads,
 )
 from odl_caol.filters.bank import FilterBank
+from odl_caol.kernels.runtime import single_threaded_blas
 
+TRIAL_SLICES = 8
 FEWEST_FOR_LANES = 4  # slices, from which FBP is faster on several at once
 
 
@@ -110,11 +117,18 @@ class Run:
         """What the slices share. The job's size is checked before any data is read."""
         outline, _ = self.outline, self._slab_size(self._partition)
         geometry, reach = outline.geometry, max(outline.image_shape) * outline.pixel_size / 2
-        if geometry.detector != "parallel" and reach >= geometry.source_to_center:
+        has_source = geometry.detector != "parallel" and not outline.is_plate
+        if has_source and reach >= geometry.source_to_center:
             raise ValueError(
                 f"image.size and image.pixel_size reach {reach:.4g} mm from the axis, "
                 f"past the source at source_to_center = {geometry.source_to_center}"
             )
+        if geometry.is_free and not geometry.is_cone:
+            raise ValueError(
+                "a row of a free path is no 2-D scan: reconstruct all rows, with slices="
+            )
+        if isinstance(geometry, VectorGeometry) and self.settings.method == "fbp":
+            orbit_of(geometry)
         return self._settled
 
     @property
@@ -167,35 +181,52 @@ class Run:
             header = header.changed(typical_row=self.sample.prepared_row(self.calibration, wanted))
         return replace(self._partition, header=header, reach=self._reach(header)).parts(size)
 
+    def _with_traits(self, parts: list[Part]) -> list[Part]:
+        """Give the slabs of a free path the same parameters, since no row of it can."""
+        method = method_of(self.settings)
+        if len(parts) < 2 or not (
+            self.header.geometry.is_free and isinstance(method, IterativeMethod)
+        ):
+            return parts
+        with single_threaded_blas():
+            traits = next(map(method.traits, self.trial_slabs(1)), None)
+        return [replace(part, header=part.header.changed(traits=traits)) for part in parts]
+
     def _jobs(self, groups: list[list[Part]], scratch: Iterator[Path] | None) -> Iterator[Job]:
         spans = [range(group[0].rows.start, group[-1].rows.stop) for group in groups]
         sources = row_slabs(self.scan, list(filter(None, spans)), scratch)
         settings = replace(self.settings, filters=self.adapted) if self.adapted else self.settings
         is_close = self._partition.is_joint and is_volume(self.scan)
-        shared = settings, self.calibration, self.view_step, self.row_numbers, is_close
         for group, rows in zip(groups, spans, strict=True):
-            yield Job(group, next(sources) if rows else None, *shared)
+            source, step = next(sources) if rows else None, self.view_step
+            if source and group[0].views is not None:
+                source, step = source.take(step * group[0].views), 1
+            yield Job(group, source, settings, self.calibration, step, self.row_numbers, is_close)
 
     def jobs(self, done: Set[int], size: int, scratch: Iterator[Path]) -> Iterator[Job]:
         """Yield the jobs for the slices that are not done, in slabs that give so many."""
-        parts = self._parts(size) if len(done) < self.scan.volume_slices else []
+        parts = self._with_traits(self._parts(size)) if len(done) < self.scan.volume_slices else []
         return self._jobs(
             self._groups([one for one in parts if not done >= set(one.kept)]), scratch
         )
 
+    def _trial_parts(self, most: int) -> list[Part]:
+        """Return the thinnest parts at the sample's rows, or at a free path's fullest views."""
+        header, indices = self.header, list(self.sample.rows)
+        if isinstance(geometry := header.geometry, VectorGeometry):
+            parts = self._parts(min(self.slab_size, TRIAL_SLICES))
+            masses = abs(self.sample.rows[indices[0]].sinogram[:: self.view_step]).sum(axis=1)
+            heights = geometry.z_ranges(0.0).mean(axis=1)[masses >= masses.max() / 2]
+            height = 0.0 if geometry.is_leaning else np.sort(heights)[len(heights) // 2]
+            return [min(parts, key=lambda part: abs(part.header.grid.z_grid.centre - height))]
+        parts = self._parts(1)
+        middles = np.array(
+            [part.rows.start + (part.used.start + part.used.stop - 1) / 2 for part in parts]
+        )
+        indices = indices[: 1 if self._partition.is_joint else most]
+        return [parts[abs(middles - index).argmin()] for index in indices]
+
     def trial_slabs(self, most: int) -> list[Slab]:
         """Return some of the sample's slices for a method, or one thin slab of a volume."""
-        parts, indices = self._parts(1), list(self.sample.rows)
-        indices = indices[: 1 if self._partition.is_joint else most]
-        groups = [
-            [
-                min(
-                    parts,
-                    key=lambda part: abs(
-                        part.rows.start + (part.used.start + part.used.stop - 1) / 2 - index
-                    ),
-                )
-            ]
-            for index in indices
-        ]
-        return [slab for job in self._jobs(groups, None) for _, slab, _ in job.prepared() if slab]
+        jobs = self._jobs([[part] for part in self._trial_parts(most)], None)
+        return [slab for job in jobs for _, slab, _ in job.prepared() if slab]

@@ -20,6 +20,9 @@ from odl_caol.filters.storage import digest_of
 def describe_scan(scan: Slab) -> Record:
     """Return the geometry and the image's grid."""
     geometry = {key: value for key, value in vars(scan.geometry).items() if key != "angles"}
+    if scan.geometry.is_free:
+        geometry = {key: geometry.get(key) for key in ("detector", "cells", "rows")}
+        geometry["vectors"] = digested(scan.geometry.vectors())
     return {
         "geometry": {key: value for key, value in geometry.items() if value != math.inf},
         "views": scan.geometry.views,
@@ -41,6 +44,10 @@ def describe(scan: Slab, settings: Settings) -> Record:
         record["initial"] = digested(np.asarray(settings.initial))
     record["device"] = settings.named_device
     record["corrections"] = [name for name, on in vars(settings.wanted_corrections).items() if on]
+    record["maximum"], record["support"] = (
+        scan.maximum,
+        scan.support and digested(scan.support.mask),
+    )
     for name in ("axis_tilt", "nonnegative", "beam_hardening", "phase", "roll_deg", "keystone"):
         if getattr(scan, name) != getattr(Slab, name):
             record[name] = getattr(scan, name)

@@ -75,6 +75,7 @@ def sampled_rows(scan: Slab | LazyScan) -> dict[int, Slab]:
     if isinstance(scan, LazyScan):
         rows = scan.rows_at(indices)
     else:
+        scan = scan.changed(geometry=geometry.mid_plane) if geometry.is_free else scan
         slabs = row_slabs(scan, [range(index, index + 1) for index in indices.tolist()])
         rows = [row for slab in slabs for row in slab.slices()]
     least = CLEAR_SHARE * max(map(mass_of, rows))

@@ -7,6 +7,7 @@ import numpy as np
 
 from odl_caol.ct.calibration.calibration import Calibration
 from odl_caol.ct.calibration.coarse import CoarseCopies
+from odl_caol.ct.calibration.path_checks import path_findings
 from odl_caol.ct.calibration.search import Search
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.slab import Slab
@@ -49,6 +50,8 @@ class Sample:
             band = range(max(index - reach, 0), min(index + reach + 1, count))
             rows = [row.every_nth_view(self.view_step).in_order() for row in self._read(band)]
             header = self._header.centred_on(band.start, band.stop, count)
+            if header.geometry.is_free:
+                header = header.changed(geometry=rows[0].geometry, row_pitch=header.row_step)
             place = slice(index - band.start, index - band.start + 1)
             slab = found.assembled(header, rows := found.corrected(rows, wanted), place)
             self._prepared.clear()
@@ -75,7 +78,11 @@ class Sample:
 
     @single_threaded_blas()
     def calibration(self, wanted: Corrections, judges_the_fit: bool) -> Calibration:
-        """Return what `Search` finds."""
+        """Return what `Search` finds. A free path is taken as it is given."""
+        if self._header.geometry.is_free:
+            return Calibration(
+                findings=path_findings(self._header, self._raw_row()) * wanted.checks
+            )
         panel = (
             self.scan.panel
             if isinstance(self.scan, LazyScan)

@@ -241,7 +241,7 @@ def iterative_method(settings: Settings) -> IterativeMethod:
             settings.gamma,
             settings.alpha,
         )
-    preset = PRESETS[settings.preset]
+    preset, wanted = PRESETS[settings.preset], settings.wanted_corrections
     is_3d = isinstance(prior, AdaptivePrior) and len(prior.bank.filter_shape) == 3
     model_error, iterations = settings.model_error, settings.iterations
     if model_error is None and settings.has_absolute_weight:
@@ -251,7 +251,7 @@ def iterative_method(settings: Settings) -> IterativeMethod:
         schedule = replace(
             schedule, stages=(Stage(PRINTED_STEPS if iterations is None else iterations),)
         )
-    is_usual = preset.filters_noise and prior.family != "l0" and settings.wanted_corrections.weights
+    is_usual = preset.filters_noise and prior.family != "l0" and wanted.weights
     return IterativeMethod(
         prior,
         schedule,
@@ -260,7 +260,7 @@ def iterative_method(settings: Settings) -> IterativeMethod:
         model_error,
         SolverOptions(settings.momentum, settings.tolerance, settings.record_cost),
         settings.initial,
-        settings.wanted_corrections.checks or settings.wanted_corrections.rings,
+        wanted.checks or wanted.rings or wanted.outliers,
         is_usual if settings.noise_filter is None else settings.noise_filter,
     )
 

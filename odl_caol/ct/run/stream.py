@@ -141,6 +141,7 @@ def final_record(run: Run, sink: Sink) -> Record:
     return {
         "software": software(),
         **run.record,
+        **({"centre_z": run.header.centre_z} if run.scan.is_stack else {}),
         **{name: one[0] if len(set(one)) == 1 else one for name, one in place.items() if any(one)},
         "parameters": parameters if run.scan.is_stack else parameters[0],
         **({"adapted_filters": digest_of(run.adapted)} if run.adapted else {}),

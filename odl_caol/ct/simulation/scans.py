@@ -12,6 +12,7 @@ from odl_caol._memory import fits_in_memory
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import Grid, ZGrid, image_space, to_xy
 from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.preprocess.mistakes import LARGEST_LINE_INTEGRAL
 from odl_caol.ct.projectors.backend import rows_first
@@ -20,6 +21,7 @@ from odl_caol.ct.projectors.native import ray_tracer
 from odl_caol.ct.simulation.flaws import ScannerFlaws
 from odl_caol.operators.pooling import pool
 
+Panel = ConeGeometry | VectorGeometry
 RAYS_PER_CELL = 4
 VIEWS_AT_ONCE = 128
 
@@ -46,7 +48,7 @@ def reconstruction_grid(
 
 
 def _cone_integrals(
-    volume: NDArray, pixel_size: float, thickness: float, geometry: ConeGeometry, refine: bool
+    volume: NDArray, pixel_size: float, thickness: float, geometry: Panel, refine: bool
 ) -> NDArray:
     fits_in_memory(
         "the simulation",
@@ -58,9 +60,12 @@ def _cone_integrals(
         volume, pixel_size, thickness = _refined(volume), pixel_size / 2, thickness / 2
     grid = Grid(volume.shape[1:], pixel_size, ZGrid(len(volume), thickness))
     space, voxels = grid.space(keeps_z=True), np.atleast_3d(grid.to_odl(volume)).copy()
-    angles, views = np.unique(geometry.angles, return_inverse=True)
+    views: NDArray | slice = slice(None)
+    if not geometry.is_free:
+        angles, views = np.unique(geometry.angles, return_inverse=True)
+        geometry = geometry.with_angles(angles)
     rays = max(2, math.ceil(geometry.resolution / pixel_size))
-    operator = ray_transform(space, geometry.with_angles(angles), "native", rays_per_cell=rays)
+    operator = ray_transform(space, geometry, "native", rays_per_cell=rays)
     return rows_first(operator(voxels).data[views]).astype(np.float64)
 
 
@@ -78,11 +83,11 @@ def line_integrals(
     are ``slice_thickness`` mm thick, by default as the pixels, and are interpolated linearly.
     """
     image = finite("the image", image, real=True)
-    is_cone = isinstance(geometry, ConeGeometry)
+    is_cone = geometry.is_cone
     if image.ndim not in (2 + is_cone, 3) or image.size == 0:
         kinds = "3-D for a cone beam" if is_cone else "2-D or 3-D"
         raise ValueError(f"the image must be {kinds}, got the shape {image.shape}")
-    if isinstance(geometry, ConeGeometry):
+    if isinstance(geometry, Panel):
         thickness = (
             pixel_size if slice_thickness is None else positive("slice_thickness", slice_thickness)
         )
@@ -133,7 +138,7 @@ def simulate_counts(
             "The image must be attenuation in 1/mm (water is 0.02), and pixel_size in mm."
         )
     row_pitch = slice_thickness and slice_thickness / geometry.resolution
-    if isinstance(geometry, ConeGeometry):
+    if isinstance(geometry, Panel):
         row_pitch = geometry.row_pitch / geometry.detector_pitch
     return (flaws or ScannerFlaws()).counts(sinogram, photons, electronic_noise, seed, row_pitch)
 
@@ -148,7 +153,7 @@ def image_options(
     """Return the arguments of `Scan` that ask for a simulated picture or volume."""
     plane, coarse = reconstruction_grid(shape[-2:], pixel_size, geometry, size)
     options: dict[str, Any] = {"image_shape": plane, "pixel_size": coarse}
-    if isinstance(geometry, ConeGeometry):
+    if isinstance(geometry, Panel):
         height = shape[0] * (thickness or pixel_size)
         most = max(1, int(1.01 * coarse * shape[0] / height))  # slices that make a cube
         joined = max(count for count in range(1, most + 1) if shape[0] % count == 0)

@@ -30,6 +30,7 @@ _READERS = {
     "MRC": "mrc.open_mrc",
     "FITS": "fits.open_fits",
     "NIfTI": "nifti.open_nifti",
+    "MetaImage": "metaimage.open_metaimage",
     "Zarr": "zarr.open_zarr",
     "DICOM": "dicom.open_dicom",
     "PNG": "photo.open_photo",
@@ -37,7 +38,9 @@ _READERS = {
     "BMP": "photo.open_photo",
     "text": "table.open_table",
 }
-FORMATS = "NumPy, HDF5, MATLAB, Zarr, TIFF, MRC, FITS, NIfTI, DICOM, PNG, JPEG, BMP or CSV"
+FORMATS = (
+    "NumPy, HDF5, MATLAB, Zarr, TIFF, MRC, FITS, NIfTI, MetaImage, DICOM, PNG, JPEG, BMP or CSV"
+)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ SUFFIXES = {
     "BMP": (".bmp",),
     "JPEG": (".jpg", ".jpeg"),
     "NIfTI": (".nii", ".nii.gz"),
+    "MetaImage": (".mha", ".mhd"),
     "HDF5": (".h5", ".hdf5", ".hdf", ".nxs", ".nx"),
     "MATLAB": (".mat",),
     "text": (".txt", ".csv", ".tsv", ".tlt", ".rawtlt", ".dat", ".asc"),

@@ -1,5 +1,6 @@
 """What the layouts Data Exchange and NXtomo say about a scan in an HDF5 file."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -31,6 +32,11 @@ class Layout:
     image_key: NDArray | None = None  # what each frame of the data is
     pitch: float | None = None  # mm
     flat_angles: NDArray | None = None  # at which each flat frame was taken
+    sample_pitch: float | None = None  # mm, of a cell's image in the sample
+
+    def pitch_for(self, detector: str) -> float | None:
+        """Return the ``detector_pitch``. Parallel rays magnify nothing, though optics may."""
+        return (detector == "parallel" and self.sample_pitch) or self.pitch
 
     @property
     def has_flat(self) -> bool:
@@ -74,6 +80,15 @@ def _nearest(key: str, candidates: list[str]) -> str | None:
     return max(same_entry, key=lambda one: len(groups & set(one.split("."))), default=None)
 
 
+def _length(arrays: Mapping[str, StoredArray], key: str | None) -> float | None:
+    if key is None:
+        return None
+    stored = arrays[key].checked()
+    unit = millimetres(stored.attrs.get("units", stored.attrs.get("unit")))
+    length = (unit or 0) * float(np.ravel(stored)[0])
+    return length if length > 0 else None
+
+
 def _nxtomo(arrays: Mapping[str, StoredArray], key: str) -> Layout | None:
     if arrays[key].ndim < 2:
         return None
@@ -87,17 +102,17 @@ def _nxtomo(arrays: Mapping[str, StoredArray], key: str) -> Layout | None:
     angles = None
     for word in _ANGLE_WORDS:
         angles = angles or _nearest(key, [name for name in lists if word in name.lower()])
-    pitch = None
-    if size := _nearest(key, [name for name in arrays if name.endswith("x_pixel_size")]):
-        stored = arrays[size].checked()
-        unit = millimetres(stored.attrs.get("units", stored.attrs.get("unit")))
-        pitch = unit and float(np.ravel(stored)[0]) * unit
+    sizes = [name for name in arrays if re.search("x_(magnified_)?pixel_size$", name)]
+    in_sample = [name for name in sizes if re.search(r"sample\.|magnified", name)]
+    pitch, sample_pitch = (
+        _length(arrays, _nearest(key, names))
+        for names in ([name for name in sizes if name not in in_sample], in_sample)
+    )
+    zoom = _nearest(key, [name for name in arrays if name.endswith(".magnification")])
+    if pitch and zoom and (factor := float(np.ravel(arrays[zoom])[0])) > 0:
+        sample_pitch = sample_pitch or pitch / factor
     return Layout(
-        "NXtomo",
-        key,
-        angles=angles,
-        image_key=image_key,
-        pitch=pitch if pitch and pitch > 0 else None,
+        "NXtomo", key, angles=angles, image_key=image_key, pitch=pitch, sample_pitch=sample_pitch
     )
 
 

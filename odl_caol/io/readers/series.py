@@ -53,8 +53,10 @@ def _visible_files(folder: Path) -> list[Path]:
 
 def _folder_suffixes(folder: Path) -> tuple[str, ...]:
     """Return the suffixes of a folder's series: TIFF if it has any, else the commonest format."""
-    kinds = Counter(
-        kind for one in _visible_files(folder) if (kind := format_by_name(one)) in FOLDER_FORMATS
+    found = [format_by_name(one) for one in _visible_files(folder)]
+    # Beside other pictures, JPEG files are previews.
+    kinds = Counter(kind for kind in found if kind in FOLDER_FORMATS) or Counter(
+        {"JPEG"} & {*found}
     )
     return SUFFIXES["TIFF" if "TIFF" in kinds or not kinds else kinds.most_common(1)[0][0]]
 

@@ -1,6 +1,7 @@
 """A first scan file for a file or folder, with what cannot be known marked."""
 
 import os
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,12 @@ from odl_caol.io.readers.arrays import large_arrays, open_array, open_arrays
 from odl_caol.io.readers.formats import file_format, format_by_name
 from odl_caol.io.readers.series import groups_in, is_series, role_by_name
 from odl_caol.io.readers.table import read_angles
-from odl_caol.io.scans import nikon
+from odl_caol.io.scanners import nikon, rtk, skyscan, waygate
 from odl_caol.io.scans.frames import Frames
 from odl_caol.io.scans.schema import GUESS
 from odl_caol.storage.arrays import StoredArray
 
+SCANNERS = (nikon, skyscan, waygate, rtk)
 USUAL_SPANS = range(180, 1441, 10)  # degrees
 
 
@@ -69,7 +71,10 @@ class Draft:
         for table, entries in self.relative_to(folder).items():
             lines += ["", f"[{table}]"]
             for key, value in entries.items():
-                note = f"  {GUESS}: {self.guesses[key]}" if key in self.guesses else ""
+                doubt = re.sub(
+                    r"[\0-\x1f\x7f]", " ", self.guesses.get(key, "")
+                )  # it may quote a file
+                note = f"  {GUESS}: {doubt}" if doubt else ""
                 lines.append(f"{key} = {_toml(value)}{note}")
         return "\n".join(lines[1:]) + "\n"
 
@@ -202,13 +207,14 @@ def draft_for(path: Path) -> Draft:
     """Return a scan file for a file, a folder or a name with wildcards."""
     draft = Draft()
     files = sorted(path.iterdir()) if path.is_dir() else [path]
-    if descriptions := [one for one in files if one.suffix.lower() == nikon.SUFFIX]:
-        if descriptions[1:]:
-            raise ValueError(f"{path}: name one of {listed(one.name for one in descriptions)}")
-        draft.contents.append(f"{descriptions[0]}: the description of a Nikon cone-beam scan")
-        for entry in nikon.entries_of(descriptions[0]):
-            draft.put(*entry)
-        return draft
+    for scanner in SCANNERS:
+        if found := [one for one in files if scanner.describes_a_scan(one) and one.is_file()]:
+            if found[1:]:
+                raise ValueError(f"{path}: name one of {listed(one.name for one in found)}")
+            draft.contents.append(f"{found[0]}: the description of {scanner.NAME}")
+            for entry in scanner.entries_of(found[0]):
+                draft.put(*entry)
+            return draft
     array, layout = (
         (_from_folder(draft, path), None) if is_series(path) else _from_file(draft, path)
     )
@@ -229,8 +235,9 @@ def draft_for(path: Path) -> Draft:
             draft.tables["data"].pop("dark", None)
     doubt = 'or "flat", "arc" or "cone", with source_to_center and source_to_detector in mm'
     draft.put("geometry", "detector", "parallel", doubt)
-    if layout and layout.pitch:
-        draft.put("geometry", "detector_pitch", layout.pitch)
+    if layout and (pitch := layout.pitch_for("parallel")):
+        doubt = "this is the detector's own; divide it by the magnification of any optics"
+        draft.put("geometry", "detector_pitch", pitch, None if layout.sample_pitch else doubt)
     else:
         draft.put(
             "geometry",

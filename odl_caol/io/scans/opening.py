@@ -1,6 +1,5 @@
 """Opening a scan file."""
 
-import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -9,17 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from odl_caol._files import PathLike, existing_file, named
 from odl_caol.ct.data.findings import ScanWarning, listed
 from odl_caol.ct.data.slab import FileCells
 from odl_caol.ct.data.source import CELL, SLICE, VIEW, Source
-from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.loading.lazy import LazyScan
 from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.loading.settling import check_rows, header_of
+from odl_caol.ct.preprocess.mistakes import check_path_angles
 from odl_caol.io.readers import layouts
 from odl_caol.io.readers.arrays import choose_key, open_arrays
 from odl_caol.io.readers.formats import file_format
@@ -27,7 +26,8 @@ from odl_caol.io.readers.series import is_series, member_files
 from odl_caol.io.readers.units import angle_unit
 from odl_caol.io.scans import schema
 from odl_caol.io.scans.angles import angle_form, angles_of
-from odl_caol.io.scans.paths import locate
+from odl_caol.io.scans.geometry import circle_of, path_of, vectors_of
+from odl_caol.io.scans.paths import locate, open_entry
 from odl_caol.io.scans.schema import ArrayFile, ScanFile
 from odl_caol.io.scans.sources import AXES, flats_in_time, source_of
 from odl_caol.io.text import read_text, read_toml
@@ -56,7 +56,9 @@ def fill_from_layout(folder: Path, description: ScanFile) -> layouts.Layout | No
         data.dark = data.dark or ArrayFile(file=data.file, key=layout.dark)
     if data.kind == "counts" and layout.flat and not data.photons:
         data.flat = data.flat or ArrayFile(file=data.file, key=layout.flat)
-    geometry.detector_pitch = geometry.detector_pitch or layout.pitch
+    if geometry.vectors is not None:
+        return layout
+    geometry.detector_pitch = geometry.detector_pitch or layout.pitch_for(geometry.detector)
     if geometry.angles_deg is not None or geometry.angles_rad is not None:
         return layout
     if layout.angles:
@@ -89,7 +91,9 @@ def _cropped(
             continue
         source = source.take(axis, slice(first, stop))
         if axis == VIEW:
-            geometry = geometry.with_angles(geometry.angles[first:stop])
+            geometry = geometry.take(slice(first, stop))
+        elif axis == CELL and isinstance(geometry, VectorGeometry):
+            geometry = geometry.part(range(geometry.rows), range(first, stop))
         elif axis == CELL:
             offset = geometry.detector_offset + (length - stop - first) / 2
             with named("data.crop.detector"):
@@ -102,7 +106,9 @@ def _named_files(folder: Path, table: dict[str, Any]) -> Iterator[Path]:
     for key, value in table.items():
         if isinstance(value, dict):
             yield from _named_files(folder, value)
-        elif isinstance(value, str) and re.fullmatch("file|flat.*|dark|weights|angles_.*", key):
+        elif isinstance(value, str) and re.fullmatch(
+            "file|flat.*|dark|weights|angles_.*|vectors|support", key
+        ):
             yield (path := locate(folder, value).absolute())
             try:
                 yield from sorted(member_files(path)) if is_series(path) else []
@@ -110,35 +116,15 @@ def _named_files(folder: Path, table: dict[str, Any]) -> Iterator[Path]:
                 continue
 
 
-def _geometry(description: ScanFile, angles: NDArray, rows: int, cells: int) -> ScanGeometry:
-    scanner = description.geometry
-    shared: dict[str, Any] = {
-        "angles": angles,
-        "cells": cells,
-        "detector_pitch": scanner.detector_pitch,
-        "source_to_center": scanner.source_to_center or math.inf,
-        "source_to_detector": scanner.source_to_detector or math.inf,
-        "detector_offset": scanner.detector_offset,
-        "detector_reversed": scanner.detector_reversed,
-    }
-    if scanner.detector != "cone":
-        if scanner.row_offset:
-            raise ValueError('geometry.row_offset needs detector = "cone"')
-        return ScanGeometry(scanner.detector, **shared)
-    if "slice" not in (description.data.axes or []):
-        raise ValueError('a cone beam needs "row" in data.axes. A single row is detector = "flat".')
-    if scanner.row_pitch is None:
-        raise ValueError("a cone beam needs geometry.row_pitch, the mm between the detector's rows")
-    shared["row_offset"] = scanner.row_offset
-    return ConeGeometry(rows=rows, row_pitch=scanner.row_pitch, **shared)
-
-
-def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
-    """Return the scan that a file's tables describe."""
-    description = schema.parse(path, tables)
-    layout = fill_from_layout(folder, description)
+def _scanned(
+    folder: Path, description: ScanFile, layout: layouts.Layout | None
+) -> tuple[Source, ScanGeometry, str]:
+    """Return the whole of the data, its scanner, and the key that gives the views."""
     data, scanner = description.data, description.geometry
     image_key = None if layout is None else layout.image_key
+    if scanner.vectors is not None:
+        source = source_of(folder, data, image_key, has_own_angles=True)
+        return source, vectors_of(folder, description, source), "geometry.vectors"
     if scanner.detector_pitch is None:
         raise ValueError("the key geometry.detector_pitch is missing")
     angle_key, form = angle_form(scanner)
@@ -152,31 +138,48 @@ def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
             f"{angle_key} has {len(angles)} angles, but the data has {views} views. Is data.axes = "
             f"{data.axes} in the right order?"
         )
-    geometry = _geometry(description, angles, rows, cells)
+    geometry = circle_of(description, angles, rows, cells)
     if layout is not None and layout.flat_angles is not None and len(source.flats) == 1:
         if data.flat == ArrayFile(file=data.file, key=layout.flat):
             stored_angles = np.degrees(angles) if angle_key.endswith("deg") else angles
             source = replace(
                 source, flats=flats_in_time(source.flats[0], layout.flat_angles, stored_angles)
             )
+    if scanner.table_feed or scanner.lean_deg:
+        check_path_angles(angle_key, angles, bool(scanner.table_feed))
+        geometry = path_of(scanner, geometry, source)
+    return source, geometry, angle_key
+
+
+def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
+    """Return the scan that a file's tables describe."""
+    description = schema.parse(path, tables)
+    data, scanner, wanted = description.data, description.geometry, description.image
+    source, geometry, angle_key = _scanned(
+        folder, description, fill_from_layout(folder, description)
+    )
+    rows, _, cells = source.values.shape
     source, geometry = _cropped(source, geometry, data.crop)
+    pose = {key: getattr(scanner, key) for key in ("axis_tilt", "roll_deg", "axis_offset")}
     stored = (file for array in source.arrays() for file in array.files)
     inputs = tuple(dict.fromkeys([path.absolute(), *_named_files(folder, tables), *stored]))
-    image = description.image.size, description.image.pixel_size
+    image = wanted.size, wanted.pixel_size
     header = header_of(
         geometry,
         image,
-        description.image.slices,
-        description.image.slice_thickness,
-        row_pitch=None if scanner.detector == "cone" else scanner.row_pitch,
-        axis_tilt=scanner.axis_tilt,
-        nonnegative=description.image.nonnegative,
+        wanted.slices,
+        wanted.slice_thickness,
+        row_pitch=None if geometry.is_cone else scanner.row_pitch,
+        nonnegative=wanted.nonnegative,
+        maximum=wanted.maximum,
+        support=np.asarray(open_entry(folder, "image.support", mask))
+        if (mask := wanted.support)
+        else None,
         beam_hardening=data.beam_hardening,
         phase=data.phase and dict(data.phase),
-        roll_deg=scanner.roll_deg,
-        axis_offset=scanner.axis_offset,
         has_flat=bool(source.flats),
         inputs=inputs,
+        **({} if geometry.is_free else pose),
     ).centred_on(*data.crop.slice or (0, rows), rows)
     check_rows(header, rows)
     first = (data.crop.detector or [0])[0]

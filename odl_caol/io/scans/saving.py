@@ -56,14 +56,13 @@ def _keep_if_edited(path: Path) -> None:
         warnings.warn(f"{path} may hold your edits, so it is kept as {kept}", stacklevel=4)
 
 
-def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) -> None:
-    """Write the first array as the data and a second as its weights, named after the scan file."""
-    path, geometry, side = Path(path), scan.geometry, 0.0
+def _circle(scan: Scan) -> dict[str, Any]:
+    """Return the table ``[geometry]`` of a circular scan."""
+    geometry, side = scan.geometry, 0.0
     if scan.roll_deg:  # a file states the centre at the central ray, and no tilt
         geometry = replace(geometry, detector_offset=scan.upright_offset)
     if scan.keystone:
         geometry, side = as_described(geometry, scan.keystone, scan.roll_deg)
-    files = [array_file(path, role) for role in arrays]
     layout = {
         k: v
         for k, v in vars(geometry).items()
@@ -78,15 +77,28 @@ def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) 
         layout["row_pitch"] = float(scan.row_pitch)
     pose = {"roll_deg": scan.roll_deg, "axis_offset": side}
     pose["axis_tilt"] = 0 if scan.roll_deg else scan.axis_tilt
-    layout |= {key: float(value) for key, value in pose.items() if value}
+    return layout | {key: float(value) for key, value in pose.items() if value}
+
+
+def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) -> None:
+    """Write the first array as the data, and any others, all named after the scan file."""
+    path, arrays = Path(path), {role: one.astype(np.float32) for role, one in arrays.items()}
+    if scan.geometry.is_free:
+        arrays["vectors"] = scan.geometry.vectors()
+    if scan.support is not None:
+        arrays["support"] = scan.support.on(scan.grid)[0 if scan.support.mask.ndim == 2 else ...]
+    files = [array_file(path, role) for role in arrays]
+    entries = {role: {"file": file.name} for role, file in zip(arrays, files, strict=True)}
+    layout = {"detector": scan.geometry.detector, "vectors": entries.get("vectors")}
+    layout = layout if scan.geometry.is_free else _circle(scan)
     if scan.beam_hardening:
         data["beam_hardening"] = scan.beam_hardening
     if scan.phase:
         data["phase"] = scan.phase._asdict()
     data = {"file": files[0].name, "axes": list(AXES[-scan.sinogram.ndim :]), **data}
-    if len(files) > 1:
-        data["weights"] = {"file": files[1].name}
-    image = {"size": list(scan.image_shape), "pixel_size": float(scan.pixel_size)}
+    if "weights" in entries:
+        data["weights"] = entries["weights"]
+    image: dict[str, Any] = {"size": list(scan.image_shape), "pixel_size": float(scan.pixel_size)}
     if scan.z_grid is not None:
         if abs(scan.z_grid.centre) > 1e-6 * scan.z_grid.thickness:
             raise ValueError(
@@ -94,10 +106,12 @@ def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) 
             )
         image |= {"slices": scan.z_grid.count, "slice_thickness": float(scan.z_grid.thickness)}
     image |= {} if scan.nonnegative else {"nonnegative": False}
+    image |= {"maximum": scan.maximum} if scan.maximum else {}
+    image |= {"support": entries["support"]} if scan.support else {}
     tables = {"version": schema.VERSION, "data": data, "geometry": layout, "image": image}
     with atomic_write(*files, path) as drafts:
         for draft, array in zip(drafts, arrays.values(), strict=False):
-            np.save(draft, array.astype(np.float32))
+            np.save(draft, array)
         drafts[-1].write_text(_signed(tomli_w.dumps(tables)), encoding="utf-8")
         _keep_if_edited(path)
 

@@ -19,6 +19,7 @@ from odl_caol._files import require_version
 VERSION = 1
 # Marks a value in a draft that its user has yet to confirm.
 GUESS = "# UNKNOWN"
+PATH_KEYS = ("table_feed", "lean_deg", "roll_deg", "axis_offset")
 
 
 def _word(value: Any) -> Any:
@@ -119,6 +120,9 @@ class Geometry(_Table):
     axis_tilt: Number = 0.0
     roll_deg: NumberOrAuto | None = None
     axis_offset: Number = 0.0
+    table_feed: Number = 0.0
+    lean_deg: Number = 0.0
+    vectors: ArrayFile | None = None
     detector_reversed: bool = False
     angles_deg: Any = None
     angles_rad: Any = None
@@ -138,6 +142,8 @@ class Image(_Table):
     slices: Size | None = None
     slice_thickness: Positive | None = None
     nonnegative: bool = True
+    maximum: Positive | None = None
+    support: ArrayFile | None = None
 
 
 class ScanFile(_Table):

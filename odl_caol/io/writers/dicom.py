@@ -48,7 +48,7 @@ def write_series(paths: list[Path], volume: Volume) -> None:
     slope = format_number_as_ds(max(1.0, float(np.ceil(largest / 32767))))
     pixel_size, spacing, comment = volume.pixel_size, volume.slice_spacing, volume.settings_text
     study, series, frame = generate_uid(), generate_uid(), generate_uid()
-    corner = [-(size - 1) / 2 * pixel_size for size in volume.pictures.shape[:0:-1]]
+    top, *corner = volume.origin.tolist()
     for index, (path, picture) in enumerate(zip(paths, volume, strict=True)):
         dataset = Dataset()
         for keyword in _EMPTY.split():
@@ -61,7 +61,9 @@ def write_series(paths: list[Path], volume: Volume) -> None:
         dataset.SeriesNumber, dataset.InstanceNumber = 1, index + 1
         dataset.SeriesDescription = "Research use only"
         dataset.SoftwareVersions, dataset.ImageComments = software(), comment[:10240]
-        dataset.ImagePositionPatient = [format_number_as_ds(v) for v in (*corner, index * spacing)]
+        dataset.ImagePositionPatient = [
+            format_number_as_ds(v) for v in (*corner[::-1], top + index * spacing)
+        ]
         dataset.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
         dataset.PixelSpacing = [format_number_as_ds(pixel_size)] * 2
         dataset.SliceThickness = format_number_as_ds(spacing)

@@ -10,7 +10,7 @@ from odl_caol.io.writers.volume import Volume
 
 
 def write(path: Path, volume: Volume) -> None:
-    """Write a section a slice, with the voxel size in angstroms."""
+    """Write a section a slice, with the voxel size and the origin in angstroms."""
     parts = np.array(
         [(one.min(), one.max(), one.mean(dtype=float), one.var(dtype=float)) for one in volume]
     )
@@ -20,6 +20,7 @@ def write(path: Path, volume: Volume) -> None:
     header.nz, header.ny, header.nx = header.mz, header.my, header.mx = volume.pictures.shape
     sizes = np.array([volume.pixel_size, volume.pixel_size, volume.slice_spacing]) / MM_PER_ANGSTROM
     header.cella = tuple(sizes * volume.pictures.shape[::-1])
+    header.origin = tuple(volume.origin[::-1] / MM_PER_ANGSTROM)
     header.dmin, header.dmax, header.dmean = (
         parts[:, 0].min(),
         parts[:, 1].max(),

@@ -7,12 +7,13 @@ import numpy as np
 
 from odl_caol.io.writers.volume import Volume
 
+LPS_TO_RAS = np.array([-1, -1, 1])
+
 
 def write(path: Path, volume: Volume) -> None:
-    """Write voxels (i, j, k) that are (column, row, slice), with the axis at the origin."""
-    shape = volume.pictures.shape[::-1]
-    steps = np.array([volume.pixel_size, -volume.pixel_size, -volume.slice_spacing])
-    affine = nibabel.affines.from_matvec(np.diag(steps), -steps * (np.array(shape) - 1) / 2)
+    """Write voxels (i, j, k) that are (column, row, slice), in the places that DICOM gives them."""
+    steps = LPS_TO_RAS * [volume.pixel_size, volume.pixel_size, volume.slice_spacing]
+    affine = nibabel.affines.from_matvec(np.diag(steps), LPS_TO_RAS * volume.origin[::-1])
     header = nibabel.Nifti1Header()
     header.set_data_shape(volume.shape[::-1])
     header.set_data_dtype(np.float32)

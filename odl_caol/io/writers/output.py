@@ -22,6 +22,7 @@ _WRITERS = {
     ".mat": "matlab",
     ".h5": "hdf5",
     ".hdf5": "hdf5",
+    ".ome.zarr": "ome_zarr",
     ".zarr": "zarr",
     ".mrc": "mrc",
     ".nii": "nifti",
@@ -45,7 +46,7 @@ def _settings_file(path: Path) -> Path:
 def image_output(path: PathLike) -> Path:
     """Return ``path`` if an image can be written there."""
     path = Path(path)
-    writable_file(_settings_file(path) if _writer(path) == "zarr" and is_zarr(path) else path)
+    writable_file(_settings_file(path) if "zarr" in _writer(path) and is_zarr(path) else path)
     return path
 
 
@@ -80,7 +81,7 @@ def write_volume(path: Path, volume: Volume) -> list[Path]:
     text, module = json.dumps(volume.settings, indent=2) + "\n", _writer(path)
     if module == "dicom":
         return [*_write_dicom(path, volume, text), _settings_file(path)]
-    with atomic_write(path, _settings_file(path), folders=module == "zarr") as drafts:
+    with atomic_write(path, _settings_file(path), folders="zarr" in module) as drafts:
         importlib.import_module(f"{__package__}.{module}").write(drafts[0], volume)
         drafts[1].write_text(text)
     return [path, _settings_file(path)]
@@ -89,8 +90,8 @@ def write_volume(path: Path, volume: Volume) -> list[Path]:
 def save_reconstruction(path: PathLike, result: Reconstruction) -> list[Path]:
     """Write the image in the format of the suffix, and its settings as PATH.json; return the files.
 
-    The suffixes are .npy, .tif, .h5, .mat, .zarr, .mrc, .nii, .nii.gz, .dcm and .png. A stack
-    becomes numbered files in DICOM, and in a PNG preview its middle slice, or three cuts.
+    The suffixes are .npy, .tif, .h5, .mat, .zarr, .ome.zarr, .mrc, .nii, .nii.gz, .dcm and .png. A
+    stack becomes numbered files in DICOM, and in a PNG preview its middle slice, or three cuts.
     """
     image = result.image
     pictures = MemoryArray(image.reshape(-1, *image.shape[-2:]))

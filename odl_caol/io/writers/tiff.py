@@ -1,5 +1,6 @@
 """TIFF files."""
 
+import json
 from pathlib import Path
 
 import tifffile
@@ -7,11 +8,17 @@ import tifffile
 from odl_caol.io.writers.volume import Volume
 
 LARGEST_CLASSIC_TIFF = 2**32 - 2**27
+DESCRIPTION = 270  # the tag
 
 
 def write(path: Path, volume: Volume) -> None:
-    """Write a page a slice, with the pixel size and the settings."""
-    per_cm, dtype = 10 / volume.pixel_size, volume.pictures.dtype
+    """Write a page a slice, with two descriptions: ours, and ImageJ's, which takes the last."""
+    per_cm, dtype, count = 10 / volume.pixel_size, volume.pictures.dtype, len(volume.pictures)
+    ours = {"shape": volume.shape, "settings": volume.settings, "voxel_size": volume.voxel_size}
+    z, y, x = -volume.origin / [volume.slice_spacing, volume.pixel_size, volume.pixel_size]
+    theirs = {"ImageJ": "1.11a", "images": count, "slices": count, "unit": "cm"}
+    theirs |= {"spacing": volume.slice_spacing / 10, "xorigin": x, "yorigin": y, "zorigin": z}
+    text = "".join(f"{key}={value}\n" for key, value in theirs.items())
     tifffile.imwrite(
         path,
         iter(volume),
@@ -21,5 +28,8 @@ def write(path: Path, volume: Volume) -> None:
         photometric="minisblack",
         resolution=(per_cm, per_cm),
         resolutionunit="CENTIMETER",
-        metadata={"settings": volume.settings, "voxel_size": volume.voxel_size},
+        description=json.dumps(ours),
+        metadata={},  # makes room for the second
     )
+    with tifffile.TiffFile(path, mode="r+b") as file:
+        file.pages.first.tags.getall(DESCRIPTION)[1].overwrite(text)

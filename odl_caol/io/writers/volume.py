@@ -29,7 +29,15 @@ class Volume:
     @property
     def slice_spacing(self) -> float:
         """In mm. If the scan does not give it, voxels are taken as cubes."""
-        return self.settings.get("slice_spacing", self.pixel_size)
+        rows_apart = self.settings.get("rows", [1])[-1]
+        return self.settings.get("slice_spacing", rows_apart * self.pixel_size)
+
+    @property
+    def origin(self) -> NDArray:
+        """The first voxel's mm along the slices, rows and columns, which run along -z, -y and x."""
+        steps = np.array([self.slice_spacing, self.pixel_size, self.pixel_size])
+        middle = [-self.settings.get("centre_z", 0.0), 0, 0]
+        return middle - steps * (np.array(self.pictures.shape) - 1) / 2
 
     @property
     def voxel_size(self) -> list[float]:

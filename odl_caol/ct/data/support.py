@@ -1,0 +1,50 @@
+"""A mask of where the object may be."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from odl_caol._checks import finite
+from odl_caol.ct.geometry.grids import Grid
+from odl_caol.operators.resampling import overlap_matrix
+
+
+def _edges(grid: Grid) -> list[NDArray]:
+    """Return those of the slices, the rows and the columns, in mm along the picture's axes."""
+    z_grid = grid.z_grid
+    across = [(np.arange(size + 1) - size / 2) * grid.pixel_size for size in grid.shape]
+    return [np.arange(z_grid.count + 1) * z_grid.thickness - z_grid.top, *across]
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """A ``mask`` on a grid. One of a single slice holds for all, and its rim goes on outward."""
+
+    mask: NDArray
+    grid: Grid
+
+    @classmethod
+    def of(cls, values: ArrayLike, grid: Grid) -> "Support":
+        """Return the mask of the values that are not zero, on an image's own grid."""
+        mask, volume = finite("support", 1.0 * np.asarray(values)) != 0, grid.z_grid.count
+        shapes = [grid.shape, *[(volume, *grid.shape)] * (volume > 1)]
+        if mask.shape not in shapes:
+            raise ValueError(
+                f"support has the shape {mask.shape}, but the image needs "
+                f"{' or '.join(map(str, shapes))}"
+            )
+        if not mask.any():
+            raise ValueError("support is zero everywhere, and must mark where the object may be")
+        return cls(mask, grid)
+
+    def on(self, grid: Grid) -> NDArray:
+        """Return ``(slices, rows, columns)`` the voxels of another grid that touch the mask."""
+        values = self.mask.astype(np.float32)
+        for axis in range(-values.ndim, 0):
+            target, source = _edges(grid)[axis], _edges(self.grid)[axis]
+            source[[0, -1]] = min(source[0], target[0]), max(source[-1], target[-1])
+            moved = np.moveaxis(values, axis, 0)
+            shares = overlap_matrix(target, source) @ moved.reshape(len(moved), -1)
+            values = np.moveaxis(shares.reshape(-1, *moved.shape[1:]), 0, axis)
+        return np.broadcast_to(values > 1e-6, (grid.z_grid.count, *grid.shape))

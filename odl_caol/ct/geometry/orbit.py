@@ -1,0 +1,129 @@
+"""A path that goes around the z axis, level or as a helix, as the scanner that FDK can take."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol.ct.geometry.coverage import Coverage
+from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.geometry.vectors import LEANING, VectorGeometry, unit
+
+STEEPEST_RAY = math.radians(80)
+WOBBLE = 0.1  # by which the source may leave its path, over its distance or in radians
+SHORTEST_RAMP = 0.05  # feeds
+
+
+def _step(values: NDArray) -> NDArray:
+    return np.sin(math.pi / 2 * (values / 2 + 0.5).clip(0, 1)) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    """Some views, each with an upright panel through the axis, and square to the way there.
+
+    Attributes
+    ----------
+    fan
+        Those panels as seen from above.
+    distances, slopes
+        For each view, the source's distance from the axis, and the fall of parallel rays.
+    levels
+        The source's height, or that at which parallel rays through the panel's centre pass the
+        axis.
+    tops, rows, row_step
+        The height of each panel's row 0; the rows; and the mm between them.
+    feed
+        The mm by which the levels rise in a turn.
+    """
+
+    views: VectorGeometry
+    fan: ScanGeometry
+    distances: NDArray
+    slopes: NDArray
+    levels: NDArray
+    tops: NDArray
+    rows: int
+    row_step: float
+    feed: float
+
+    @classmethod
+    def of(cls, views: VectorGeometry) -> "Orbit | None":
+        """Return the orbit of some views, unless they have none."""
+        first, (starts, ways) = views.poses[:, 0], views.rim_rays()
+        ahead = (-first if views.has_source else first) * [1, 1, 0]
+        sizes = np.linalg.norm(ahead, axis=1)
+        ahead /= sizes.clip(1e-30)[:, None]
+        if np.vecdot(unit(ways), ahead[:, None]).min() < math.cos(STEEPEST_RAY):
+            return None
+        shares = -np.vecdot(starts, ahead[:, None]) / np.vecdot(ways, ahead[:, None])
+        rim, angles = starts + shares[..., None] * ways, np.arctan2(-ahead[:, 0], ahead[:, 1])
+        levels = first[:, 2] if views.has_source else rim[:, 4, 2]
+        slopes = 0 * sizes if views.has_source else -first[:, 2] / sizes
+        distances = sizes if views.has_source else sizes + math.inf
+        scale = float(np.median(sizes)) if views.has_source else views.field_radius
+        if np.ptp(np.arctan(slopes)) > 2 * WOBBLE or np.ptp(scale / distances) > 2 * WOBBLE:
+            return None
+        is_level = np.ptp(levels) < WOBBLE * np.ptp(rim[:, 1::6, 2], axis=1).min()
+        order = np.argsort(angles if is_level else levels)
+        turned = np.unwrap(angles[order])
+        feed = 0.0 if is_level else np.polyfit(turned, levels[order], 1)[0] * TURN
+        if np.ptp(levels[order] - feed * turned / TURN) > WOBBLE * (abs(feed) or math.inf):
+            return None
+        # A short scan needs Parker's weights, which hold only near the plane of the source.
+        is_leaning = np.median(abs(views.leans)) > LEANING
+        if is_leaning and (feed or not Coverage.of(angles, TURN).complete):
+            return None
+        places = rim[..., 0] * np.cos(angles)[:, None] + rim[..., 1] * np.sin(angles)[:, None]
+        step, heights = views.resolution, rim[..., 2]
+        cells, middle = max(2, round(np.ptp(places) / step)), (places.min() + places.max()) / 2
+        if abs(middle) >= cells * step / 2:
+            return None
+        fan = ScanGeometry(
+            "flat" if views.has_source else "parallel",
+            angles=angles,
+            cells=cells,
+            detector_pitch=step,
+            detector_offset=-middle / step,
+            **dict.fromkeys(["source_to_center", "source_to_detector"], scale),  # type: ignore[arg-type]
+        )
+        row_step = float(np.median(np.ptp(heights[:, 1::6], axis=1))) / views.rows
+        row_step = max(row_step, views.row_pitch * step / views.detector_pitch)
+        rows = max(2, round(np.ptp(heights, axis=1).max() / row_step))
+        tops = heights.max(axis=1) - row_step / 2
+        return cls(views, fan, distances, slopes, levels, tops, rows, row_step, float(feed))
+
+    @property
+    def heights(self) -> NDArray:
+        """``(rows, views)``: each row's z over its view's level."""
+        return self.tops - self.levels - self.row_step * np.arange(self.rows)[:, None]
+
+    @property
+    def homographies(self) -> NDArray:
+        """What takes an upright panel's (cell, row, 1) to the real one's."""
+        angles, frames = self.fan.angles, np.zeros((self.fan.views, 4, 3))
+        across = np.column_stack([np.cos(angles), np.sin(angles)])
+        frames[:, :2, 0] = self.fan.resolution * across
+        frames[:, :2, 2] = self.fan.positions[0] * across
+        frames[:, 2, 1], frames[:, 2, 2], frames[:, 3, 2] = -self.row_step, self.tops, 1
+        return self.views.matrices @ frames
+
+    @property
+    def turn_shares(self) -> NDArray:
+        """The angle that each view of a helix stands for."""
+        order, shares = np.argsort(self.levels), np.empty(self.fan.views)
+        shares[order] = abs(np.gradient(np.unwrap(self.fan.angles[order])))
+        return shares
+
+    def helix_weights(self, heights: NDArray, fan_angles: NDArray | float) -> NDArray:
+        """Return the weights with which the rays at these heights count each line once.
+
+        Between two turns of the helix, a point is seen over just half a turn (Tam and Danielsson),
+        and between any odd number of them over as many halves. The window fades in what is left.
+        """
+        phases = 2 * heights * np.cos(fan_angles) ** 2 / self.feed + fan_angles / math.pi
+        room = abs(np.median(self.heights[[0, -1]], axis=1)).min() * 2 / abs(self.feed)
+        count = max(1, 2 * math.floor(room - 1) + 1)
+        ramp = max(room - count / 2, SHORTEST_RAMP)
+        return (_step((phases + count / 2) / ramp) - _step((phases - count / 2) / ramp)) / count
