@@ -21,6 +21,7 @@ from .ct.projectors.choice import check_backend as check_backend
 from .ct.projectors.choice import ray_transform as ray_transform
 from .ct.projectors.choice import resolve_backend as resolve_backend
 from .ct.projectors.transform import spatial_strength as spatial_strength
+from .ct.run.estimate import Plan as Plan
 from .ct.run.result import Reconstruction as Reconstruction
 from .ct.run.settings import Settings as Settings
 from .ct.simulation.flaws import ScannerFlaws as ScannerFlaws
@@ -90,6 +91,7 @@ from .operators.convolution import FilterConvolutionOperator as FilterConvolutio
 from .operators.pooling import AveragePooling as AveragePooling
 from .reconstruction import held_out_error as held_out_error
 from .reconstruction import held_out_misfit as held_out_misfit
+from .reconstruction import plan_reconstruction as plan_reconstruction
 from .reconstruction import reconstruct as reconstruct
 from .recovery import Recovery as Recovery
 from .recovery import recover as recover

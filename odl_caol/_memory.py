@@ -8,21 +8,22 @@ from pathlib import Path
 import psutil
 
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# By controller, for cgroup v2 and v1: the limit, the use, and the cache that the kernel can drop.
+# By controller, for cgroup v2 and v1: the limit, the use, the cache, and the part of that which
+# tmpfs holds, so that the kernel cannot drop it.
 _CGROUP_FILES = {
-    "": ("memory.max", "memory.current", "file"),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
+    "": ("memory.max", "memory.current", "file", "shmem"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache", "total_shmem"),
 }
 
 
-def _left_in_cgroup(folder: Path, limit: str, use: str, cache: str) -> int:
+def _left_in_cgroup(folder: Path, limit: str, use: str, cache: str, held: str) -> int:
     left = int((folder / limit).read_text())
     with suppress(OSError):
         left -= int((folder / use).read_text())
         statistics = dict(
             line.split() for line in (folder / "memory.stat").read_text().splitlines()
         )
-        left += int(statistics.get(cache, 0))
+        left += int(statistics.get(cache, 0)) - int(statistics.get(held, 0))
     return left
 
 
@@ -60,11 +61,13 @@ def available_memory() -> float:
     return min(_limits())[0]
 
 
-def fits_in_memory(job: str, size: float, advice: str = "") -> None:
-    """Refuse a job that needs more bytes than the machine, a container or SLURM leaves."""
+def fits_in_memory(job: str, size: float, advice: str = "", of_worker: float | None = None) -> None:
+    """Refuse a job that needs more bytes than this process has left, or than a worker has."""
     if size < 1e6:
         return
-    available, cause = min(_limits())
+    available, cause = (
+        min(_limits()) if of_worker is None else (of_worker, " to each job of a worker")
+    )
     if size > available:
         raise MemoryError(
             f"{job} needs about {size / 1e9:,.2f} GB of memory, and {max(available, 0) / 1e9:,.2f} "

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -69,16 +68,6 @@ class SliceFile:
         if path.exists():
             self._read()
             self._check_job()
-        else:
-            self._check_space()
-
-    def _check_space(self) -> None:
-        free = shutil.disk_usage(next(p for p in self.path.absolute().parents if p.exists())).free
-        if free < self._end:
-            raise OSError(
-                f"cannot write {self.path}: the slices take {self._end / 1e9:,.2f} GB, and "
-                f"{free / 1e9:,.2f} GB of the disk is free"
-            )
 
     def _read(self) -> None:
         with self.path.open("rb") as file, reading(self.path, FORMAT):

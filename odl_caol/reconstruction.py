@@ -1,16 +1,21 @@
 """Reconstruction of a scan or a stack of slices, into memory or into files."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from odl_caol._activity import activity
 from odl_caol._checks import suggestion, whole
 from odl_caol._files import PathLike
 from odl_caol._locks import locked
+from odl_caol._progress import progress_bar
 from odl_caol._slice_file import stored_job
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.loading.lazy import LazyScan
@@ -18,6 +23,7 @@ from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.ct.run import version1
+from odl_caol.ct.run.estimate import Plan, check_disk, plan_of
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.record import job_of
 from odl_caol.ct.run.result import Reconstruction
@@ -29,7 +35,7 @@ from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
 from odl_caol.ct.run.stream import fill, final_record
 from odl_caol.ct.run.workers import Scheduler
 from odl_caol.io.guard import check_output
-from odl_caol.io.writers.output import check_image_output, write_volume
+from odl_caol.io.writers.output import bytes_per_voxel, check_image_output, write_volume
 from odl_caol.io.writers.volume import Volume
 from odl_caol.training.fitting import (
     adapts,
@@ -40,6 +46,8 @@ from odl_caol.training.fitting import (
     with_stored_fit,
 )
 from odl_caol.training.own_views import adapted_bank
+
+Outputs = PathLike | Sequence[PathLike] | None
 
 
 def _settings(scan: Scan | LazyScan, method: str, options: dict[str, Any]) -> Settings:
@@ -100,15 +108,61 @@ def held_out_error(
     return held_out_views(run, given.strength, row).image_error(all_views)
 
 
+def _files(
+    scan: Scan | LazyScan, out: Outputs, checkpoint: PathLike | None
+) -> tuple[list[Path], Path | None]:
+    """Return the outputs and the checkpoint, once it is clear that they harm no input."""
+    named = [out] if isinstance(out, str | os.PathLike) else out or []
+    outputs = [check_image_output(path, scan.inputs, scan.volume_slices) for path in named]
+    if checkpoint is None and outputs and scan.is_stack:
+        checkpoint = f"{outputs[0]}.checkpoint"
+    return outputs, None if checkpoint is None else check_output(checkpoint, scan.inputs)
+
+
+def _checked_disk(run: Run, outputs: list[Path], kept: Path | None) -> float:
+    """Return the bytes that a run has yet to write, or refuse."""
+    voxels, _ = run.scan.volume_slices * math.prod(run.outline.image_shape), run.planned_slab_size
+    sizes = {kept: 4.0 * voxels} if kept and not kept.exists() else {}
+    sizes |= {path: bytes_per_voxel(path) * voxels for path in outputs}
+    check_disk(sizes)
+    return sum(sizes.values())
+
+
+def plan_reconstruction(
+    scan: Scan | LazyScan,
+    method: str = "caol",
+    *,
+    out: Outputs = None,
+    view_step: int = 1,
+    scheduler: Scheduler = None,
+    checkpoint: PathLike | None = None,
+    **settings: Any,
+) -> Plan:
+    """Return the slabs, the memory, the disk and the time that `reconstruct` would take.
+
+    It reads no data, and raises the same error as `reconstruct` if the job does not fit.
+
+    Examples
+    --------
+    >>> from odl_caol import random_phantom, scanner_geometry, simulate_scan
+    >>> scan = simulate_scan(random_phantom(64), 3.0, scanner_geometry(views=30))
+    >>> plan_reconstruction(scan).shape
+    (1, 64, 64)
+    """
+    chosen = _settings(scan, method, settings).with_preset(has_thin_slices(scan))
+    run = _run(scan, chosen, view_step, scheduler)
+    return plan_of(run, _checked_disk(run, *_files(scan, out, checkpoint)))
+
+
 def reconstruct(
     scan: Scan | LazyScan,
     method: str = "caol",
     *,
-    out: PathLike | Sequence[PathLike] | None = None,
+    out: Outputs = None,
     view_step: int = 1,
     scheduler: Scheduler = None,
     checkpoint: PathLike | None = None,
-    progress: Callable[[float], object] | None = None,
+    progress: Callable[[float], object] | bool | None = None,
     callback: StepCallback | None = None,
     **settings: Any,
 ) -> Reconstruction:
@@ -132,7 +186,8 @@ def reconstruct(
         and is deleted at the end. While the call runs, another on this file or on an output is
         refused.
     progress
-        Called with the share of the work that is done.
+        True shows a bar, in a terminal or a notebook. A function is called with the share of the
+        work that is done.
     callback
         Called after each step with the ODL element on the internal grid; not with a scheduler.
 
@@ -157,12 +212,9 @@ def reconstruct(
         raise ValueError("a callback cannot follow steps on other workers: use progress instead")
     if isinstance(scan, LazyScan) and not given.wanted_corrections.air:
         scan = scan.with_one_flat()
-    named = [out] if isinstance(out, str | os.PathLike) else out or []
-    outputs = [check_image_output(path, scan.inputs, scan.volume_slices) for path in named]
-    if checkpoint is None and outputs and scan.is_stack:
-        checkpoint = f"{outputs[0]}.checkpoint"
-    kept = None if checkpoint is None else check_output(checkpoint, scan.inputs)
-    with locked(*outputs, kept):
+    outputs, kept = _files(scan, out, checkpoint)
+    bar = progress_bar("reconstructing") if progress is True else nullcontext(progress or None)
+    with locked(*outputs, kept), bar as show:
         is_old = kept is not None and kept.exists() and version1.is_version_1(kept)
         (stored, fit), volume = stored_job(kept) if kept else ({}, None), has_thin_slices(scan)
         is_uncalibrated = is_old or (bool(stored) and fit is None)
@@ -177,11 +229,13 @@ def reconstruct(
         if scheduler is None and chosen.backend != "auto":  # refused before any data is read
             chosen.placed()
         run, choice = _run(used, chosen, view_step, scheduler), {}
+        _checked_disk(run, outputs, kept)
         if not is_uncalibrated:
             run = with_stored_fit(run, fit) if fit else fitted(run, given)
         if given.strength == "auto":
-            views = held_out_views(run, stored.get("strength", "auto"))
-            choice["held_out_misfit"] = views.misfit()
+            with activity("trying strengths"):
+                views = held_out_views(run, stored.get("strength", "auto"))
+                choice["held_out_misfit"] = views.misfit()
             run = run.with_fields(settings=replace(chosen, strength=views.strength))
         sink: Sink
         if kept is None:
@@ -193,10 +247,11 @@ def reconstruct(
                 kept, replace(job_of(run.scan, run.record), fitted=stored_fit(run)), run.shape
             )
         run = with_stored_model(run, sink)
-        history = fill(run, sink, progress, callback)
+        history = fill(run, sink, show, callback)
         record, pixel_size = final_record(run, sink) | choice, run.header.pixel_size
         for path in outputs:
-            write_volume(path, Volume(sink.volume(), scan.is_stack, pixel_size, record))
+            with activity(f"writing {path.name}"):
+                write_volume(path, Volume(sink.volume(), scan.is_stack, pixel_size, record))
         image = sink.array() if outputs or kept is None else np.asarray(sink.volume())
         if outputs and kept is not None and isinstance(sink, MemorySink):
             kept.unlink(missing_ok=True)

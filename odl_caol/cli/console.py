@@ -1,4 +1,4 @@
-"""What all commands share: errors, warnings, progress bars, outputs and schedulers."""
+"""What all commands share: errors, warnings, outputs and schedulers."""
 
 import functools
 import logging
@@ -54,21 +54,6 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
                 raise typer.Exit(1) from None
 
     return run
-
-
-@contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that shows the share of the work that is done, on a terminal."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        yield lambda _: None
-        return
-    with Progress(console=console, transient=True) as bar:
-        task = bar.add_task(label, total=1.0)
-        yield lambda share: bar.update(task, completed=share)
 
 
 def check_output(output: Path, inputs: Iterable[Path], suffixes: tuple[str, ...] = ()) -> None:

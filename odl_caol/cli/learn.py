@@ -11,12 +11,12 @@ import typer
 from typer import Argument, Option
 
 import odl_caol
+from odl_caol._progress import progress_bar
 from odl_caol.cli.console import (
     Scheduler,
     check_output,
     checkpoint_of,
     dask_scheduler,
-    progress_bar,
     resumable,
 )
 

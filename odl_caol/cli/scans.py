@@ -1,6 +1,7 @@
 """``odl-caol simulate``, ``reconstruct``, ``strengths`` and ``compare``."""
 
 import re
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,16 +10,17 @@ import typer
 from typer import Argument, Option
 
 import odl_caol
+from odl_caol._progress import progress_bar
 from odl_caol.cli.console import (
     Scheduler,
     check_output,
     checkpoint_of,
     dask_scheduler,
-    progress_bar,
     resumable,
 )
 
 PAPER_IMAGE_WIDTH = 840 * 500 / 1024  # mm
+LONG_RUN = 30  # seconds
 DEFAULT_STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 ScanFile = Annotated[Path, Argument(help="The scan file (.toml).", metavar="SCAN")]
@@ -201,6 +203,9 @@ def reconstruct(
         bool | None,
         Option(help="Allow for noise that neighbouring cells share. Default: the preset's."),
     ] = None,
+    plan: Annotated[
+        bool, Option("--plan", help="Print the slabs, the memory, the disk and the time, and stop.")
+    ] = False,
 ) -> None:
     """Reconstruct a scan. An interrupted stack continues when you repeat the command."""
     scan = _open(scan_file, slices, binning)
@@ -211,6 +216,12 @@ def reconstruct(
     options["filters"] = odl_caol.load_filters(filters) if filters else None
     options["strength"] = _strength(strength)
     options |= {"cutoff": cutoff, "window": window, "noise_filter": noise_filter}
+    if plan:
+        with dask_scheduler(scheduler) as workers:
+            planned = odl_caol.plan_reconstruction(
+                scan, method, out=outputs, scheduler=workers, **options
+            )
+        return typer.echo(f"plan: {planned}")
     announce = cache(lambda: typer.echo(f"read {scan.describe(view_step)}"))
     processes = None
     if scheduler == "processes":
@@ -222,8 +233,14 @@ def reconstruct(
     with (
         resumable(checkpoint_of(outputs[0])),
         dask_scheduler(scheduler, processes) as workers,
-        progress_bar("reconstructing") as show,
+        ExitStack() as bar,
     ):
+        planned = odl_caol.plan_reconstruction(
+            scan, method, out=outputs, scheduler=workers, **options
+        )
+        if planned.seconds > LONG_RUN:
+            typer.echo(f"plan: {planned}")
+        show = bar.enter_context(progress_bar("reconstructing"))
 
         def progress(share: float) -> None:
             if scan.slice_count > 1:  # a long run says early what it is working on

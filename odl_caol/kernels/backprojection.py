@@ -9,6 +9,8 @@ from odl_caol.kernels.columns import sample
 from odl_caol.kernels.runtime import compiled, split_range, thread_count, thread_map
 from odl_caol.kernels.simd import VECTOR_BYTES, item, load, multiply_add, splat, store
 
+TILE_BYTES = 1 << 17  # of the volume, which stay in the cache while all views go by
+
 
 def smear_views(
     views: NDArray,
@@ -67,6 +69,12 @@ def _smear(
                 pixels[i] += gains[i] * (left + (places[i] - np.float32(cell)) * (right - left))
 
 
+def empty_columns(rows: int, columns: int, slices: int) -> NDArray:
+    """Return zeros ``[y, x, slice]``, with as many more slices as fill the vector lanes."""
+    lanes = VECTOR_BYTES // 4
+    return np.zeros((rows, columns, -(-slices // lanes) * lanes), np.float32)
+
+
 def smear_columns(
     views: NDArray,
     start: float,
@@ -75,27 +83,32 @@ def smear_columns(
     inverse_radius: float | NDArray,
     axes: tuple[NDArray, NDArray, int],
     cone: NDArray | None,
+    sums: NDArray | None = None,
 ) -> NDArray:
     """Do as `smear_views` for ``views[view, cell, row]``, and return a volume ``[y, x, slice]``.
 
     ``axes`` are x, y and the number of slices. In a stack, slice k takes row k. With a ``cone``
     (a, b, s, c), it takes the row at ``a + (b + s d + c k) m``, where d is its depth behind the
     axis and m its magnification over the axis. That, and the radius, may be given for each view.
+    The result is added to ``sums`` from `empty_columns`, if they are given.
     """
     (x, y, slices), lanes = axes, VECTOR_BYTES // 4
     padded = np.zeros(len(views) * (views.shape[1] + 3) * views.shape[2] + 2 * lanes, np.float32)
     padded[: -2 * lanes].reshape(len(views), -1, views.shape[2])[:, 1:-2] = views
-    volume = np.zeros((len(y), len(x), -(-slices // lanes) * lanes), np.float32)
+    volume = empty_columns(len(y), len(x), slices) if sums is None else sums
     layout = views.shape[1] + 3, views.shape[2], start - spacing, spacing
     poses = np.zeros((len(views), 7))
     poses[:, 0], poses[:, 1], poses[:, 2] = np.cos(angles), np.sin(angles), inverse_radius
     poses[:, 3:] = 0 if cone is None else cone
 
-    def run(row: int) -> None:
-        band = slice(row, row + 4)
-        _smear_columns(padded, layout, poses, x, y[band], volume[band])
+    side = max(2, min(math.isqrt(TILE_BYTES // volume[0, 0].nbytes), len(y) // 4))
 
-    thread_map(run, range(0, len(y), 4))
+    def run(row: int) -> None:
+        band = slice(row, row + side)
+        for left in range(0, len(x), side):
+            _smear_columns(padded, layout, poses, x, y[band], left, left + side, volume[band])
+
+    thread_map(run, range(0, len(y), side))
     return volume[..., :slices]
 
 
@@ -106,6 +119,8 @@ def _smear_columns(
     poses: NDArray,
     x: NDArray,
     y: NDArray,
+    left: int,
+    stop: int,
     volume: NDArray,
 ) -> None:
     (cells, rows, start, spacing), lanes = layout, VECTOR_BYTES // 4
@@ -113,7 +128,7 @@ def _smear_columns(
     for view in range(len(poses)):
         cos, sin, inverse_radius, middle, top, slope, pitch = poses[view]
         for j in range(len(y)):
-            for i in range(len(x)):
+            for i in range(left, min(stop, len(x))):
                 behind = y[j] * cos - x[i] * sin
                 gain = 1 / max(1 + behind * inverse_radius, 1e-3)
                 place = min(

@@ -307,29 +307,38 @@ def _project_cone(
 ) -> None:
     (heights, slices), lanes = cone, VECTOR_BYTES // padded.itemsize
     ramp, count = load(np.arange(lanes).astype(padded.dtype), 0), sums.shape[1]
-    edges = aligned_zeros(count + 1 + lanes, padded)
+    edges, is_thin = aligned_zeros(count + 1 + lanes, padded), count > 1.5 * slices + lanes
     for top in range(0, rows.max() if len(rows) else 0, walk[2]):
         for ray in range(start, stop):
             first, end = max(rows[ray, 0], top), min(rows[ray, 1], top + walk[2])
             if first >= end:
                 continue
+            column, low, high = sums[cells[ray]], count + 1, 0
             for row in range(first, end):
                 at, share = _crossing(lines, ray, row, walk)
                 lowest = heights[ray, 0] + heights[ray, 1] * row
                 step = heights[ray, 2] + heights[ray, 3] * row
                 if step < THINNEST_ROW:
                     continue
-                gain = lines[ray, 2] / step
+                gain, begin, finish = lines[ray, 2] / step, 0, count + 1
+                if is_thin:  # edges below the slab read 0, and those above it the whole column
+                    below = min(max(-lowest / step, 0.0), count)
+                    begin = int(below)
+                    length = int(min(max((slices - lowest) / step, 0.0), count) + 2) - begin
+                    finish = min(begin + (length + lanes - 1) // lanes * lanes, finish)
+                    if finish <= count:
+                        left, right = item(padded, at + slices), item(padded, at + walk[1] + slices)
+                        column[finish - 1] += gain * (left + share * (right - left))
+                low, high = min(low, begin), max(high, finish)
                 shares = splat(padded, gain - gain * share), splat(padded, gain * share)
-                for j in range(0, count + 1, lanes):
+                for j in range(begin, finish, lanes):
                     value = sample(
                         padded, (at, at + walk[1]), shares, lowest + step * j, step, slices, ramp
                     )
                     store(edges, j, load(edges, j) + value)
-            column = sums[cells[ray]]
-            for j in range(count):
+            for j in range(max(low - 1, 0), min(high, count)):
                 column[j] += edges[j + 1] - edges[j]
-            edges[:] = 0
+            edges[low : high + lanes] = 0
 
 
 @compiled

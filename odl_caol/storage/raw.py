@@ -1,7 +1,10 @@
 """Arrays that lie in a file as plain bytes."""
 
+import copy
 import itertools
+import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,6 +13,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from odl_caol._files import writing
 from odl_caol.storage.arrays import Box, StoredArray
+
+LONGEST_FRAME = 1 << 16  # bytes
 
 
 def read_box(
@@ -50,6 +55,28 @@ class RawArray(StoredArray):
                 f"{path}: is cut short: it has {found:,} bytes, and {self.dtype} values of the "
                 f"shape {self.shape} need {needed:,}"
             )
+
+    def _frame(self, path: Path) -> tuple[bytes, bytes, int]:
+        """Return what a file would have before and after the values, and its size."""
+        with path.open("rb", buffering=0) as file:
+            head = file.read(min(self.offset, LONGEST_FRAME))
+            file.seek(self.offset + self.size * self.dtype.itemsize)
+            return head, file.read(LONGEST_FRAME), file.seek(0, os.SEEK_END)
+
+    @cached_property
+    def _own_frame(self) -> tuple[bytes, bytes, int]:
+        return self._frame(self.path)
+
+    def twin(self, path: Path) -> "RawArray | None":
+        """Return the array of a file that differs from this one's in nothing but the values."""
+        if (
+            max(map(len, self._own_frame[:2])) >= LONGEST_FRAME
+            or self._frame(path) != self._own_frame
+        ):
+            return None
+        twin = copy.copy(self)
+        twin.path, twin.files = path, (path,)
+        return twin
 
     def read(self, box: Box) -> NDArray:
         with self.path.open("rb") as file:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from odl_caol._activity import activity
 from odl_caol._records import Record, plain
 from odl_caol.ct.calibration.calibration import Calibration
 from odl_caol.ct.data.slab import Slab
@@ -22,6 +23,7 @@ def adapts(given: Settings, chosen: Settings) -> bool:
     return PRESETS[given.preset].adapts and has_laws and all(one is None for one in by_hand)
 
 
+@activity("calibrating the scanner")
 def calibrated(run: Run) -> Run:
     """Return the run with its scan's calibration. The header refuses a job that is too large."""
     settings, _ = run.settings, run.header

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol._activity import activity
 from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods import left_out
@@ -139,6 +140,7 @@ def _trained(slabs: Sequence[Slab], settings: Settings) -> FilterBank:
 
 
 @single_threaded_blas()
+@activity("adapting the filters to the scan")
 def adapted_bank(slabs: Sequence[Slab], settings: Settings) -> FilterBank | None:
     """Return the settings' bank trained on some slabs, if it predicts yet other views better."""
     settings = replace(settings, strength=1.0)

@@ -15,6 +15,7 @@ from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.preprocess.corrections import Corrections, corrected
 from odl_caol.ct.preprocess.panel import corrected_together, joined
 from odl_caol.ct.preprocess.weights import with_ratio
+from odl_caol.kernels.runtime import thread_map
 
 _PARTS: dict[str, Any] = {"flat": FlatField, "curve": Curve, "shifts": Shifts}
 
@@ -53,7 +54,7 @@ class Calibration:
         if value_range:
             rows = corrected_together(rows, value_range, wanted, for_fbp)
         else:
-            rows = [corrected(row, wanted, for_fbp) for row in rows]
+            rows = thread_map(lambda row: corrected(row, wanted, for_fbp), rows)
         rows = [with_ratio(row, self.noise_ratio) for row in rows] if self.noise_ratio else rows
         return [self.curve.removed(row) for row in rows] if self.curve else rows
 

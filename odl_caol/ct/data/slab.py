@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from odl_caol._checks import positive, whole
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.support import Support
+from odl_caol.ct.data.surroundings import Surroundings
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import ONE_SLICE, Grid, ZGrid
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
@@ -107,6 +108,7 @@ class Slab:
     # The slices of a volume that is solved as one, and the row that sets its parameters.
     z_grid: ZGrid | None = None
     typical_row: "Slab | None" = field(default=None, repr=False)
+    surroundings: Surroundings | None = field(default=None, repr=False)
     # On a free path: all slices, if only some are wanted, and what all slabs take the object for.
     whole_z_grid: ZGrid | None = field(default=None, repr=False)
     traits: Traits | None = field(default=None, repr=False)

@@ -1,5 +1,6 @@
 """A scan whose data stays in its files until slices are asked for."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol._activity import activity
 from odl_caol._checks import whole
 from odl_caol._files import named
 from odl_caol._memory import fits_in_memory
@@ -29,9 +31,12 @@ from odl_caol.ct.preprocess import counts
 from odl_caol.ct.preprocess.binning import binned
 from odl_caol.ct.preprocess.centre import SAMPLE_SLICES, sample_rows
 from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
+from odl_caol.kernels.runtime import thread_count, thread_map
 
 SLAB_BYTES = 16e6  # of stored values
+BLOCK_BYTES = 1 << 28  # of a thicker slab, at once
 BYTES_PER_RAY = 100  # while one slice is checked and repaired
+KEPT_BYTES_PER_RAY = 15
 LESS_MEMORY = "Take a part with --slices, --bin or data.crop."
 
 
@@ -49,15 +54,24 @@ class StoredSlab:
 
     def slices(self) -> Iterator[Slab]:
         """Read the slab, and yield its slices one by one."""
-        source = self.source.loaded()
-        count, panel = len(source.values), self.header
+        count, panel, whole = len(self.source.values), self.header, self.source.averaged()
         if panel.geometry.is_free:  # its rows are all judged alike
             panel = panel.changed(geometry=panel.geometry.mid_plane)
-        for first in range(0, count, self.binning):
+
+        def prepared(first: int) -> list[Slab]:
             stop = min(first + self.binning, count)
-            readings = counts.read(source.take(SLICE, slice(first, stop)))
+            readings = counts.read(source.take(SLICE, slice(first - start, stop - start)))
             header = panel.centred_on(first, stop, count)
-            yield from binned(mended(header, readings, names_rows=False), self.binning).slices()
+            return binned(mended(header, readings, names_rows=False), self.binning).slices()
+
+        row = whole.values.size // count * whole.values.dtype.itemsize
+        block = max(BLOCK_BYTES // row, min(whole.values.chunks[SLICE], count), 1)
+        block, at_once = self.binning * math.ceil(block / self.binning), thread_count()
+        for start in range(0, count, block):
+            source = whole.take(SLICE, slice(start, start + block)).loaded()
+            firsts = range(start, min(start + block, count), self.binning)
+            for done in range(0, len(firsts), at_once):
+                yield from itertools.chain(*thread_map(prepared, firsts[done : done + at_once]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -219,12 +233,22 @@ class LazyScan:
         return max(1, int(SLAB_BYTES / row / self.binning))
 
     @property
+    def _sample_rays(self) -> int:
+        return math.prod(self.source.values.shape[1:]) * max(
+            self.binning, min(len(self.rows), SAMPLE_SLICES)
+        )
+
+    @property
     def bytes_to_read(self) -> float:
-        """The memory that reading and repairing a slab takes."""
-        rays = math.prod(self.source.values.shape[1:])
+        """The memory that reading a slab takes, with what is kept of the sample."""
         chunks = sum(math.prod(one.chunks) * one.dtype.itemsize for one in self.source.arrays())
-        rows = max(self.binning, min(len(self.rows), SAMPLE_SLICES))
-        return 2 * chunks + 2 * SLAB_BYTES + rays * (BYTES_PER_RAY + 30 * rows)
+        return 2 * chunks + 2 * SLAB_BYTES + KEPT_BYTES_PER_RAY * self._sample_rays
+
+    @property
+    def bytes_to_sample(self) -> float:
+        """The memory that checking and repairing a sample of the rows takes."""
+        rays = math.prod(self.source.values.shape[1:])
+        return self.bytes_to_read + BYTES_PER_RAY * rays + KEPT_BYTES_PER_RAY * self._sample_rays
 
     @cached_property
     def _sampled(self) -> Source:
@@ -252,9 +276,9 @@ class LazyScan:
 
     @cached_property
     def _settled(self) -> Slab:
-        fits_in_memory(f"reading a scan of shape {self.shape}", self.bytes_to_read, LESS_MEMORY)
+        fits_in_memory(f"reading a scan of shape {self.shape}", self.bytes_to_sample, LESS_MEMORY)
         rows = sample_rows(len(self.rows))
-        with named(self.name):
+        with named(self.name), activity("reading a sample of the rows"):
             readings = counts.read(self._sampled, check=True)
             sample = mended(self._header, readings)
             if len(rows) == len(self.rows) and not sample.weights.any():
@@ -324,7 +348,7 @@ class LazyScan:
     def _loaded(self, rows: range) -> Scan:
         shape = (len(rows), *self.shape[-2:])[not self.is_stack :]
         stored = sum(one.size * one.dtype.itemsize for one in self.source.arrays())
-        size = self.bytes_to_read + stored * len(rows) / self.slice_count + 8 * math.prod(shape)
+        size = self.bytes_to_sample + stored * len(rows) / self.slice_count + 8 * math.prod(shape)
         advice = f"{LESS_MEMORY} With open_scan and reconstruct(out=), any size streams."
         fits_in_memory(f"loading a scan of shape {shape}", size, advice)
         header, findings = self.header.centred_on(rows.start, rows.stop, self.slice_count), {}

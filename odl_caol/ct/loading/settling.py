@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from odl_caol._activity import activity
 from odl_caol._checks import finite, one_of, positive, whole
 from odl_caol.ct.calibration.alignment import aligned
 from odl_caol.ct.calibration.coarse import CoarseCopies
@@ -26,6 +27,7 @@ from odl_caol.ct.preprocess.defects import NO_USABLE_RAY, mend
 from odl_caol.ct.preprocess.mistakes import check_angle_units
 
 SATURATED_SHARE = 0.002
+MOST_SLICES = 200_000
 STEEPEST_ROLL = 45  # degrees
 # The size and the pixel size that were asked for.
 ImageRequest = tuple[int | Sequence[int] | None, float | None]
@@ -47,7 +49,12 @@ def _with_z_grid(header: Slab, count: int | None, thickness: float | None) -> Sl
     thickness = positive("slice_thickness", thickness)
     if count is None:
         count = max(1, math.ceil(geometry.seen_height / thickness - 1e-6))
-    return header.changed(z_grid=ZGrid(whole("the image's slices", count), thickness))
+    if whole("the image's slices", count) > MOST_SLICES:
+        raise ValueError(
+            f"image.slices and image.slice_thickness = {thickness:g} make {count:,} slices from "
+            f"{geometry.rows} rows. Is the thickness in mm?"
+        )
+    return header.changed(z_grid=ZGrid(count, thickness))
 
 
 def _is_auto(name: str, value: object) -> bool:
@@ -232,7 +239,8 @@ def settled(
     views = sample[0].sinogram.reshape(-1, *sample[0].sinogram.shape[-2:])
     if not panel.header.geometry.is_free:
         check_angle_units(angle_key, panel.header.geometry.angles, max(views, key=np.std))
-    header = with_unknowns_found(panel, sample)
+    with activity('finding what is "auto"'):
+        header = with_unknowns_found(panel, sample)
     if panel.header.geometry.centre_is_unknown and is_half_fan(header.geometry):
         return _with_grid(header, image)  # the field is wider than a centred detector's
     return header

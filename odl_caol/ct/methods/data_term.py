@@ -11,6 +11,7 @@ from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.kernels.arrays import Array, double_sum, fft_of, like
 from odl_caol.operators.resampling import interpolation_matrix
 
+LOWEST_FREQUENCY = 0.1  # cycles a view, which the ramp takes a constant for
 PADDING, MARGIN = 1.2, 4  # a factor, and the least rows, so that a view's ends share no noise
 
 
@@ -97,12 +98,15 @@ class DiscountedTerm(_ReducedTerm):
 
 
 class FilteredTerm(_ReducedTerm):
-    """A data term whose weights are divided by the noise's spectrum on the detector."""
+    """A data term whose weights are divided by the noise's spectrum on the detector.
 
-    def __init__(self, term: DataTerm, noise: NoiseSpectrum) -> None:
+    With a ``ramp_end`` in cycles a cell, they are also no more than a ramp that reaches 1 there.
+    """
+
+    def __init__(self, term: DataTerm, noise: NoiseSpectrum | None, ramp_end: float = 0.0) -> None:
         super().__init__(term)
         rows, _, cells = self.data.shape
-        self._axes = (0, 2) if noise.row_likeness and rows > 1 else (2,)
+        self._axes = (0, 2) if noise and noise.row_likeness and rows > 1 else (2,)
         sizes = (
             max(round(PADDING * size), size + MARGIN * (axis == 0))
             for axis, size in [(0, rows), (2, cells)]
@@ -110,13 +114,15 @@ class FilteredTerm(_ReducedTerm):
         )
         self._lengths = tuple(scipy.fft.next_fast_len(size, real=True) for size in sizes)
         across_rows = scipy.fft.fftfreq(self._lengths[0]) if len(self._axes) > 1 else None
-        excess = noise.excess(scipy.fft.rfftfreq(self._lengths[-1]), across_rows)
+        frequencies = scipy.fft.rfftfreq(self._lengths[-1])
+        excess = (ramp_end / frequencies.clip(LOWEST_FREQUENCY / cells)).clip(1)
+        excess = np.maximum(excess, noise.excess(frequencies, across_rows)) if noise else excess
         self._shares = like(1 - 1 / np.atleast_2d(excess)[:, None], self.data)
-        self._spreads = (self.weights > 0) / (self.weights + (self.weights == 0)) ** 0.5
 
     def _shared(self, slopes: Array) -> Array:
         fft, (rows, _, cells) = fft_of(slopes), slopes.shape
-        spectra = fft.rfftn(self._spreads * slopes, s=self._lengths, axes=self._axes) * self._shares
-        return (
-            self._spreads * fft.irfftn(spectra, s=self._lengths, axes=self._axes)[:rows, :, :cells]
-        )
+        spreads = (self.weights > 0) / (
+            self.weights + (self.weights == 0)
+        ) ** 0.5  # not worth keeping
+        spectra = fft.rfftn(spreads * slopes, s=self._lengths, axes=self._axes) * self._shares
+        return spreads * fft.irfftn(spectra, s=self._lengths, axes=self._axes)[:rows, :, :cells]

@@ -94,6 +94,8 @@ def covering_z_grid(scan: Slab, outline: Slab, attenuation: float) -> ZGrid:
     geometry, z_grid = scan.geometry, scan.grid.z_grid
     if not isinstance(geometry, ConeGeometry):
         return z_grid
+    if scan.surroundings:
+        return z_grid.part(0, max(z_grid.count, FEWEST_SLICES))
     radius = np.abs(geometry.ray_distances)[shadow(outline).any(axis=0)].max(initial=0)
     radius += overhang(outline, attenuation)
     width = min(9, geometry.cells)

@@ -17,16 +17,18 @@ from odl_caol.ct.methods.bounds import bounded
 from odl_caol.ct.methods.path_fbp import orbit_of, path_back_projection
 from odl_caol.ct.methods.ramp import row_filter
 from odl_caol.ct.methods.windows import paper_cutoff
+from odl_caol.ct.projectors import fourier
 from odl_caol.kernels.arrays import Array, empty_on, like, to_numpy
 from odl_caol.kernels.astra_calls import AstraCalls, Scanner
 from odl_caol.kernels.backprojection import smear_columns, smear_views
+from odl_caol.kernels.fourier import FourierViews
 from odl_caol.kernels.runtime import split_range, thread_map
 
 RAYS_AT_ONCE = 1 << 24  # that a device filters
 
 
 def _smeared_on_cpu(
-    views: NDArray, places: NDArray, step: float, scan: Slab, grid: Grid
+    views: NDArray, places: NDArray, step: float, scan: Slab, grid: Grid, sums: NDArray | None
 ) -> NDArray:
     geometry, z_grid, cone = scan.geometry, grid.z_grid, None
     y, x = ((np.arange(size) - (size - 1) / 2) * grid.pixel_size for size in grid.shape)
@@ -37,9 +39,13 @@ def _smeared_on_cpu(
         spacing = z_grid.thickness / scan.rows_per_slice
         middle = (geometry.rows - 1) / 2 + geometry.row_offset
         cone = np.array([middle, -z_grid.heights[0] / spacing, 0, scan.rows_per_slice])
+    elif geometry.detector == "parallel" and fourier.suits(geometry, grid):
+        samples = places[0] / grid.pixel_size, step / grid.pixel_size, len(places)
+        one = FourierViews(geometry.angles, samples, grid.shape[::-1], False, math.inf)
+        return np.array([grid.from_odl(one.back_project(row))[0] * samples[1] for row in views])
     elif grid.is_slice:
         return smear_views(views[0], *sampling, x, -y)[None]
-    columns = smear_columns(np.moveaxis(views, 0, -1), *sampling, (x, -y, z_grid.count), cone)
+    columns = smear_columns(np.moveaxis(views, 0, -1), *sampling, (x, -y, z_grid.count), cone, sums)
     return np.moveaxis(columns, -1, 0)
 
 
@@ -64,19 +70,15 @@ def _smeared_on_gpu(views: Array, places: NDArray, step: float, scan: Slab, grid
     return grid.from_odl(calls.back_project(views)) * area
 
 
-def filtered_back_projection(
+def _unbounded(
     scan: Slab,
     grid: Grid,
-    cutoff: float | NDArray | None = None,
-    backend: str = "native",
-    device: str | None = None,
-    window: str = "hann",
+    cutoff: float | NDArray | None,
+    backend: str,
+    device: str | None,
+    window: str,
+    sums: NDArray | None = None,
 ) -> Array:
-    """Return the picture of a scan that is `Slab.in_order`, within its constraint.
-
-    The window ends at ``cutoff`` times the detector's Nyquist frequency, by default as the paper's.
-    Each row may have its own.
-    """
     geometry, rays, model = scan.geometry, scan.stacked().sinogram, empty_on(device)
     cutoff = paper_cutoff(geometry.resolution, grid.pixel_size) if cutoff is None else cutoff
     cutoffs = np.broadcast_to(cutoff, len(rays))
@@ -84,7 +86,7 @@ def filtered_back_projection(
         orbit = orbit_of(geometry)
         cutoff = cutoffs[abs(rays).sum(axis=(1, 2)).argmax()]
         picture = path_back_projection(scan, orbit, grid, float(cutoff), window)
-        return bounded(like(picture, model), scan, grid)
+        return like(picture, model)
     cosines, is_seen = np.ones((len(rays), 1)), np.ones(grid.z_grid.count, bool)
     if isinstance(geometry, ConeGeometry):
         distances = np.hypot(geometry.positions, geometry.source_to_detector)
@@ -114,6 +116,39 @@ def filtered_back_projection(
     if backend == "astra_cuda":
         picture = _smeared_on_gpu(views, places, step, scan, grid)
     else:
-        picture = like(_smeared_on_cpu(to_numpy(views), places, step, scan, grid), model)
+        picture = like(_smeared_on_cpu(to_numpy(views), places, step, scan, grid, sums), model)
     picture *= like(is_seen[:, None, None], model)
-    return bounded(picture, scan, grid)
+    return picture
+
+
+def filtered_back_projection(
+    scan: Slab,
+    grid: Grid,
+    cutoff: float | NDArray | None = None,
+    backend: str = "native",
+    device: str | None = None,
+    window: str = "hann",
+) -> Array:
+    """Return the picture of a scan that is `Slab.in_order`, within its bounds.
+
+    The window ends at ``cutoff`` times the detector's Nyquist frequency, by default as the paper's.
+    Each row may have its own.
+    """
+    return bounded(_unbounded(scan, grid, cutoff, backend, device, window), scan, grid)
+
+
+def add_back_projection(
+    scan: Slab,
+    sums: NDArray,
+    cutoff: float | NDArray,
+    backend: str,
+    device: str | None,
+    window: str,
+) -> None:
+    """Add a cone beam's picture, without its bounds, to a volume of `empty_columns`."""
+    is_in_place = backend != "astra_cuda" and device is None and not scan.geometry.is_free
+    picture = _unbounded(
+        scan, scan.grid, cutoff, backend, device, window, sums if is_in_place else None
+    )
+    if not is_in_place:
+        sums[..., : len(picture)] += np.moveaxis(to_numpy(picture), 0, -1)

@@ -36,7 +36,7 @@ def subset_count(geometry: ScanGeometry, views_each: int | None) -> int:
     return min(max(geometry.views_per_point // (views_each or geometry.views), 1), MOST_SUBSETS)
 
 
-def _span(geometry: ScanGeometry) -> float:
+def span_of(geometry: ScanGeometry) -> float:
     """Return the angle that the views would cover at their typical spacing, up to a half turn."""
     if geometry.is_free:
         return float(Coverage.of(geometry.angles, math.pi).shares.sum())
@@ -59,7 +59,7 @@ def overlap(scan: Slab, shape: tuple[int, ...]) -> float:
     geometry, length = scan.geometry, _ray_length(scan, shape)
     limit = min(VIEWS_PER_SUBSET / math.pi, KNOT_SPACING * length / FEWEST_KNOT_PIXELS)
     views = geometry.views_per_point / subset_count(geometry, VIEWS_PER_SUBSET)
-    return max(1.0, min(views, limit * _span(geometry)))
+    return max(1.0, min(views, limit * span_of(geometry)))
 
 
 def step_factor(scan: Slab, shape: tuple[int, ...]) -> float:
@@ -70,15 +70,16 @@ def step_factor(scan: Slab, shape: tuple[int, ...]) -> float:
 def knot_count(scan: Slab, grid: Grid) -> int:
     """Return how many knots the smooth part of a view has."""
     geometry, views = scan.geometry, overlap(scan, grid.shape)
-    wavelength = _ray_length(scan, grid.shape) * grid.pixel_size * _span(geometry) / views
+    wavelength = _ray_length(scan, grid.shape) * grid.pixel_size * span_of(geometry) / views
     knots = 1 + max(1, round(geometry.cells * geometry.resolution / KNOT_SPACING / wavelength))
     return min(knots, geometry.cells)
 
 
-def largest_eigenvalue(apply: Callable[[Array], Array], x: Array) -> float:
-    """Return that of a symmetric map, by Lanczos's method from a random start."""
-    diagonal, beside, last = list[float](), [double_sum(x**2) ** 0.5], 0.0
-    while len(diagonal) < LANCZOS_STEPS and beside[-1] > 1e-6:
+def largest_eigenvalue(apply: Callable[[Array], Array], x: Array, steps: int) -> float:
+    """Return that of a symmetric map, by Lanczos's method from a start."""
+    diagonal, beside, last = list[float](), [1.0], 0.0
+    x = x / double_sum(x**2) ** 0.5
+    while len(diagonal) < steps and beside[-1] > 1e-6:
         x = x / beside[-1]
         image = apply(x)
         diagonal.append(double_sum(image * x))

@@ -1,5 +1,7 @@
 """A method: what turns a scan that is `Slab.in_order` into its picture."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,8 +14,9 @@ from odl_caol.ct.data.slab import Slab, Traits
 from odl_caol.ct.geometry.grids import Grid, circle_mask
 from odl_caol.ct.geometry.orbit import Orbit
 from odl_caol.ct.geometry.vectors import VectorGeometry
+from odl_caol.ct.methods.bounds import bounded
 from odl_caol.ct.methods.extent import overhang
-from odl_caol.ct.methods.fbp import filtered_back_projection
+from odl_caol.ct.methods.fbp import add_back_projection, filtered_back_projection
 from odl_caol.ct.methods.features import (
     SMALLEST_MODEL_ERROR,
     adapted,
@@ -35,15 +38,19 @@ from odl_caol.ct.methods.schedules import (
     SolverOptions,
     StepCallback,
     long_stage,
+    ramped_schedule,
 )
 from odl_caol.ct.methods.windows import best_cutoffs, paper_cutoff
 from odl_caol.kernels.arrays import Array, empty_on, like
 from odl_caol.kernels.astra_calls import GpuError
+from odl_caol.kernels.backprojection import empty_columns
 from odl_caol.solvers.bpegm import History
 
-SURVEY = Schedule(long_stage(24), ())  # the start that the laws were trained with
+# The start that the laws were trained with.
+SURVEY = Schedule(long_stage(24), (), for_many_views=ramped_schedule(12, 0, 0, 0.0))
 SMALL_SLICE = 500_000  # pixels, below which a GPU is not worth setting up for one short run
 FEWEST_FILTERED_CELLS = 32
+FDK_BYTES_PER_VOXEL = 4.5
 SOFTER_DELTA, FAST_CUTOFF = 3.0, 0.8  # for a start of long steps
 FBP_BYTES_PER_PIXEL, FBP_BYTES_PER_RAY, FBP_BYTES_PER_VOLUME_RAY = 16, 100, 32
 
@@ -72,6 +79,7 @@ class FilteredBackProjection:
     device: str | None = None
     window: str = "hann"
     adapts: bool = False
+    passes: int = 1  # in which `solve_in_passes` takes the views
 
     def _cutoffs(self, scan: Slab) -> float | NDArray:
         if self.cutoff is not None:
@@ -79,15 +87,17 @@ class FilteredBackProjection:
         if self.window != "hann":  # these are asked for where all detail is wanted
             return min(1.0, scan.geometry.resolution / scan.pixel_size)
         if self.adapts:
-            return best_cutoffs(scan)
+            return best_cutoffs(scan, self.passes)
         return paper_cutoff(scan.geometry.resolution, scan.pixel_size)
 
     def bytes_needed(self, scan: Slab, rows: int) -> float:
         """Return the memory for a scan's image, from so many rows."""
         each = FBP_BYTES_PER_RAY + FBP_BYTES_PER_VOLUME_RAY * (rows - 1)
+        rays = math.ceil(scan.geometry.views / self.passes) * scan.geometry.cells
+        is_in_place = self.passes > 1 and not scan.geometry.is_free
         return (
-            FBP_BYTES_PER_PIXEL * scan.grid.size + each * scan.geometry.views * scan.geometry.cells
-        )
+            FDK_BYTES_PER_VOXEL if is_in_place else FBP_BYTES_PER_PIXEL
+        ) * scan.grid.size + each * rays
 
     def total_steps(self, scan: Slab) -> int:
         """Return how often `solve` calls back, at most."""
@@ -97,10 +107,26 @@ class FilteredBackProjection:
         """Reconstruct."""
         cutoffs, place = self._cutoffs(scan), (self.backend, self.device)
         picture = filtered_back_projection(scan, scan.grid, cutoffs, *place, self.window)
+        return Solution(picture, self._parameters(cutoffs))
+
+    def _parameters(self, cutoffs: float | NDArray) -> Parameters:
         ends = np.unique([np.min(cutoffs), np.max(cutoffs)]).round(3).tolist()
-        return Solution(
-            picture, {"cutoff": self.cutoff, "window": self.window, "window_ends": ends}
-        )
+        return {"cutoff": self.cutoff, "window": self.window, "window_ends": ends}
+
+    def solve_in_passes(self, slabs: Iterable[Slab], header: Slab) -> Solution:
+        """Return the mean of the pictures of a cone beam's interleaved views, on the host."""
+        grid, cutoffs, count = header.grid, None, 0
+        columns = empty_columns(grid.shape[0], grid.shape[1], grid.z_grid.count)
+        for slab in slabs:
+            cutoffs, count = self._cutoffs(slab) if cutoffs is None else cutoffs, count + 1
+            add_back_projection(slab, columns, cutoffs, self.backend, self.device, self.window)
+            del slab
+        picture = np.moveaxis(columns[..., : grid.z_grid.count], -1, 0)
+        for row in np.split(columns, len(columns)):  # in place, as a volume has no memory to spare
+            row[...] = bounded(row / max(count, 1), header.changed(support=None), grid)
+        if header.support is not None:
+            picture *= header.support.on(grid)
+        return Solution(picture, {} if cutoffs is None else self._parameters(cutoffs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +146,8 @@ class IterativeMethod:
 
     def bytes_needed(self, scan: Slab, rows: int) -> float:
         """Return the memory for a scan's image, from so many rows."""
-        return bytes_needed(scan.geometry, scan.grid.refined(self.refinement), rows)
+        is_dense = self.schedule.fitted_to(scan).start.is_ramped
+        return bytes_needed(scan.geometry, scan.grid.refined(self.refinement), rows, is_dense)
 
     def total_steps(self, scan: Slab) -> int:
         """Return how often `solve` calls back, at most."""
@@ -131,9 +158,9 @@ class IterativeMethod:
     def model(self, scan: Slab) -> ScanModel:
         """Return the model of a scan."""
         error = MODEL_ERROR if self.model_error is None else self.model_error
-        place = self.backend, self.device
+        place, start = (self.backend, self.device), self.schedule.fitted_to(scan).start
         return ScanModel(
-            scan.stacked(), self.refinement, error, *place, self.schedule.start.is_long
+            scan.stacked(), self.refinement, error, *place, start.is_long, start.is_ramped
         )
 
     def _surveyor(self, row: Slab) -> "IterativeMethod":
@@ -170,6 +197,10 @@ class IterativeMethod:
             start = flat.start(model := flat.model(scan))[0]
         fitted = model.residual(start).scores[row]
         lowest = knot_count(model.scan, model.fine_grid)  # long steps hardly fit these
+        if model.is_dense:  # neighbouring views share the image's error, but not their noise
+            fitted = (fitted[1:] - fitted[:-1]) / math.sqrt(2)
+            noise = NoiseSpectrum.between(fitted, fitted, is_used.mean(), 1)
+            return noise if noise.exceeds_the_weights else None
         if not NoiseSpectrum.between(fitted, fitted, is_used.mean(), lowest).exceeds_the_weights:
             return None
         (kept, left_out), own = split(views, 2), flat.model(scan)
@@ -210,6 +241,8 @@ class IterativeMethod:
             dose = min(1.0, own.scales.information / REFERENCE_INFORMATION) ** (1 / 3)
             cutoff = min(FAST_CUTOFF * dose * scan.geometry.resolution / scan.pixel_size, 1)
             prior = prior.scaled(own.scales, schedule.softness, SOFTER_DELTA)
+        if schedule.start.is_ramped:
+            cutoff = float(best_cutoffs(own.row)[0])
         picture = self._first_picture(own, grid, cutoff)
         if (
             is_long and not scan.is_plate
@@ -244,7 +277,7 @@ class IterativeMethod:
         if self.filters_noise:
             noise = self.noise(*survey)
             if noise and model.scan.slice_count > 1:
-                noise = replace(noise, row_likeness=row_likeness(model.residual(start).scores))
+                noise = replace(noise, row_likeness=row_likeness(model.checked(start).scores))
             model = model.changed(noise=noise) if noise else model
             found["noise_excess"] = round(model.noise_excess(model.usual_variance), 3)
         if isinstance(prior, AdaptivePrior):
@@ -268,12 +301,14 @@ class IterativeMethod:
         }
         schedule, problem = self.schedule.fitted_to(scan), model.fine
         descent = Descent(problem, prior.regularizer(problem, model.scales), x, history, callback)
-        history = descent.run(schedule.stages, self.options, schedule.settled).history
+        # What no line shows changes slowly, long after the rest has settled.
+        settled = 0.0 if model.is_dense and model.lacks_lines else schedule.settled
+        history = descent.run(schedule.stages, self.options, settled).history
         history.drop_momentum()  # it lies on the device, which a Dask client may not have
         del descent
         with waiting(True):
-            residual = model.residual(x) if self.keeps_residual else None
-        if residual and (parts := problem.plain_term.instrument):
+            residual = model.checked(x) if self.keeps_residual else None
+        if residual and (parts := problem.instrument):
             parameters["instrument"] = [part.describe() for part in parts]
         picture = problem.grid.resample(problem.grid.from_odl(x.data), scan.grid)
         return Solution(picture, parameters, history, residual)

@@ -27,17 +27,24 @@ from odl_caol.kernels.arrays import Array, contiguous, double_sum, median, to_nu
 from odl_caol.kernels.sweeps import smoothed
 
 BYTES_PER_PIXEL, BYTES_PER_RAY = 260, 330
-BYTES_PER_VOXEL, BYTES_PER_VOLUME_RAY = 72, 56
+BYTES_PER_VOXEL, BYTES_PER_VOLUME_RAY, BYTES_PER_DENSE_RAY = 72, 56, 24
+CHECKED_VIEWS, VIEWS_AT_ONCE = 128, 128
 SURVEY_SIZE = 96
 MISFIT_CELLS = 9
 
 
-def bytes_needed(geometry: ScanGeometry, grid: Grid, rows: int) -> float:
+def bytes_needed(geometry: ScanGeometry, grid: Grid, rows: int, is_dense: bool) -> float:
     """Return the memory that an iterative method takes for so many rows of the detector."""
     rays = geometry.views * geometry.cells
     paths = rays * math.ceil(geometry.resolution / grid.pixel_size / WIDEST_RAY_SPACING)
     if grid.is_slice and rows == 1:
         return BYTES_PER_PIXEL * grid.size + BYTES_PER_RAY * paths
+    if is_dense and geometry.is_cone:  # it never handles all views at once
+        return (
+            BYTES_PER_VOXEL * grid.size
+            + BYTES_PER_DENSE_RAY * rays * rows
+            + BYTES_PER_RAY * paths / 2
+        )
     return (
         BYTES_PER_VOXEL * grid.size + BYTES_PER_VOLUME_RAY * rays * rows + 3 * BYTES_PER_RAY * paths
     )
@@ -101,6 +108,7 @@ class ScanModel:
     backend: str = "native"
     device: str | None = None
     is_quick: bool = False
+    is_dense: bool = False
     noise: NoiseSpectrum | None = None
     _projectors: dict[Grid, Projectors] = field(default_factory=dict)
 
@@ -181,7 +189,8 @@ class ScanModel:
         """Return a model of the same scan with other settings, which shares its projectors."""
         model, shared = replace(self, **changes), ("attenuation", "outline", "coarse_grid")
         vars(model).update({name: getattr(self, name) for name in shared})
-        vars(model).update({"rough": self.rough} if "rough" in vars(self) else {})
+        known = vars(self).keys() & {"rough", *["_inside"] * ("scan" not in changes)}
+        vars(model).update({name: vars(self)[name] for name in known})
         return model
 
     def of_views(self, views: NDArray) -> "ScanModel":
@@ -194,18 +203,34 @@ class ScanModel:
         """Return the projectors of one of its grids."""
         geometry, rows = self.scan.geometry, self.scan.slice_count
         if grid not in self._projectors:
-            size = bytes_needed(geometry, grid, rows)
-            fits_in_memory(describe_job(geometry, grid), size, "Try --bin 2.")
-            self._projectors[grid] = Projectors(geometry, rows, grid, self.backend, self.device)
+            size = bytes_needed(geometry, grid, rows, self.is_dense) - self.scan.sinogram.nbytes * 2
+            fits_in_memory(describe_job(geometry, grid), size, "Try a larger --bin.")
+            self._projectors[grid] = Projectors(
+                geometry, rows, grid, self.backend, self.device, self.is_dense
+            )
         return self._projectors[grid]
 
     def problem_on(self, grid: Grid) -> Problem:
         """Return the problem on one of its grids."""
         noise = self._noise_with(self.variance)
-        scan = self.scan
-        if scan.is_plate and self.coarse_grid.shape != scan.image_shape:
-            scan = within_the_plate(scan, grid)
-        return Problem(scan, self.variance, self.projectors_on(grid), self.is_quick, noise)
+        projectors = self.projectors_on(grid)
+        return Problem(self._inside, self.variance, projectors, self.is_quick, noise, self.is_dense)
+
+    @cached_property
+    def _inside(self) -> Slab:
+        """The scan without what lies beyond its grids."""
+        scan, grid = self.scan, self.coarse_grid
+        if scan.is_plate and grid.shape != scan.image_shape:
+            return within_the_plate(scan, grid)
+        if scan.surroundings is None:
+            return scan
+        outside, sinogram = scan.surroundings.around(grid.z_grid), scan.sinogram.copy()
+        x = np.ascontiguousarray(outside.grid.to_odl(outside.picture))
+        for first in range(0, scan.geometry.views, VIEWS_AT_ONCE):
+            views = slice(first, first + VIEWS_AT_ONCE)
+            projectors = Projectors(scan.geometry.take(views), scan.slice_count, outside.grid)
+            sinogram[:, views] -= projectors.of_views(0, 1)(element_of(projectors.space, x)).data
+        return scan.changed(sinogram=sinogram)
 
     def image(self, picture: Array, grid: Grid | None = None) -> Element:
         """Return the nearest feasible image to a picture, by default on the internal grid."""
@@ -222,3 +247,9 @@ class ScanModel:
         """Return what an image on the internal grid leaves of the data, or of some views."""
         problem = self.fine if views is None else self.of_views(views).fine
         return Residual(problem.residual(x), problem.weights_with(self.usual_variance))
+
+    def checked(self, x: Element) -> Residual:
+        """Return the `residual` of all views, or of enough to judge a cone beam that has many."""
+        views = np.arange(self.scan.geometry.views)
+        is_large = self.is_dense and self.scan.geometry.is_cone
+        return self.residual(x, views[:: len(views) // CHECKED_VIEWS or 1] if is_large else None)

@@ -10,19 +10,20 @@ from array_api_compat import array_namespace
 
 from odl_caol._spaces import Element, element_of, model_of, weights_of
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.methods import long_steps
+from odl_caol.ct.methods import dense_views, long_steps
 from odl_caol.ct.methods.bounds import Bounds
 from odl_caol.ct.methods.data_term import DataTerm, DiscountedTerm, FilteredTerm
-from odl_caol.ct.methods.instrument import instrument_of
+from odl_caol.ct.methods.instrument import Part, instrument_of
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.projectors.transform import RayTransform, spatial_strength
-from odl_caol.kernels.arrays import Array, contiguous, double_sum, like
+from odl_caol.kernels.arrays import Array, contiguous, double_sum, like, to_numpy
 from odl_caol.kernels.sparse import SparseMap
 from odl_caol.kernels.sweeps import smoothed
 from odl_caol.operators.resampling import interpolation_matrix, overlap_matrix
 
-LEAST_CURVATURE = 2e-3  # of the largest, on a free path
+LEAST_CURVATURE = 2e-3  # of the largest, for projectors that have negative entries
+SURVEYED_VIEWS = 48
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 
 
@@ -36,7 +37,8 @@ class Problem:
 
     The scan is `Slab.stacked`, and its model adds ``variance`` to each ray's noise. With
     ``is_quick``, a single slice finds its smooth maps on a small grid. The smooth maps do not
-    depend on the ``noise`` that cells share, which only lowers the curvature.
+    depend on the ``noise`` that cells share, which only lowers the curvature. A cone beam that
+    ``is_dense`` finds them from some of its views, and holds its rays only in subsets.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Problem:
         projectors: Projectors,
         is_quick: bool = False,
         noise: NoiseSpectrum | None = None,
+        is_dense: bool = False,
     ) -> None:
         self.scan, self.variance, self.projectors = scan, variance, projectors
         self.grid, self.space, self._model = (
@@ -54,8 +57,7 @@ class Problem:
             model_of(projectors.space),
         )
         self._is_surveyed = is_quick and self.grid.is_slice
-        self.data = like(scan.sinogram, self._model)
-        self.weights = self.weights_with(variance)
+        self._is_lean = is_dense and scan.geometry.is_cone
         # Multiplies a regularizer's weight, since ODL's sums carry the pixel's area.
         self.per_area = 1 / weights_of(self.space)
         self._subsets: dict[int, list[DataTerm]] = {}
@@ -67,13 +69,32 @@ class Problem:
         """The values that the image may take."""
         return Bounds(self.space, self.scan, self.grid)
 
+    @cached_property
+    def data(self) -> Array:
+        """The line integrals on the device."""
+        return like(self.scan.sinogram, self._model)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Their weights."""
+        return self.weights_with(self.variance)
+
+    @property
+    def instrument(self) -> tuple[Part, ...]:
+        """Its parts, as the last views that were used have left them."""
+        return self._subsets[max(self._subsets) if self._is_lean else 1][0].instrument
+
     def weights_with(self, variance: float) -> Array:
         """Return the rays' weights on the device, for a model that adds that variance."""
         return with_variance(like(self.scan.weights, self._model), variance)
 
     def _term(self, first: int, step: int) -> DataTerm:
-        data, weights = (contiguous(one[:, first::step]) for one in (self.data, self.weights))
-        weights = weights * (self.data.shape[1] / data.shape[1]) if step > 1 else weights
+        rays = (
+            (self.scan.sinogram, self.scan.weights) if self._is_lean else (self.data, self.weights)
+        )
+        data, weights = (like(contiguous(one[:, first::step]), self._model) for one in rays)
+        weights = with_variance(weights, self.variance) if self._is_lean else weights
+        weights = weights * (self.scan.geometry.views / data.shape[1]) if step > 1 else weights
         operator = self.projectors.of_views(first, step)
         return DataTerm(operator, data, weights, instrument_of(self.scan, weights))
 
@@ -124,6 +145,8 @@ class Problem:
     @cached_property
     def _survey(self) -> DataTerm:
         """The weights, and the projector that the smooth maps are found with."""
+        if self._is_lean:
+            return self._term(0, max(1, self.scan.geometry.views // SURVEYED_VIEWS))
         if not self._is_surveyed:
             return self.plain_term
         survey, cells = self.projectors.survey, self.scan.geometry.cells
@@ -144,10 +167,10 @@ class Problem:
     def kappa(self) -> Array:
         """Return EP's spatial factor. A volume has no memory to keep it in."""
         if (kappa := self._kappa) is None:
-            term, xp = self._survey, array_namespace(self.weights)
+            term, xp = self._survey, array_namespace(self._model)
             above, below = (term.smeared(one) for one in (term.weights, xp.ones_like(term.weights)))
             means = (above * (below > 0) / (below + (below == 0))).clip(0)
-            share = term.weights.shape[-1] / self.weights.shape[-1]
+            share = math.prod(term.weights.shape) / self.scan.weights.size
             kappa = self._enlarged(xp.sqrt(share * xp.minimum(means, term.weights.max())))
             self._kappa = kappa if self.grid.is_slice else None
         return kappa
@@ -159,20 +182,23 @@ class Problem:
         operator = RayTransform(self.grid.space(), self.scan.geometry.to_odl(), "native")
         return spatial_strength(operator, with_variance(self.scan.weights[0], self.variance))
 
+    def _peak(self, rays: Array) -> tuple[Array, Array]:
+        """Return the 4-norm of some rays over the views, and how many see each pixel."""
+        term, top = self._survey, rays.max() + (rays.max() == 0)
+        rays = (rays / top) ** 4
+        peak = top * term.smeared(rays).clip(0) ** 0.25
+        rays[...] = term.weights > 0 if self.scan.geometry.is_free else 1
+        return peak, term.smeared(rays).clip(0)
+
     def peak_curvature(self, share: float = 1.0) -> Array:
         """Return a share of `curvature` with a 4-norm over the views: the stiffest limits a step.
 
         That share holds where all views overlap. Parts of a free path's volume are seen by fewer.
         """
         term = self._survey
-        rays = (term.weights * term.operator(term.domain.one()).data).clip(0)
-        top = rays.max() + (rays.max() == 0)
-        rays = (rays / top) ** 4
-        peak = top * term.smeared(rays).clip(0) ** 0.25
+        peak, seen = self._peak((term.weights * term.operator(term.domain.one()).data).clip(0))
         if not self.scan.geometry.is_free:
-            rays[...] = 1
-            return share * self._enlarged(peak * term.smeared(rays).clip(0) ** 0.75)
-        seen = term.smeared(like(term.weights > 0, rays)).clip(0)
+            return share * self._enlarged(peak * seen**0.75)
         usual = double_sum(seen**2) / (double_sum(seen) or 1) or 1.0
         return self._widened(peak * seen**0.75 * share * usual / seen.clip(share * usual, usual))
 
@@ -185,17 +211,33 @@ class Problem:
         terms = [DiscountedTerm(one, knots, 1 - 1 / views) for one in subsets]
         curvature = self.peak_curvature(min(1.0, long_steps.REMAINING_OVERLAP / views))
         if geometry.is_free:
-            curvature *= max(1.0, self._stiffness(terms[0], curvature) / long_steps.STIFFNESS)
+            start = np.random.default_rng(0).standard_normal(self.space.shape, np.float32)
+            stiffness = self._stiffness(terms[0], curvature, start, long_steps.LANCZOS_STEPS)
+            curvature *= max(1.0, stiffness / long_steps.STIFFNESS)
         return itertools.cycle(self._filtered(terms)), curvature
 
-    def _stiffness(self, term: DataTerm, curvature: Array) -> float:
+    def ramped_steps(self, prior_curvature: Array) -> tuple[Iterator[DataTerm], Array]:
+        """Return the same for the steps of `dense_views`, beside a prior with that curvature."""
+        geometry, (peak, seen) = self.scan.geometry, self._peak(self._survey.weights)
+        spectrum = self._enlarged(peak * seen**0.75) / long_steps.span_of(geometry)
+        spectrum = spectrum.clip(LEAST_CURVATURE * float(spectrum.max()) + 1e-30)
+        shares = to_numpy(spectrum / (like(prior_curvature, spectrum) + 1e-30))
+        end = dense_views.ramp_end(float(np.quantile(shares.ravel()[::7], 0.25)), self.scan)
+        count = dense_views.subset_count(self.scan, self.grid, end, not self.projectors.is_fourier)
+        terms = [
+            FilteredTerm(one, self._noise, end * geometry.resolution)
+            for one in self._unfiltered(count)
+        ]
+        # Where the weights jump, a smooth image leaks past the ramp.
+        leak = self._stiffness(terms[0], spectrum / end, spectrum**0.5, dense_views.LEAK_STEPS)
+        return itertools.cycle(terms), spectrum * (max(1.0, leak / long_steps.STIFFNESS) / end)
+
+    def _stiffness(self, term: DataTerm, curvature: Array, start: Array, steps: int) -> float:
         """Return by how much a subset's own curvature exceeds the given one."""
-        scales = curvature**-0.5
-        offset = term.slopes(0 * term.data)
+        scales, offset = curvature**-0.5, term.slopes(0 * term.data)
 
         def apply(x: Array) -> Array:
             rays = term.operator(element_of(self.space, scales * x)).data
             return scales * term.smeared(term.slopes(rays) - offset)
 
-        start = np.random.default_rng(0).standard_normal(self.space.shape, np.float32)
-        return long_steps.largest_eigenvalue(apply, like(start, self._model))
+        return long_steps.largest_eigenvalue(apply, like(start, self._model), steps)

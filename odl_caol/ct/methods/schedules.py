@@ -2,16 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 from array_api_compat import array_namespace
 from odl.functionals import Functional
 
 from odl_caol._spaces import Element, copy_of
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.methods import long_steps
+from odl_caol.ct.methods import dense_views, long_steps
+from odl_caol.ct.methods.data_term import DataTerm
 from odl_caol.ct.methods.long_steps import step_factor, subset_count
 from odl_caol.ct.methods.priors import Regularizer
 from odl_caol.ct.methods.problem import Problem
@@ -26,7 +27,7 @@ StepCallback = Callable[[Element], object]
 START_VIEWS_PER_SUBSET, VIEWS_PER_SUBSET = 20, 30
 # On subsets, momentum was seen to turn unstable after about 55 steps.
 LONGEST_RUN, ALLOWED_RISE = 44, 1.05
-VOLUME_PRIOR_SHARE = 0.8  # of its curvature, in a long step: momentum is stable down to 3 / 4
+PRIOR_SHARE = 0.8  # of its curvature, in a bold step: momentum is stable down to 3 / 4
 DRIFT_STEPS = 4
 
 
@@ -47,6 +48,8 @@ class Stage:
     is_optional
         Such a stage is skipped once the image has settled, and done again on all views if it
         raises the cost.
+    is_ramped
+        Whether the long steps are those of `dense_views`.
     """
 
     steps: int
@@ -55,6 +58,7 @@ class Stage:
     most_steps: float = math.inf
     momentum_steps: float = 0
     is_optional: bool = False
+    is_ramped: bool = False
 
 
 def long_stage(steps: int, **fields: float) -> Stage:
@@ -74,6 +78,8 @@ class Schedule:
         Long steps start with an EP that much weaker, which converges sooner.
     settled
         The relative drift a step below which the image has settled.
+    for_many_views
+        What takes its place if a scan is `dense_views.is_dense`.
     """
 
     start: Stage
@@ -81,9 +87,12 @@ class Schedule:
     starts_coarse: bool = True
     softness: float = 0.4
     settled: float = 0.0
+    for_many_views: "Schedule | None" = None
 
     def fitted_to(self, scan: Slab) -> "Schedule":
         """Return the schedule with as many long steps as a scan needs."""
+        if self.for_many_views and dense_views.is_dense(scan):
+            return self.for_many_views
         factor = step_factor(scan, scan.image_shape)
 
         def fitted(stage: Stage) -> Stage:
@@ -91,6 +100,13 @@ class Schedule:
             return replace(stage, steps=steps) if stage.is_long else stage
 
         return replace(self, start=fitted(self.start), stages=tuple(map(fitted, self.stages)))
+
+
+def ramped_schedule(start: int, first: int, most: int, settled: float) -> Schedule:
+    """Return a start and a first run of `dense_views`, and short ones until the image settles."""
+    stage = Stage(first, None, True, momentum_steps=LONGEST_RUN, is_ramped=True)
+    later = [replace(stage, steps=DRIFT_STEPS, is_optional=True)] * ((most - first) // DRIFT_STEPS)
+    return Schedule(replace(stage, steps=start), (stage, *later), softness=0.22, settled=settled)
 
 
 @dataclass(frozen=True)
@@ -117,18 +133,21 @@ class Descent:
     callback: StepCallback | None = None
     extra: Functional | None = None
 
+    @cached_property
+    def _ramped(self) -> tuple[Iterator[DataTerm], Array]:
+        return self.problem.ramped_steps(self.regularizer.curvature_bound)
+
     def _steps(self, stage: Stage, options: SolverOptions) -> Array:
         """Take a stage's steps, and return the relative change a step toward their end."""
-        problem, x, count = (
-            self.problem,
-            self.x,
-            subset_count(self.problem.scan.geometry, stage.views),
-        )
+        problem, x = self.problem, self.x
+        count = subset_count(problem.scan.geometry, stage.views)
         if stage.is_long:
-            (terms, curvature), options = problem.long_steps, SolverOptions(restart=False)
+            terms, curvature = self._ramped if stage.is_ramped else problem.long_steps
+            options = SolverOptions(restart=False)
         else:
             terms, curvature = itertools.cycle(problem.subsets(count)), problem.curvature
-        share = VOLUME_PRIOR_SHARE if stage.is_long and not problem.grid.is_slice else 1.0
+        is_bold = stage.is_ramped or (stage.is_long and not problem.grid.is_slice)
+        share = PRIOR_SHARE if is_bold else 1.0
         prior = self.regularizer if self.extra is None else smooth_sum(self.regularizer, self.extra)
         block = Block(
             x,
@@ -175,7 +194,7 @@ class Descent:
             if self.history.iterations + stage.steps > stage.momentum_steps:
                 self.history.drop_momentum()  # the caller may still hold it, and it is large
                 self.history = History()
-            if not stage.is_optional:
+            if stage.is_ramped or not stage.is_optional:
                 drift = self._steps(stage, options) if stage.steps else drift
                 continue
             cost, before = cost or self._cost(), copy_of(self.x)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.coverage import Coverage
+from odl_caol.kernels.runtime import thread_map
 
 # Each maps a frequency over the cutoff to a gain.
 WINDOWS: dict[str, Callable[[NDArray], NDArray]] = {
@@ -51,14 +52,19 @@ def _best_cutoff(
     return float(CUTOFFS[((blur + grain) @ frequencies).argmin()])
 
 
-def best_cutoffs(scan: Slab) -> NDArray:
-    """Return a cutoff of Hann's window for each row, which does not depend on the other rows."""
+def best_cutoffs(scan: Slab, passes: int = 1) -> NDArray:
+    """Return a cutoff of Hann's window for each row, of a scan that is one of so many passes."""
     geometry, rows = scan.geometry, scan.stacked().sinogram
     span = max(Coverage.of(geometry.angles, math.pi).shares.sum(), math.pi / geometry.cells)
     frequencies = np.arange(geometry.cells) / (2 * geometry.cells)
     gains = WINDOWS["hann"](2 * frequencies / CUTOFFS[:, None])
     # Over a whole turn, the two halves' views do not interleave evenly, so streaks begin sooner.
     onset = span / max(Coverage.of(geometry.angles, 2 * math.pi).shares.sum(), span)
-    shared = geometry.views_per_point / span, onset, gains, scan.pixel_size / geometry.resolution
+    shared = (
+        passes * geometry.views_per_point / span,
+        onset,
+        gains,
+        scan.pixel_size / geometry.resolution,
+    )
     step = math.ceil(geometry.views / SAMPLED_VIEWS)
-    return np.array([_best_cutoff(row[::step], *shared) for row in rows])
+    return np.array(thread_map(lambda row: _best_cutoff(row[::step], *shared), rows))

@@ -16,6 +16,7 @@ from odl_caol.ct.preprocess.spots import remove_spots, without_offsets
 from odl_caol.ct.preprocess.steps import SMALLEST_SCATTER, SMALLEST_STRIPE
 from odl_caol.ct.preprocess.stripes import stripes_of
 from odl_caol.ct.preprocess.weights import check_weights
+from odl_caol.kernels.runtime import thread_map
 
 SAMPLE_ROWS = 8
 NEGLIGIBLE_SHIFT = 0.05  # cells
@@ -45,7 +46,7 @@ def corrected_together(
         scatter = float(np.quantile(scatters, 0.4, method="lower"))
         rows = remove_spots(_without_columns(rows, np.array(stripes), value_range), value_range)
     panel = Panel(value_range, scatter * (scatter > SMALLEST_SCATTER * value_range))
-    return [corrected(row.changed(panel=panel), wanted, for_fbp) for row in rows]
+    return thread_map(lambda row: corrected(row.changed(panel=panel), wanted, for_fbp), rows)
 
 
 def joined(header: Slab, rows: list[Slab]) -> Slab:

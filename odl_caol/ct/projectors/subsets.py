@@ -12,6 +12,7 @@ from array_api_compat import array_namespace
 from odl_caol._spaces import ArrayOperator, library_of
 from odl_caol.ct.geometry.grids import Grid, image_space
 from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.projectors import fourier
 from odl_caol.ct.projectors.astra_cuda import FINENESS, CudaProjector
 from odl_caol.ct.projectors.backend import rows_first, rows_last
 from odl_caol.ct.projectors.native import ray_tracer
@@ -35,9 +36,11 @@ class Projectors:
         grid: Grid,
         backend: str = "native",
         device: str | None = None,
+        may_use_fourier: bool = False,
     ) -> None:
         self.geometry, self.rows, self.grid = geometry, rows, grid
         self.backend, self.device, self.space = backend, device, grid.space(device)
+        self.is_fourier = may_use_fourier and backend == "native" and fourier.suits(geometry, grid)
         self._built: dict[tuple[int, int], ArrayOperator] = {}
 
     def of_views(self, first: int, step: int) -> ArrayOperator:
@@ -68,7 +71,21 @@ class Projectors:
             ),
         )
 
+    def _by_fourier(self, geometry: ScanGeometry) -> Pair:
+        """Slices share the projector. ODL counts them from the bottom."""
+        one, shape = fourier.FourierProjector(geometry, self.grid), self.space.shape
+        return (
+            lambda x: np.array(
+                [one.project(part) for part in rows_first(np.atleast_3d(to_numpy(x)))]
+            ),
+            lambda y: np.dstack([one.back_project(row) for row in to_numpy(y)[::-1]]).reshape(
+                shape
+            ),
+        )
+
     def _on_cpu(self, geometry: ScanGeometry) -> Pair:
+        if self.is_fourier and fourier.suits(geometry, self.grid):
+            return self._by_fourier(geometry)
         scanner, space, shape = geometry.to_odl(), self.space, (geometry.views, geometry.cells, -1)
         forward: Callable[..., Array]
         if geometry.is_cone or self.grid.is_slice:

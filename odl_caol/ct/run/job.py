@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol._activity import activity
 from odl_caol.ct.calibration.calibration import Calibration
 from odl_caol.ct.calibration.search import unexplained
 from odl_caol.ct.calibration.survey import FAR_TOO_LARGE
 from odl_caol.ct.data.findings import Finding, summary
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.loading.lazy import StoredSlab
-from odl_caol.ct.methods.method import Solution
+from odl_caol.ct.methods.method import FilteredBackProjection, Solution
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.corrections import is_large_enough
 from odl_caol.ct.preprocess.stray_cells import free_stray_cells
@@ -33,7 +35,7 @@ Finished = tuple[int, NDArray, SliceRecord, History]  # a slice's index, and its
 class Job:
     """Work that can be sent to a worker: ``parts`` that take the rows of ``source`` in turn.
 
-    ``row_numbers`` are those of the file.
+    ``row_numbers`` are those of the file. FDK may take the views of one part in ``passes``.
     """
 
     parts: list[Part]
@@ -43,6 +45,7 @@ class Job:
     view_step: int
     row_numbers: range
     has_close_rows: bool
+    passes: int = 1
 
     def _typical(self, header: Slab, rows: list[Slab]) -> Slab | None:
         """Return the row that sets the parameters of all slabs, unless it missed the object."""
@@ -91,7 +94,9 @@ class Job:
                 solution = method.solve(slab, callback)
         assert solution.residual
         if settings.wanted_corrections.rings and solution.residual.misfit < FAR_TOO_LARGE:
-            by_cell = solution.residual.by_cell(math.ceil(slab.geometry.views / STEP_VIEWS))
+            by_cell = solution.residual.by_cell(
+                math.ceil(solution.residual.values.shape[1] / STEP_VIEWS)
+            )
             if freed := free_stray_cells(slab, *by_cell):
                 del solution  # a volume has no memory to spare
                 solution, strays = method.solve(freed[0], callback), strays | freed[1]
@@ -113,18 +118,46 @@ class Job:
                 findings[middle] = (*findings.get(middle, ()), unexplained(misfit))
         return Solution(picture, parameters, solution.history), findings
 
+    def _in_passes(self, settings: Settings) -> tuple[Solution, list[tuple[Finding, ...]]]:
+        """Return FDK's solution from interleaved sets of the views, and the rows' findings."""
+        (part,), source, findings = (
+            self.parts,
+            self.source,
+            [dict[str, Finding]() for _ in self.parts[0].rows],
+        )
+        method = method_of(settings)
+        assert source is not None and isinstance(method, FilteredBackProjection)
+        geometry = (source if isinstance(source, Slab) else source.header).geometry
+        views = geometry.view_order()[:: self.view_step]
+
+        def slabs() -> Iterator[Slab]:
+            for first in range(self.passes):
+                some = source.take(np.sort(views[first :: self.passes]))
+                header = part.header.take(np.arange(first, len(views), self.passes))
+                job = replace(self, parts=[replace(part, header=header)], source=some, view_step=1)
+                with activity(f"pass {first + 1} of {self.passes} over the views"):
+                    _, slab, found = next(job.prepared())
+                    for known, more in zip(findings, found, strict=True):
+                        known |= {one.kind: one for one in more}
+                    yield from [slab] if slab else []
+                    del slab
+
+        solution = replace(method, passes=self.passes).solve_in_passes(slabs(), part.header)
+        return solution, [tuple(one.values()) for one in findings]
+
     def results(
         self, callback: StepCallback | None = None, seat: int | None = None
     ) -> Iterator[Finished]:
         """Yield the kept slices. ``"auto"`` is resolved here, for a worker by its ``seat``."""
         prepared = self.prepared()
-        for _ in self.parts:
+        for part in self.parts:
             with single_threaded_blas():
-                part, slab, findings = next(prepared)
-                settings, solution = (
-                    self.settings.placed(part.header, seat),
-                    Solution.blank(part.header),
-                )
+                settings, slab = self.settings.placed(part.header, seat), None
+                if self.passes > 1 and part.rows:
+                    solution, findings = self._in_passes(settings)
+                else:
+                    with activity("reading and correcting rows"):
+                        (_, slab, findings), solution = next(prepared), Solution.blank(part.header)
                 if slab is not None:
                     solution, more = self._reconstructed(slab, settings, callback)
                     for index, found in more.items():

@@ -13,21 +13,25 @@ from odl_caol._memory import available_memory
 from odl_caol.ct.calibration.calibration import Calibration
 from odl_caol.ct.calibration.coarse import THICKEST_SLICE
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.surroundings import Surroundings
+from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.loading.lazy import LazyScan
 from odl_caol.ct.methods.method import IterativeMethod
 from odl_caol.ct.methods.path_fbp import orbit_of
 from odl_caol.ct.run.job import Job
-from odl_caol.ct.run.partition import Part, Partition
+from odl_caol.ct.run.partition import Part, Partition, Room
 from odl_caol.ct.run.record import Record, describe
 from odl_caol.ct.run.rows import is_volume, row_slabs
 from odl_caol.ct.run.sample import Sample
 from odl_caol.ct.run.settings import Settings, method_of
+from odl_caol.ct.run.stand_in import surroundings_of
 from odl_caol.ct.run.workers import (
     Scheduler,
     jobs_in_flight,
     least_device_memory,
+    worker_memory,
     worker_threads,
 )
 from odl_caol.filters.bank import FilterBank
@@ -79,10 +83,15 @@ class Run:
         return lanes < available_memory() / 4 and not self._settled.axis_tilt
 
     @cached_property
-    def _partition(self) -> Partition:
-        method = method_of(self.settings)
+    def partition(self) -> Partition:
+        """The slabs, as far as they are known before any data is read."""
+        scan, scheduler = self.scan, self.scheduler
+        reading = (scan.bytes_to_read, scan.bytes_to_sample) if isinstance(scan, LazyScan) else ()
+        on_device = least_device_memory(scheduler, self.settings)
+        room = Room(worker_threads(scheduler), worker_memory(scheduler), on_device, *reading)
         reach = 0 if self.outline.geometry.centre_is_unknown else self._reach(self.outline)
-        return Partition(self.outline, self.scan.slice_count, method, self._joins_slices(), reach)
+        method = method_of(self.settings)
+        return Partition(self.outline, scan.slice_count, method, self._joins_slices(), room, reach)
 
     def _reach(self, header: Slab) -> int:
         return self.calibration.reach(header, self.scan.slice_count)
@@ -101,21 +110,12 @@ class Run:
     @cached_property
     def slab_size(self) -> int:
         """How many slices a slab gives, so that it fits the memory of the host and the device."""
-        return self._slab_size(replace(self._partition, reach=self._reach(self.header)))
-
-    def _slab_size(self, partition: Partition) -> int:
-        besides = self.scan.bytes_to_read if isinstance(self.scan, LazyScan) else 0
-        on_device = least_device_memory(self.scheduler, self.settings)
-        return partition.slab_size(besides, worker_threads(self.scheduler), on_device)
+        return self.partition.with_header(self.outline, self._reach(self.header)).slab_size()
 
     @cached_property
-    def _settled(self) -> Slab:
-        return self._thinned(self.scan.header) if isinstance(self.scan, LazyScan) else self.outline
-
-    @cached_property
-    def header(self) -> Slab:
-        """What the slices share. The job's size is checked before any data is read."""
-        outline, _ = self.outline, self._slab_size(self._partition)
+    def planned_slab_size(self) -> int:
+        """That before any data is read. It refuses what cannot be done."""
+        outline, size = self.outline, self.partition.slab_size()
         geometry, reach = outline.geometry, max(outline.image_shape) * outline.pixel_size / 2
         has_source = geometry.detector != "parallel" and not outline.is_plate
         if has_source and reach >= geometry.source_to_center:
@@ -124,11 +124,19 @@ class Run:
                 f"past the source at source_to_center = {geometry.source_to_center}"
             )
         if geometry.is_free and not geometry.is_cone:
-            raise ValueError(
-                "a row of a free path is no 2-D scan: reconstruct all rows, with slices="
-            )
+            raise ValueError("a row of a free path is no 2-D scan: take all rows, with slices=")
         if isinstance(geometry, VectorGeometry) and self.settings.method == "fbp":
             orbit_of(geometry)
+        return size
+
+    @cached_property
+    def _settled(self) -> Slab:
+        return self._thinned(self.scan.header) if isinstance(self.scan, LazyScan) else self.outline
+
+    @cached_property
+    def header(self) -> Slab:
+        """What the slices share. The job's size is checked before any data is read."""
+        _ = self.planned_slab_size
         return self._settled
 
     @property
@@ -159,11 +167,11 @@ class Run:
     def _groups(self, parts: list[Part]) -> list[list[Part]]:
         """Join slices that are solved alone into runs that are read at once."""
         most, groups = 1, list[list[Part]]()
-        if isinstance(self.scan, LazyScan) and not self._partition.is_joint:
+        if isinstance(self.scan, LazyScan) and not self.partition.is_joint:
             most = min(
                 self.scan.slab_slices, math.ceil(len(parts) / jobs_in_flight(self.scheduler))
             )
-        if not self._partition.is_joint:  # neighbours are read, and corrected, once for many
+        if not self.partition.is_joint:  # neighbours are read, and corrected, once for many
             most = max(most, 4 * self._reach(self.header))
         for part in parts:
             if groups and len(groups[-1]) < most and groups[-1][-1].rows.stop >= part.rows.start:
@@ -177,9 +185,9 @@ class Run:
             self.header.changed(findings=(), inputs=()),
             self.settings.wanted_corrections,
         )
-        if self._partition.is_joint and self.settings.method != "fbp":
+        if self.partition.is_joint and self.settings.method != "fbp":
             header = header.changed(typical_row=self.sample.prepared_row(self.calibration, wanted))
-        return replace(self._partition, header=header, reach=self._reach(header)).parts(size)
+        return self.partition.with_header(header, self._reach(header)).parts(size)
 
     def _with_traits(self, parts: list[Part]) -> list[Part]:
         """Give the slabs of a free path the same parameters, since no row of it can."""
@@ -192,23 +200,45 @@ class Run:
             traits = next(map(method.traits, self.trial_slabs(1)), None)
         return [replace(part, header=part.header.changed(traits=traits)) for part in parts]
 
-    def _jobs(self, groups: list[list[Part]], scratch: Iterator[Path] | None) -> Iterator[Job]:
+    @cached_property
+    def _surroundings(self) -> Surroundings | None:
+        return surroundings_of(self.sample.panel, self.header, self.settings, self.calibration)
+
+    def _with_surroundings(self, parts: list[Part], size: int) -> list[Part]:
+        """Give each slab of a cone the part of a coarse volume that its rays cross."""
+        if not (self.partition.is_cut_out(size) and (whole := self._surroundings)):
+            return parts
+
+        def given(part: Part) -> Part:
+            geometry = part.header.geometry
+            assert isinstance(geometry, ConeGeometry)
+            own = whole.between(*geometry.reach(slice(None), geometry.radius_of(whole.grid)))
+            return replace(part, header=part.header.changed(surroundings=own))
+
+        return list(map(given, parts))
+
+    def _jobs(
+        self, groups: list[list[Part]], scratch: Iterator[Path] | None, passes: int = 1
+    ) -> Iterator[Job]:
         spans = [range(group[0].rows.start, group[-1].rows.stop) for group in groups]
         sources = row_slabs(self.scan, list(filter(None, spans)), scratch)
         settings = replace(self.settings, filters=self.adapted) if self.adapted else self.settings
-        is_close = self._partition.is_joint and is_volume(self.scan)
+        is_close = self.partition.is_joint and is_volume(self.scan)
         for group, rows in zip(groups, spans, strict=True):
             source, step = next(sources) if rows else None, self.view_step
             if source and group[0].views is not None:
                 source, step = source.take(step * group[0].views), 1
-            yield Job(group, source, settings, self.calibration, step, self.row_numbers, is_close)
+            shared = settings, self.calibration, step, self.row_numbers, is_close, passes
+            yield Job(group, source, *shared)
 
     def jobs(self, done: Set[int], size: int, scratch: Iterator[Path]) -> Iterator[Job]:
         """Yield the jobs for the slices that are not done, in slabs that give so many."""
-        parts = self._with_traits(self._parts(size)) if len(done) < self.scan.volume_slices else []
-        return self._jobs(
-            self._groups([one for one in parts if not done >= set(one.kept)]), scratch
-        )
+        if len(done) == self.scan.volume_slices:
+            return iter([])
+        parts = self._with_surroundings(self._with_traits(self._parts(size)), size)
+        passes = self.partition.with_header(self.outline, self._reach(self.header)).passes(size)
+        groups = self._groups([one for one in parts if not done >= set(one.kept)])
+        return self._jobs(groups, scratch, passes)
 
     def _trial_parts(self, most: int) -> list[Part]:
         """Return the thinnest parts at the sample's rows, or at a free path's fullest views."""
@@ -223,10 +253,11 @@ class Run:
         middles = np.array(
             [part.rows.start + (part.used.start + part.used.stop - 1) / 2 for part in parts]
         )
-        indices = indices[: 1 if self._partition.is_joint else most]
+        indices = indices[: 1 if self.partition.is_joint else most]
         return [parts[abs(middles - index).argmin()] for index in indices]
 
     def trial_slabs(self, most: int) -> list[Slab]:
         """Return some of the sample's slices for a method, or one thin slab of a volume."""
-        jobs = self._jobs([[part] for part in self._trial_parts(most)], None)
+        parts = self._with_surroundings(self._trial_parts(most), self.slab_size)
+        jobs = self._jobs([[part] for part in parts], None)
         return [slab for job in jobs for _, slab, _ in job.prepared() if slab]

@@ -13,6 +13,7 @@ from odl_caol.ct.methods.schedules import (
     Schedule,
     Stage,
     long_stage,
+    ramped_schedule,
 )
 
 
@@ -28,6 +29,8 @@ class Preset:
         The model that ``gamma``, ``alpha`` or ``penalty`` refer to, with a single layer.
     volume_schedule
         For a 3-D bank with laws, whose steps are dearer.
+    for_many_views
+        For any prior, unless its weight or its steps are given, or it is (P3) as in the paper.
     filters_noise
         Whether the data term allows for noise that cells share, by default and but for (P3).
     adapts
@@ -40,6 +43,7 @@ class Preset:
     refinement: float
     schedules: Mapping[Family, Schedule]
     volume_schedule: Schedule
+    for_many_views: Schedule | None
     filters_noise: bool = True
     adapts: bool = False
 
@@ -70,6 +74,7 @@ _BALANCED = Preset(
     1.0,
     {"ep": _MEDIUM, "l0": _PAPER, "smooth": _MEDIUM, "adaptive": _runs(24, (36,) * 3, 6)},
     _runs(24, (20, 44, 44, 44), settled=7e-5, softness=0.2),
+    ramped_schedule(12, 12, 80, 1e-3),
 )
 PRESETS = {
     "fast": Preset(
@@ -84,6 +89,7 @@ PRESETS = {
             "adaptive": _runs(12, (12,)),
         },
         _runs(16, (20,), softness=0.15),
+        ramped_schedule(8, 4, 4, 0.0),
         filters_noise=False,
     ),
     "balanced": _BALANCED,
@@ -94,7 +100,8 @@ PRESETS = {
         1.5,
         {"ep": _LONG, "l0": _PAPER, "smooth": _LONG, "adaptive": _runs(24, (40,) * 4, 10)},
         _runs(24, (40,) * 5, 10, softness=0.2),
+        ramped_schedule(12, 24, 160, 2e-4),
         adapts=True,
     ),
-    "paper": replace(_BALANCED, banks=(None, None), filters_noise=False),
+    "paper": replace(_BALANCED, banks=(None, None), for_many_views=None, filters_noise=False),
 }

@@ -36,6 +36,13 @@ class Sample:
     def _header(self) -> Slab:
         return self.scan.header if isinstance(self.scan, LazyScan) else self.scan
 
+    @property
+    def panel(self) -> CoarseCopies:
+        """What gives coarse copies of the views that are used."""
+        scan = self.scan
+        panel = scan.panel if isinstance(scan, LazyScan) else CoarseCopies.in_memory(scan)
+        return replace(panel, views=panel.views[:: self.view_step])
+
     def _read(self, rows: range) -> list[Slab]:
         if len(rows) == 1 and rows.start in self.rows:
             return [self.rows[rows.start]]
@@ -83,14 +90,8 @@ class Sample:
             return Calibration(
                 findings=path_findings(self._header, self._raw_row()) * wanted.checks
             )
-        panel = (
-            self.scan.panel
-            if isinstance(self.scan, LazyScan)
-            else CoarseCopies.in_memory(self.scan)
-        )
-        panel = replace(panel, views=panel.views[:: self.view_step])
         search = Search(
-            panel, self._raw_row, lambda found: self.prepared_row(found, wanted), wanted
+            self.panel, self._raw_row, lambda found: self.prepared_row(found, wanted), wanted
         )
         found = search.run(judges_the_fit)
         if wanted.weights and is_volume(self.scan) and is_large_enough(self._raw_row()):

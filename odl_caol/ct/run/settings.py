@@ -251,6 +251,8 @@ def iterative_method(settings: Settings) -> IterativeMethod:
         schedule = replace(
             schedule, stages=(Stage(PRINTED_STEPS if iterations is None else iterations),)
         )
+    elif not settings.has_absolute_weight and (prior.family != "l0" or schedule.start.is_long):
+        schedule = replace(schedule, for_many_views=preset.for_many_views)
     is_usual = preset.filters_noise and prior.family != "l0" and wanted.weights
     return IterativeMethod(
         prior,

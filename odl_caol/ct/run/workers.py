@@ -7,12 +7,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from odl_caol._checks import optional_module
+from odl_caol._memory import available_memory
 from odl_caol.ct.run.job import Finished, Job
 from odl_caol.ct.run.placement import device_memory
 from odl_caol.ct.run.settings import Settings
 
 Scheduler = Any  # a Dask client, or a scheduler's name
-JOBS_IN_FLIGHT_PER_THREAD, THREADS_OF_A_NAMED_SCHEDULER = 2, 4
+JOBS_IN_FLIGHT_PER_THREAD = 2
 
 
 def _gpu_pool() -> tuple[str, str | None]:
@@ -34,7 +35,25 @@ def worker_threads(scheduler: Scheduler) -> int:
     """Return how many jobs a scheduler runs at once."""
     if hasattr(scheduler, "nthreads"):
         return max(sum(scheduler.nthreads().values()), 1)
-    return 1 if scheduler is None else THREADS_OF_A_NAMED_SCHEDULER
+    if scheduler in (None, "synchronous", "sync", "single-threaded"):
+        return 1
+    config = optional_module("dask", extra="dask").config
+    pool = getattr(config.get("pool", None), "_max_workers", None)
+    return (
+        pool
+        or config.get("num_workers", None)
+        or optional_module("dask.system", extra="dask").CPU_COUNT
+    )
+
+
+def worker_memory(scheduler: Scheduler) -> float | None:
+    """Return the bytes that any one job can count on. Without a scheduler, that is all there is."""
+    if scheduler is None:
+        return None
+    is_client = hasattr(scheduler, "scheduler_info")
+    workers = scheduler.scheduler_info(n_workers=-1)["workers"].values() if is_client else []
+    limits = [one["memory_limit"] / one["nthreads"] for one in workers if one.get("memory_limit")]
+    return min(limits, default=available_memory() / worker_threads(scheduler))
 
 
 def jobs_in_flight(scheduler: Scheduler) -> int:
@@ -76,4 +95,8 @@ def across_workers(jobs: Iterable[Job], scheduler: Scheduler) -> Iterator[Finish
             dask.delayed(_Task(job, number, seats), name=None, pure=False)()
             for number, job in batch
         ]
-        yield from itertools.chain.from_iterable(dask.compute(*tasks, scheduler=scheduler))
+        # Its pool of processes would hand one worker six jobs at once.
+        options = {"chunksize": 1} if scheduler in ("processes", "multiprocessing") else {}
+        yield from itertools.chain.from_iterable(
+            dask.compute(*tasks, scheduler=scheduler, **options)
+        )

@@ -10,10 +10,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol._activity import activity
 from odl_caol.ct.data.findings import listed
 from odl_caol.io.readers.formats import SUFFIXES, format_by_name, is_zarr
+from odl_caol.kernels.runtime import split_range, thread_count, thread_map
 from odl_caol.storage.arrays import Box, StoredArray
+from odl_caol.storage.raw import RawArray
 
+FILES_AT_ONCE = 64  # by one thread
 FOLDER_FORMATS = ("TIFF", "FITS", "PNG", "MRC", "DICOM", ".npy", "raw", "BMP")
 _ROLE_WORDS = {
     "dark": r"dark|(?<![a-z])(di|dc|df)(?![a-z])",
@@ -186,15 +190,35 @@ class FileSeries(StoredArray):
         first, last = opener(self.files[0]), opener(self.files[-1])
         self.shape, self.chunks = (len(self.files), *first.shape), (1, *first.chunks)
         self.dtype, self.attrs = np.result_type(first.dtype, last.dtype), dict(first.attrs)
+        self._parts = {0: first}
 
-    def read(self, box: Box) -> NDArray:
-        values = np.empty([part.stop - part.start for part in box], self.dtype)
-        for index, path in enumerate(self.files[box[0]]):
-            part = self._opener(path)
+    def _part(self, number: int) -> StoredArray:
+        """Open a file once. One that differs from the first in its values alone is not parsed."""
+        if (part := self._parts.get(number)) is None:
+            first, path = self._parts[0], self.files[number]
+            part = (isinstance(first, RawArray) and first.twin(path)) or self._opener(path)
             if part.shape != self.shape[1:] or not np.can_cast(part.dtype, self.dtype):
                 raise ValueError(
                     f"{path}: has the shape {part.shape} and the type {part.dtype.name}, but "
                     f"{self.files[0].name} {self.shape[1:]} and {self.dtype.name}"
                 )
-            values[index] = part.read(box[1:])
+            if part.files:  # or else it holds its values
+                self._parts[number] = part
+        return part
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_parts": {0: self._parts[0]}}
+
+    def read(self, box: Box) -> NDArray:
+        values = np.empty([part.stop - part.start for part in box], self.dtype)
+        with activity("reading files") as say:
+
+            def fill(ends: tuple[int, int]) -> None:
+                say(f"reading file {box[0].start + ends[0] + 1} of {len(self.files)}")
+                for index in range(*ends):
+                    values[index] = self._part(box[0].start + index).read(box[1:])
+
+            thread_map(
+                fill, split_range(len(values), max(thread_count(), len(values) // FILES_AT_ONCE))
+            )
         return values

@@ -8,6 +8,7 @@ import warnings
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import tifffile
@@ -52,8 +53,17 @@ def _attributes(file: tifffile.TiffFile) -> dict[str, object]:
     }
 
 
+def _has_strips(page: tifffile.TiffPage, first: tifffile.TiffPage) -> bool:
+    is_known = page.compression in tifffile.TIFF.DECOMPRESSORS and page.predictor in (1, 2)
+    is_plain = (
+        page.compression not in tifffile.TIFF.IMAGE_COMPRESSIONS and page.bitspersample % 8 == 0
+    )
+    is_alike = page.rowsperstrip == first.rowsperstrip and all(page.databytecounts)
+    return is_known and is_plain and is_alike and not page.is_tiled and page.rowsperstrip > 0
+
+
 class _Pages(StoredArray):
-    """Pages along the leading axes. Those that are not compressed are read in part."""
+    """Pages along the leading axes. Only the rows, or the compressed strips, in need are read."""
 
     def __init__(
         self,
@@ -68,10 +78,22 @@ class _Pages(StoredArray):
         plain = all(page.is_final and page.dtype != bool for page in pages)
         self._offsets = [page.dataoffsets[0] for page in pages] if plain else None
         whole = self._page_shape[-1:] if plain else self._page_shape
+        self._strip = 0  # the rows that are compressed together, if tifffile can decode them
+        if not plain and len(whole) == 2 and all(_has_strips(page, pages[0]) for page in pages):
+            self._strip = min(pages[0].rowsperstrip, whole[0])
+            whole = self._strip, whole[1]
         self.dtype, self.chunks = (
             np.dtype(pages[0].dtype),
             (*[1] * (self.ndim - len(whole)), *whole),
         )
+
+    def _strips(self, page: tifffile.TiffPage, raw: BinaryIO, box: Box) -> NDArray:
+        first, strips = box[0].start // self._strip, []
+        for index in range(first, (box[0].stop - 1) // self._strip + 1):
+            raw.seek(page.dataoffsets[index])
+            strips.append(page.decode(raw.read(page.databytecounts[index]), index)[0][0, ..., 0])
+        skipped = first * self._strip
+        return np.concatenate(strips)[box[0].start - skipped : box[0].stop - skipped, box[1]]
 
     def _decoded(
         self, number: int, file: tifffile.TiffFile, others: dict, files: ExitStack
@@ -101,6 +123,8 @@ class _Pages(StoredArray):
                     page = read_box(
                         raw, self._offsets[index], self._page_shape, self._stored, box[split:]
                     )
+                elif file and self._strip:
+                    page = self._strips(file.pages[self._numbers[index]].aspage(), raw, box[split:])
                 else:
                     page = self._decoded(self._numbers[index], file, others, files)[box[split:]]
                 values[tuple(at - part.start for at, part in zip(place, box, strict=False))] = page

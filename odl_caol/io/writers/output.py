@@ -62,6 +62,11 @@ def check_image_output(path: PathLike, inputs: Iterable[PathLike], slices: int) 
     return path
 
 
+def bytes_per_voxel(path: Path) -> float:
+    """Return what an output takes, if it cannot be compressed."""
+    return {"dicom": 2, "ome_zarr": 4 * 8 / 7, "preview": 0}.get(_writer(path), 4)
+
+
 def _write_dicom(path: Path, volume: Volume, text: str) -> list[Path]:
     from odl_caol.io.writers import dicom
 

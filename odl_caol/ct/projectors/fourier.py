@@ -1,0 +1,64 @@
+"""The Fourier projector of a 2-D scanner. Its time hardly grows with the number of views."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odl_caol.ct.geometry.grids import Grid
+from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.kernels.fourier import FourierViews
+from odl_caol.kernels.warps import MARGIN, sample_at
+
+FEWEST_VIEWS = 128  # from which it is faster than tracing, at any size
+WIDEST_CELL = 1.25  # pixels; a wider one aliases detail that a band-limited view lacks
+# A fan's rays are interpolated between parallel ones that are so much denser than they must be.
+MORE_VIEWS, MORE_CELLS = 1.25, 2
+
+
+def suits(geometry: ScanGeometry, grid: Grid) -> bool:
+    """Return whether it is as accurate as tracing rays, and faster."""
+    fewest = FEWEST_VIEWS * (1 if geometry.detector == "parallel" else 3)
+    is_fine = geometry.resolution <= WIDEST_CELL * grid.pixel_size
+    return not geometry.is_cone and geometry.views >= fewest and is_fine
+
+
+class FourierProjector:
+    """The map of a slice [x, y] to ``(views, cells)``, for cells that are not reversed."""
+
+    def __init__(self, geometry: ScanGeometry, grid: Grid) -> None:
+        self._pixel, self._places = np.float32(grid.pixel_size), None
+        distances, step = (
+            geometry.ray_distances / grid.pixel_size,
+            geometry.resolution / grid.pixel_size,
+        )
+        if geometry.detector == "parallel":
+            samples = float(distances[0]), step, geometry.cells
+            self._views = FourierViews(geometry.angles, samples, grid.shape[::-1])
+            return
+        radius = min(abs(distances).max(), math.hypot(*grid.shape) / 2)
+        count, highest = math.ceil(MORE_VIEWS * math.pi * radius) + 2 * MARGIN, min(0.5 / step, 1)
+        step = 0.5 / highest / MORE_CELLS
+        half = math.ceil(abs(distances).max() / step) + MARGIN + 1
+        angles = np.arange(-MARGIN, count + MARGIN + 1) * math.pi / count
+        samples = -half * step, step, 2 * half + 1
+        self._views = FourierViews(angles, samples, grid.shape[::-1], highest=highest)
+        turns, rest = np.divmod(geometry.angles[:, None] - geometry.fan_angles, math.pi)
+        places = rest * count / math.pi + MARGIN, (1 - 2 * (turns % 2)) * distances / step + half
+        self._places, self._shape = np.stack(places, axis=-1, dtype="f4"), (len(angles), samples[2])
+
+    def project(self, image: NDArray) -> NDArray:
+        """Return the line integrals."""
+        views = self._pixel * self._views.project(image)
+        if self._places is None:
+            return views
+        sample_at(views, self._places, rays := np.zeros(self._places.shape[:2], np.float32))
+        return rays
+
+    def back_project(self, rays: NDArray) -> NDArray:
+        """Apply the transpose of `project`."""
+        if self._places is not None:
+            views = np.zeros(self._shape, np.float32)
+            sample_at(views, self._places, np.ascontiguousarray(rays), True)
+            rays = views
+        return self._pixel * self._views.back_project(rays)
