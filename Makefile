@@ -16,7 +16,7 @@ test: .venv/torch.done
 test-lowest:
 	$(PYTHON) -m venv --clear results/lowest
 	$(PYTHON) scripts/lowest_versions.py >results/lowest/constraints.txt
-	results/lowest/bin/pip install --quiet -c results/lowest/constraints.txt -e '.[dask,formats]' hypothesis pytest pytest-xdist
+	results/lowest/bin/pip install --quiet -c results/lowest/constraints.txt -e '.[test]'
 	OMP_NUM_THREADS=1 results/lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/dev.done
@@ -45,9 +45,12 @@ bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/measured.py
 	$(BIN)/python benchmarks/volumes.py
 	$(BIN)/python benchmarks/host_share.py
+	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/free_paths.py
+	$(BIN)/python benchmarks/full_size.py
 
 docs: .venv/dev.done
-	$(BIN)/python scripts/build_reference.py
+	$(BIN)/python scripts/build_manual.py
 
 wheel-check: .venv/dev.done
 	bash scripts/check_install.sh

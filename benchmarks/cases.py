@@ -1,5 +1,6 @@
 """Scans with a known answer, and a store that lets long measurements resume."""
 
+import hashlib
 import json
 from collections.abc import Callable
 from functools import cache
@@ -56,9 +57,16 @@ def error_of(name: str, **settings: Any) -> float:
     return comparison.relative_error if name in ("ta", "tb") else comparison.rmse_hu
 
 
+@cache
+def _code_digest() -> str:
+    files = sorted(Path(odl_caol.__file__).parent.rglob("*"))
+    sources = (one.read_bytes() for one in files if one.suffix in (".py", ".npz"))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+
+
 def remembered(study: str, key: str, compute: Callable[[], Any]) -> Any:
-    """Return a stored result, or compute and store it. Delete the study's file to start anew."""
-    path = STORE / f"{study}.json"
+    """Return a stored result, or compute and store it. A change to the package starts anew."""
+    path = STORE / f"{study}.{_code_digest()}.json"
     known = json.loads(path.read_text()) if path.exists() else {}
     if key not in known:
         known[key] = compute()

@@ -1,4 +1,4 @@
-"""mbirjax and RTK on the cone beam of volumes.py. This runs in their own environment.
+"""mbirjax and RTK on our cone beams. This runs in their own environment.
 
 Its arguments are the scan's file and a job, and it prints the job's result as JSON.
 """
@@ -51,21 +51,47 @@ def mbirjax_recon(scan: dict, sharpness: str) -> dict[str, float]:
     return {"error": float(error), "seconds": seconds}
 
 
-def rtk_pair(scan: dict) -> float:
+def image(array: np.ndarray, spacing: list[float]) -> Any:
     import itk
+
+    result = itk.image_from_array(np.ascontiguousarray(array, np.float32))
+    result.SetSpacing(spacing)
+    result.SetOrigin((-np.multiply(spacing, np.array(array.shape[::-1]) - 1) / 2).tolist())
+    return result
+
+
+def rtk_geometry(scan: dict) -> Any:
     from itk import RTK
 
-    def image(array: np.ndarray, spacing: list[float]) -> Any:
-        result = itk.image_from_array(np.ascontiguousarray(array, np.float32))
-        result.SetSpacing(spacing)
-        result.SetOrigin((-np.multiply(spacing, np.array(array.shape[::-1]) - 1) / 2).tolist())
-        return result
-
-    geometry, kind = RTK.ThreeDCircularProjectionGeometry.New(), itk.Image[itk.F, 3]
+    geometry = RTK.ThreeDCircularProjectionGeometry.New()
     for angle in np.degrees(scan["angles"]):
         geometry.AddProjection(
             float(scan["source_to_center"]), float(scan["source_to_detector"]), angle
         )
+    return geometry
+
+
+def rtk_fdk(scan: dict) -> float:
+    import itk
+    from itk import RTK
+
+    fdk = RTK.FDKConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
+    size, pitch = scan["sinogram"].shape[-1], float(scan["detector_pitch"])
+    volume = image(np.zeros((size,) * 3, np.float32), [float(scan["pixel_size"])] * 3)
+    views = image(scan["sinogram"].swapaxes(0, 1), [pitch, pitch, 1.0])
+    fdk.SetInput(0, volume)
+    fdk.SetInput(1, views)
+    fdk.SetGeometry(rtk_geometry(scan))
+    start = time.perf_counter()
+    fdk.Update()
+    return time.perf_counter() - start
+
+
+def rtk_pair(scan: dict) -> float:
+    import itk
+    from itk import RTK
+
+    geometry, kind = rtk_geometry(scan), itk.Image[itk.F, 3]
     voxel, cell = [float(scan["pixel_size"])] * 3, [float(scan["pitch"])] * 2 + [1.0]
 
     def apply(projector: Any, target: Any, source: Any) -> Any:
@@ -87,5 +113,5 @@ def rtk_pair(scan: dict) -> float:
 
 if __name__ == "__main__":
     path, job, *arguments = sys.argv[1:]
-    jobs = {one.__name__: one for one in (mbirjax_pair, mbirjax_recon, rtk_pair)}
+    jobs = {one.__name__: one for one in (mbirjax_pair, mbirjax_recon, rtk_pair, rtk_fdk)}
     print(json.dumps(jobs[job](dict(np.load(path)), *arguments)))

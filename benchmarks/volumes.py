@@ -177,11 +177,11 @@ def cone_scan(size: int) -> tuple[Scan, np.ndarray]:
     ), stored["truth"]
 
 
-def peer(*job: object) -> Any:
+def peer(*job: object, scan: Path = STORE / "cone128.npz") -> Any:
     command = [
         PEERS,
         Path(__file__).with_name("cone_peers.py"),
-        STORE / "cone128.npz",
+        scan,
         *map(str, job),
     ]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout

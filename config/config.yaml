@@ -55,7 +55,7 @@ chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
 # Other views and doses, as IMAGE_VIEWS_PHOTONS_SEED, and two scans made by others.
 other_scans: [xcat_60_1e5_0, xcat_246_1e5_0, xcat_123_1e4_0, dose10000, tb]
 # The published scans whose unused views are predicted.
-measured: [rods, rock, tooth, wood, imat, tb]
+measured: [rods, tooth, wood, imat, tb, cylinder]
 # Steps of (P3) on all views in the figure of errors against iterations.
 long_runs: {momentum: 600, printed: 2000}
 
@@ -85,7 +85,8 @@ methods:
   paper: {label: paper, settings: {preset: paper}}
   fast: {label: fast, settings: {preset: fast}}
   balanced: {label: balanced, settings: {preset: balanced}}
-  best: {label: best, settings: {preset: best}}
+  # Its shipped bank. Adapting that to each scan would double the run's time.
+  best: {label: best, settings: {preset: best, filters: best}}
   oracle_ep:
     label: EP tuned on each slice
     effort: oracle

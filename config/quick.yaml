@@ -7,6 +7,6 @@ scaling: {images: [2], size: 64, iterations: 1}
 draws: 1
 chest_slices: [4]
 other_scans: [dose10000, tb]
-measured: [rock]
+measured: [wood]
 long_runs: {momentum: 3, printed: 3}
 evaluations: {paper: 2, ablation: 2, oracle: 2}

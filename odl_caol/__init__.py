@@ -6,6 +6,7 @@ its first use.
 | To | Use |
 |---|---|
 | Reconstruct a scan | `open_scan`, `load_scan`, `reconstruct`, `Settings`, `save_reconstruction` |
+| Know its cost first | `plan_reconstruction` |
 | Describe arrays in memory | `Scan`, `ScanGeometry`, `ConeGeometry`, `VectorGeometry` |
 | Check a scan or an image | `inspect_scan`, `Corrections`, `held_out_error`, `compare` |
 | Learn filters | `load_images`, `load_volumes`, `learn_filters`, `train_for_scan` |
@@ -17,4 +18,5 @@ its first use.
 
 import lazy_loader
 
+__version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -103,3 +103,5 @@ from .solvers.majorizers import MatrixMajorizer as MatrixMajorizer
 from .solvers.majorizers import ScalarMajorizer as ScalarMajorizer
 from .training.scans import train_for_scan as train_for_scan
 from .training.scans import train_on_scans as train_on_scans
+
+__version__: str

@@ -6,19 +6,20 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol import __version__
+
 PathLike = str | os.PathLike[str]
 
 
 def software() -> str:
     """Return the name and version that stored results carry."""
-    return f"odl_caol {version('odl_caol')}"
+    return f"odl_caol {__version__}"
 
 
 def existing_file(path: PathLike) -> Path:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from odl_caol._activity import activity, current_activity
+from odl_caol._display import in_notebook
 
 COMPILING = "compiling kernels, which only a first run does"
 REDRAW_SECONDS = 0.25
@@ -32,14 +33,9 @@ def _compilers_heard() -> Iterator[None]:
         yield
 
 
-def _in_notebook() -> bool:
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel")
-
-
 @contextmanager
 def _drawer() -> Iterator[Drawer]:
-    if _in_notebook():
+    if in_notebook():
         shown = sys.modules["IPython"].display.display(
             {"text/plain": ""}, raw=True, display_id=True
         )

@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from odl_caol._checks import one_of
 from odl_caol._files import PathLike
+from odl_caol.ct.loading.lazy import LazyScan
 from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.units import HU
 from odl_caol.io.downloads import data_files, fetch_data
 from odl_caol.io.images import load_images
 from odl_caol.io.pictures import Picture, read_picture
 from odl_caol.io.readers.arrays import read_array
-from odl_caol.io.scans.opening import load_scan
+from odl_caol.io.scans.opening import open_scan
 from odl_caol.operators.resampling import area_resample
 
 MEASURED = ("rods", "rock", "tooth", "wood", "imat")
@@ -104,20 +105,25 @@ def material_slice(name: str, folder: PathLike | None = None) -> NDArray:
     return read_array(fetch_data(f"materials/{stem}.tif", folder)).astype(np.float32)
 
 
-def measured_scan(name: str, folder: PathLike | None = None) -> Scan:
-    """Return a published scan.
+def open_measured_scan(name: str, folder: PathLike | None = None) -> LazyScan:
+    """Return a published scan, unread.
 
     ``name`` is ``"ta"`` or ``"tb"`` (the Helsinki discs), ``"dose10000"`` (MIRT's low-dose XCAT),
-    or one of `MEASURED`.
+    ``"cylinder"`` (a cone beam of 78 MB), or one of `MEASURED`.
     """
-    if one_of("scan", name, ("ta", "tb", "dose10000", *MEASURED)) == "dose10000":
+    if one_of("scan", name, ("ta", "tb", "dose10000", "cylinder", *MEASURED)) == "dose10000":
         names = ["xcat/dose10000/sino_fan.mat", "xcat/dose10000/wi.mat"]
-    elif name in MEASURED:
+    elif name in (*MEASURED, "cylinder"):
         names = files_under(f"measured/{name}/", "")
     else:
         names = [f"htc2022/htc2022_{name}_full.mat"]
     files = [fetch_data(one, folder) for one in names]
-    return load_scan(Path(__file__).parent / "scans" / f"{name}.toml", files[0].parent)
+    return open_scan(Path(__file__).parent / "scans" / f"{name}.toml", files[0].parent)
+
+
+def measured_scan(name: str, folder: PathLike | None = None) -> Scan:
+    """Return an `open_measured_scan` in memory."""
+    return open_measured_scan(name, folder).load()
 
 
 def sparse_measured_scan(name: str, folder: PathLike | None = None) -> tuple[Scan, NDArray]:

@@ -28,6 +28,7 @@ from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.record import job_of
 from odl_caol.ct.run.result import Reconstruction
 from odl_caol.ct.run.resuming import with_stored_bank, with_stored_model, without_calibration
+from odl_caol.ct.run.review import review_of
 from odl_caol.ct.run.rows import has_thin_slices
 from odl_caol.ct.run.sample import Sample
 from odl_caol.ct.run.settings import Settings
@@ -35,7 +36,7 @@ from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
 from odl_caol.ct.run.stream import fill, final_record
 from odl_caol.ct.run.workers import Scheduler
 from odl_caol.io.guard import check_output
-from odl_caol.io.writers.output import bytes_per_voxel, check_image_output, write_volume
+from odl_caol.io.writers.output import bytes_per_voxel, check_image_output, is_report, write_volume
 from odl_caol.io.writers.volume import Volume
 from odl_caol.training.fitting import (
     adapts,
@@ -164,6 +165,7 @@ def reconstruct(
     checkpoint: PathLike | None = None,
     progress: Callable[[float], object] | bool | None = None,
     callback: StepCallback | None = None,
+    command: str | None = None,
     **settings: Any,
 ) -> Reconstruction:
     """Reconstruct a scan. No parameter is needed: the data sets them.
@@ -190,6 +192,8 @@ def reconstruct(
         work that is done.
     callback
         Called after each step with the ODL element on the internal grid; not with a scheduler.
+    command
+        What a report, ``out="report.html"``, names as having made it.
 
     Returns
     -------
@@ -249,9 +253,13 @@ def reconstruct(
         run = with_stored_model(run, sink)
         history = fill(run, sink, show, callback)
         record, pixel_size = final_record(run, sink) | choice, run.header.pixel_size
+        review = None
+        if any(map(is_report, outputs)):
+            with activity("making FBP and the residual for the report"):
+                review = review_of(run, sink.volume(), command)
         for path in outputs:
             with activity(f"writing {path.name}"):
-                write_volume(path, Volume(sink.volume(), scan.is_stack, pixel_size, record))
+                write_volume(path, Volume(sink.volume(), scan.is_stack, pixel_size, record, review))
         image = sink.array() if outputs or kept is None else np.asarray(sink.volume())
         if outputs and kept is not None and isinstance(sink, MemorySink):
             kept.unlink(missing_ok=True)

@@ -1,14 +1,17 @@
 """Independent references and small problems."""
 
+import os
 from functools import cache
 
 import numpy as np
 import odl
+import pytest
 import scipy.ndimage
 
 import odl_caol
 from odl_caol._spaces import ArrayOperator, array_of, element_of
 
+posix = pytest.mark.skipif(os.name != "posix", reason="needs signals, links or a POSIX shell")
 SCIPY_MODES = {"circular": "wrap", "symmetric": "reflect", "zero": "constant"}
 WEIGHTINGS = ("plain", "cells", "boundary nodes", "array")
 

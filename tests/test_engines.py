@@ -1,11 +1,11 @@
 """Dask and PyTorch give what NumPy gives in one process."""
 
 import os
-import signal
 
 import h5py
 import numpy as np
 import odl
+import psutil
 import pytest
 from helpers import SCIPY_MODES, blocky, relative, small_geometry, small_scan
 
@@ -77,7 +77,7 @@ def test_learning_survives_a_killed_worker(stack, cluster):
     def kill(_):
         steps.append(None)
         if len(steps) == 2:
-            os.kill(victim, signal.SIGKILL)
+            psutil.Process(victim).kill()
 
     result = odl_caol.learn_filters(stack, scheduler=cluster, callback=kill, **OPTIONS)
     assert victim not in cluster.run(os.getpid).values()

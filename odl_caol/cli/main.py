@@ -2,11 +2,11 @@
 
 import importlib
 import sys
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
+import odl_caol
 from odl_caol.cli import demo, doctor, inspect, learn, scans
 from odl_caol.cli.console import reporting
 
@@ -22,7 +22,7 @@ app = typer.Typer(
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"odl_caol {version('odl_caol')}")
+        typer.echo(f"odl_caol {odl_caol.__version__}")
         raise typer.Exit
 
 

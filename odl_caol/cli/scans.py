@@ -1,6 +1,8 @@
 """``odl-caol simulate``, ``reconstruct``, ``strengths`` and ``compare``."""
 
 import re
+import shlex
+import sys
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
@@ -165,7 +167,7 @@ def reconstruct(
         Option(
             "--output",
             "-o",
-            help=".npy, .tif, .h5, .mat, .zarr, .ome.zarr, .mrc, .nii, .dcm or .png; may repeat.",
+            help=".npy, .tif, .h5, .mat, .[ome.]zarr, .mrc, .nii, .dcm, .png or .html; may repeat.",
         ),
     ],
     method: Method = "caol",
@@ -247,8 +249,15 @@ def reconstruct(
                 announce()
             show(share)
 
+        command = shlex.join(["odl-caol", *sys.argv[1:]])
         result = odl_caol.reconstruct(
-            scan, method, out=outputs, scheduler=workers, progress=progress, **options
+            scan,
+            method,
+            out=outputs,
+            scheduler=workers,
+            progress=progress,
+            command=command,
+            **options,
         )
     announce()
     for output in outputs:

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol._checks import finite, non_negative, one_of, positive
+from odl_caol._display import Shown
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.kernels.padding import BOUNDARIES
 from odl_caol.kernels.potentials import POTENTIALS
 
 
 @dataclass(frozen=True, eq=False)
-class FilterBank:
+class FilterBank(Shown):
     """K filters of one shape, which act by true convolution.
 
     Parameters

@@ -1,6 +1,7 @@
 """A drawing of a scanner: the source's path, the panel and the volume."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ MOST_VIEWS = 2000
 
 def draw_geometry(axis: Any, geometry: ScanGeometry, rows: int, grid: Grid | None = None) -> None:
     """Draw on 3-D axes, to scale. The panel is the first view's, with its first cell marked."""
-    first, centre, across, down = geometry.vectors().reshape(-1, 4, 3).swapaxes(0, 1)
+    if geometry.centre_is_unknown:
+        geometry = replace(geometry, detector_offset=0.0)
+    first, centre, across, down = np.nan_to_num(geometry.vectors()).reshape(-1, 4, 3).swapaxes(0, 1)
     sides = np.array([geometry.cells * across[0], rows * down[0]])
     if geometry.detector == "parallel":  # each view's rays, from a little way off
         ways = 2 * geometry.field_radius * first / np.linalg.norm(first, axis=1, keepdims=True)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol._display import Shown
 from odl_caol._files import PathLike, atomic_write
 from odl_caol.ct.data.source import SLICE, VIEW
 from odl_caol.ct.geometry.grids import ZGrid
@@ -33,7 +34,7 @@ LARGEST_WHOLE_SCAN = 1 << 26  # rays
 
 
 @dataclass(frozen=True, eq=False)
-class Inspection:
+class Inspection(Shown):
     """What `inspect_scan` found.
 
     Attributes
@@ -104,6 +105,9 @@ class Inspection:
         with atomic_write(path) as (file,):
             file.write_text(self.draft, encoding="utf-8")
 
+    def _repr_png_(self) -> bytes | None:  # type: ignore[override]
+        return None if self.scan is None else super()._repr_png_()
+
     def _quick_slice(self) -> NDArray:
         scan, whole = self.middle.in_order(), self._opened
         if not scan.geometry.is_free:
@@ -129,8 +133,6 @@ class Inspection:
         projection = np.asarray(values.take(VIEW, 0).take(SLICE, slice(None, None, step)))[:, 0]
         degrees = None if scan.geometry.is_free else np.degrees(scan.geometry.angles)
         figure = plot_look(projection, scan.sinogram, degrees, image, preview_window(image))
-        if outline.geometry.centre_is_unknown:
-            outline = outline.with_offset(self.middle.geometry.detector_offset)
         z_grid = outline.z_grid or ZGrid(len(values), outline.row_spacing or outline.pixel_size)
         axis = next(one for one in figure.axes if one.name == "3d")
         draw_geometry(axis, outline.geometry, len(values), replace(outline.grid, z_grid=z_grid))

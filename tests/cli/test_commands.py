@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import TRUTH, blocky, relative, rmse, write_scan
+from helpers import TRUTH, blocky, posix, relative, rmse, write_scan
 from PIL import Image
 from typer.testing import CliRunner
 
@@ -124,7 +124,8 @@ def test_a_write_that_runs_out_of_space_leaves_the_old_file(suffix):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+@posix
+@pytest.mark.parametrize("how", ["SIGTERM", "SIGKILL"])
 def test_a_killed_run_resumes_to_the_same_filters(how):
     line = "learn truth.npy --size 5 --iterations 400 --accelerate -o"
     with subprocess.Popen(
@@ -132,7 +133,7 @@ def test_a_killed_run_resumes_to_the_same_filters(how):
     ) as process:
         while process.poll() is None and not Path("killed.npz.checkpoint").exists():
             time.sleep(0.005)
-        process.send_signal(how)
+        process.send_signal(how := getattr(signal, how))
         assert "Traceback" not in process.stderr.read()
     assert Path("killed.npz.checkpoint").exists()
     run(f"{line} killed.npz")

@@ -14,7 +14,7 @@ import numpy as np
 import odl
 import pytest
 import zarr
-from helpers import TRUTH, projections, small_scan, write_stack_file
+from helpers import TRUTH, posix, projections, small_scan, write_stack_file
 from typer.testing import CliRunner
 
 import odl_caol
@@ -28,7 +28,6 @@ SAMPLES = Path(__file__).parents[1] / "samples"
 COUNTS = projections(rows=3)
 IMAGE = (np.arange(144.0).reshape(12, 12) ** 2 % 17) / 16
 BUSY = "another run is working on it"
-posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, flock and symbolic links")
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from helpers import TRUTH, as_sinograms, projections, write_stack_file
+from helpers import TRUTH, as_sinograms, posix, projections, write_stack_file
 from PIL import Image
 from typer.testing import CliRunner
 
@@ -67,6 +67,7 @@ def test_slices_and_binning_and_the_line_on_what_was_read():
         "learn x.counts.npy -o bank.npz --init bank.npz",
     ],
 )
+@posix
 def test_no_command_writes_over_an_input_or_into_a_set_that_it_reads(line):
     Path("link").symlink_to("raw")
     np.save("x.counts.npy", TRUTH)
@@ -110,9 +111,8 @@ def test_an_interruption_promises_no_checkpoint_that_does_not_exist(monkeypatch)
     assert run("reconstruct scan.toml -o a.npy", 130) == "interrupted\n"
 
 
-@pytest.mark.parametrize(
-    ("options", "how"), [("", signal.SIGKILL), ("--scheduler processes", signal.SIGINT)]
-)
+@posix
+@pytest.mark.parametrize(("options", "how"), [("", "SIGKILL"), ("--scheduler processes", "SIGINT")])
 def test_a_killed_stack_resumes_without_a_traceback(options, how):
     pytest.importorskip("distributed")
     np.save("a.npy", projections(rows=40))
@@ -128,7 +128,7 @@ def test_a_killed_stack_resumes_without_a_traceback(options, how):
     ) as process:
         while process.poll() is None and not Path("killed.npy.checkpoint").exists():
             time.sleep(0.005)
-        os.killpg(process.pid, how)
+        os.killpg(process.pid, how := getattr(signal, how))
         said = process.stderr.read()
     assert said == "interrupted; the same command continues from killed.npy.checkpoint\n" * bool(
         options

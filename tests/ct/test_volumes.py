@@ -157,16 +157,24 @@ def test_a_volume_too_large_is_refused_with_the_binning_that_fits(tmp_path, monk
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "ep"}])
-@pytest.mark.parametrize("thickness", [1.25, 5.0])
-def test_neighbouring_slices_help_each_other(settings, thickness, request):
-    if not settings and thickness < 2.5:
+def test_neighbouring_slices_help_each_other(settings, request):
+    if not settings:
         request.applymarker(pytest.mark.xfail(strict=True, reason="the 3-D bank reaches 0.88"))
-    scan, truth = stack(thickness=thickness)
+    scan, truth = stack(thickness=1.25)
     together, alone = (
         relative(reconstruct(one, **settings).image, truth)
         for one in (scan, replace(scan, row_pitch=None))
     )
-    assert together < (0.87 if thickness < 2.5 else 1.0001) * alone
+    assert together < 0.87 * alone
+
+
+def test_thick_slices_help_each_other_under_ep_and_are_solved_alone_by_the_filters():
+    scan, truth = stack(thickness=5.0)
+    apart, shapes = replace(scan, row_pitch=None), set()
+    together, alone = (relative(reconstruct(one, "ep").image, truth) for one in (scan, apart))
+    assert together < 0.99 * alone
+    reconstruct(scan, preset="fast", callback=lambda x: shapes.add(x.ndim))
+    assert shapes == {2}
 
 
 def test_slabs_leave_no_seam_and_resume_and_spread(tmp_path, monkeypatch, cluster):

@@ -33,7 +33,11 @@ HELD_OUT_METHODS = ["default_fbp", "default_ep", *PRESETS]
 RUNS = {
     "paper": [(method, scan) for method in PAPER_METHODS for scan in DRAWS],
     "ours": [
-        *((m, DRAWS[0]) for m in ["default_ep", *ABLATION, "oracle_xcat", *PRESETS]),
+        *(
+            (method, scan)
+            for method in ["default_ep", *ABLATION, "oracle_xcat", *PRESETS]
+            for scan in DRAWS
+        ),
         *(
             (method, scan)
             for method in ["oracle_ep", "paper", "balanced", "best"]

@@ -88,6 +88,31 @@ rule draw_volume:
         "../scripts/draw_volume.py"
 
 
+rule draw_calibration:
+    input:
+        downloads=[download_of("imat"), download_of("ta")],
+        style=STYLE,
+    output:
+        figure_files("ours_calibration", "CT"),
+    log:
+        WORK / "logs" / "draw/ours_calibration.log",
+    benchmark:
+        WORK / "benchmarks" / "draw/ours_calibration.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+        gpu=GPUS,
+    params:
+        folder=config["downloads"],
+        binning=config["binning"],
+        backend=config["backend"],
+        code=[CODE, SHIPPED_BANKS],
+    script:
+        "../scripts/draw_calibration.py"
+
+
 rule draw_diagram:
     input:
         rules=expand("workflow/rules/{part}.smk", part=["learning", "ct", "figures"]),
@@ -135,6 +160,7 @@ rule tabulate:
         mem_mb=1500,
     params:
         harder=HARDER,
+        draws=DRAWS,
         labels={name: method["label"] for name, method in METHODS.items()},
     script:
         "../scripts/tabulate_results.py"
@@ -156,6 +182,7 @@ rule summarize:
                 *CT_FIGURES,
                 "ours_iterations",
                 "ours_volume",
+                "ours_calibration",
             ],
             suffix=["png", "pdf"],
         ),

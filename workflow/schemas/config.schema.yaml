@@ -49,7 +49,7 @@ properties:
   draws: {$ref: "#/$defs/count"}
   chest_slices: {type: array, items: {type: integer, minimum: 0, maximum: 8}, minItems: 1, uniqueItems: true}
   other_scans: {type: array, items: {type: string}, minItems: 1}
-  measured: {type: array, items: {enum: [rods, rock, tooth, wood, imat, tb]}, minItems: 1, uniqueItems: true}
+  measured: {type: array, items: {enum: [rods, rock, tooth, wood, imat, tb, cylinder]}, minItems: 1, uniqueItems: true}
   long_runs:
     type: object
     additionalProperties: false

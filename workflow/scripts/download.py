@@ -13,8 +13,8 @@ GROUPS = {
     "xcist": ("xcist/", ".zip"),
     "chest": ("clinical/chest/", ".dcm"),
     "dose10000": ("xcat/", ("slice840.mat", "sino_fan.mat", "wi.mat")),
-    "tb": ("htc2022/htc2022_tb", ".mat"),
-    **{name: (f"measured/{name}/", "") for name in odl_caol.datasets.MEASURED},
+    **{name: (f"htc2022/htc2022_{name}", ".mat") for name in ("ta", "tb")},
+    **{name: (f"measured/{name}/", "") for name in (*odl_caol.datasets.MEASURED, "cylinder")},
 }
 
 log_to(snakemake)

@@ -1,19 +1,16 @@
-"""How well a method predicts the unused views of a measured scan, with the corrections on."""
-
-from dataclasses import replace
+"""A method's error on a measured scan, by the views that it was not given."""
 
 from job import log_to, write_json
 
 import odl_caol
 
 MOST_VIEWS = 91
+CONE_BINNING = 2
 
 log_to(snakemake)
-scan = odl_caol.datasets.measured_scan(snakemake.wildcards.scan, snakemake.params.folder)
-if (binning := snakemake.params.binning) > 1:
-    scan = replace(
-        scan, image_shape=scan.image_shape[0] // binning, pixel_size=scan.pixel_size * binning
-    )
-step = -(-scan.geometry.views // MOST_VIEWS)
-misfit = odl_caol.held_out_misfit(scan, view_step=step, **snakemake.params.method["settings"])
-write_json(snakemake.output[0], {"misfit": misfit, "views": -(-scan.geometry.views // step)})
+scan = odl_caol.datasets.open_measured_scan(snakemake.wildcards.scan, snakemake.params.folder)
+binning = max(snakemake.params.binning, CONE_BINNING if scan.outline.geometry.is_cone else 1)
+views = scan.outline.geometry.views
+step, settings = -(-views // MOST_VIEWS), snakemake.params.method["settings"]
+error = odl_caol.held_out_error(scan.select(binning=binning), view_step=step, **settings)
+write_json(snakemake.output[0], {"error": 100 * error, "views": -(-views // step)})

@@ -71,10 +71,9 @@ for path in map(Path, snakemake.input.long_runs):
     means.loc[(path.stem, label), ["rmse_hu", "ssim"]] = run["rmse_hu"][-1], run["ssim"]
 write("ct_errors", means.reset_index().rename(columns={"method": "Key"}))
 
-ablated = ours.scan == ours.scan[0]
+ablated = ours[ours.scan.isin(snakemake.params.draws)].drop_duplicates(["method", "scan"])
 write(
-    "ours_ablation",
-    ours[ablated].drop_duplicates("method")[["label", "rmse_hu", "ssim"]],
+    "ours_ablation", ablated.groupby("label", sort=False)[["rmse_hu", "ssim"]].mean().reset_index()
 )
 chest = ours[ours.scan.str.fullmatch(r"chest.*\d") & ours.method.isin(CHEST_METHODS)]
 chest = side_by_side(chest, "rmse_hu")
@@ -90,7 +89,9 @@ rows = []
 for path in map(Path, snakemake.input.held_out):
     record, label = read_json(path), snakemake.params.labels[path.parent.name]
     rows.append({"scan": f"{path.stem}, {record['views']} views", "label": label, **record})
-write("ours_measured", side_by_side(pd.DataFrame(rows), "misfit"))
+measured = side_by_side(pd.DataFrame(rows), "error").set_index("Scan")
+measured.loc["geometric mean"] = np.exp(np.log(measured).mean())
+write("ours_measured", measured.round(2).reset_index())
 volumes = dict(np.load(snakemake.input.volume))
 truth = volumes.pop("truth")
 rows = [{"label": name, **asdict(odl_caol.compare(one, truth))} for name, one in volumes.items()]

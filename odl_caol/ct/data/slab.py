@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import positive, whole
+from odl_caol._display import Shown
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.support import Support
 from odl_caol.ct.data.surroundings import Surroundings
@@ -73,8 +74,8 @@ class Phase(NamedTuple):
     delta_over_beta: float
 
 
-@dataclass(frozen=True, eq=False)
-class Slab:
+@dataclass(frozen=True, eq=False, repr=False)
+class Slab(Shown):
     """Line integrals, their weights, the scanner, and the image that is wanted.
 
     It checks and repairs nothing. `Scan` does, and describes the fields.
@@ -83,43 +84,48 @@ class Slab:
     sinogram: NDArray
     geometry: ScanGeometry
     _: KW_ONLY
-    weights: NDArray = field(repr=False)
+    weights: NDArray
     image_shape: tuple[int, ...]
     pixel_size: float
     row_pitch: float | None = None
     axis_tilt: float = 0.0
     nonnegative: bool = True
     maximum: float | None = None
-    support: Support | None = field(default=None, repr=False)
+    support: Support | None = None
     beam_hardening: tuple[float, ...] | Literal["auto"] = ()
     phase: Phase | None = None
     # A rolled panel has the axis_tilt that goes with it, so that each row knows its own centre.
     roll_deg: float = 0.0
     # With the axis beside the central ray, a ray at u mm meets the panel at u / (1 - keystone u).
-    keystone: float = field(default=0.0, repr=False)
+    keystone: float = 0.0
     # The height of a stack's middle on the detector, in mm. A cone's geometry has its own.
-    elevation: float = field(default=0.0, repr=False)
+    elevation: float = 0.0
     # The keys that are "auto", but for the centre: those still to be found, and all that were.
-    unknown: frozenset[str] = field(default=frozenset(), repr=False)
-    automatic: frozenset[str] = field(default=frozenset(), repr=False)
-    has_flat: bool = field(default=False, repr=False)
-    is_levelled: bool = field(default=False, repr=False)  # by an estimated flat field
-    file_cells: FileCells | None = field(default=None, repr=False)
+    unknown: frozenset[str] = frozenset()
+    automatic: frozenset[str] = frozenset()
+    has_flat: bool = False
+    is_levelled: bool = False  # by an estimated flat field
+    file_cells: FileCells | None = None
     # The slices of a volume that is solved as one, and the row that sets its parameters.
     z_grid: ZGrid | None = None
-    typical_row: "Slab | None" = field(default=None, repr=False)
-    surroundings: Surroundings | None = field(default=None, repr=False)
+    typical_row: "Slab | None" = None
+    surroundings: Surroundings | None = None
     # On a free path: all slices, if only some are wanted, and what all slabs take the object for.
-    whole_z_grid: ZGrid | None = field(default=None, repr=False)
-    traits: Traits | None = field(default=None, repr=False)
+    whole_z_grid: ZGrid | None = None
+    traits: Traits | None = None
     # Whether the weights were given, scaled to the data's noise, or fitted to it.
-    noise_model: Literal["given", "relative", "fitted"] = field(default="given", repr=False)
+    noise_model: Literal["given", "relative", "fitted"] = "given"
     # For each cell, the variance of an unknown offset that all its rays share.
-    offset_variances: NDArray | None = field(default=None, repr=False)
-    panel: Panel | None = field(default=None, repr=False)
-    was_reversed: bool = field(default=False, repr=False)
-    findings: tuple[Finding, ...] = field(default=(), repr=False)
-    inputs: tuple[Path, ...] = field(default=(), repr=False)
+    offset_variances: NDArray | None = None
+    panel: Panel | None = None
+    was_reversed: bool = False
+    findings: tuple[Finding, ...] = ()
+    inputs: tuple[Path, ...] = ()
+
+    def __repr__(self) -> str:
+        shape = (self.volume_slices,) * self.is_stack + tuple(self.image_shape)
+        image = f"{' x '.join(map(str, shape))} pixels of {self.pixel_size:.4g} mm"
+        return f"{type(self).__name__}({self.geometry!r}, for {image})"
 
     def changed(self, **changes: object) -> Self:
         """Return a copy with other fields, which are taken as they are."""

@@ -14,7 +14,7 @@ from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ConeGeometry(ScanGeometry):
     """A cone beam: a flat `ScanGeometry` with ``rows`` of cells, ``row_pitch`` mm apart.
 

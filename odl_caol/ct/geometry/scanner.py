@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from odl.applications import tomo
 
 from odl_caol._checks import finite, one_of, positive, whole
+from odl_caol._display import Shown
 from odl_caol.ct.geometry.grids import Grid
 
 DETECTORS = ("flat", "arc", "parallel")
@@ -35,8 +36,8 @@ SCANNERS: dict[str, dict[str, Any]] = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class ScanGeometry:
+@dataclass(frozen=True, eq=False, repr=False)
+class ScanGeometry(Shown):
     """A 2-D scanner. Lengths are mm, and ``angles`` are radians in any order.
 
     At the angle b the source is at ``source_to_center * (sin b, -cos b)``. Cell i lies at
@@ -94,6 +95,12 @@ class ScanGeometry:
                 f"detector_pitch = {self.detector_pitch} and source_to_detector = "
                 f"{self.source_to_detector} give a fan of {2 * widest:.0f} degrees. Are both in mm?"
             )
+
+    def __repr__(self) -> str:
+        rows, degrees = f"{self.rows} x " if hasattr(self, "rows") else "", np.degrees(self.angles)
+        span = f" from {degrees.min():.4g} to {degrees.max():.4g} degrees" * (not self.is_free)
+        cells = f"{rows}{self.cells} cells of {self.detector_pitch:.4g} mm"
+        return f"{type(self).__name__}({self.detector}, {self.views} views{span}, {cells})"
 
     @property
     def views(self) -> int:

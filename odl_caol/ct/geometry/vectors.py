@@ -27,7 +27,7 @@ def unit(vectors: NDArray) -> NDArray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class PathRow(ScanGeometry):
     """One row of a panel on any path. It is no 2-D scan, but the corrections judge it as one."""
 
@@ -135,9 +135,6 @@ class VectorGeometry(ScanGeometry):
             "source_to_center": float(near),
             "source_to_detector": float(far),
         }
-
-    def __repr__(self) -> str:
-        return f"VectorGeometry({self.views} {self.detector} views of {self.rows} x {self.cells})"
 
     @property
     def has_source(self) -> bool:

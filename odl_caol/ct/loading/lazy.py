@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from odl_caol._activity import activity
 from odl_caol._checks import whole
+from odl_caol._display import Shown
 from odl_caol._files import named
 from odl_caol._memory import fits_in_memory
 from odl_caol.ct.calibration.calibration import Calibration
@@ -75,7 +76,7 @@ class StoredSlab:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LazyScan:
+class LazyScan(Shown):
     """What `open_scan` returns: a scan that `reconstruct` reads slab by slab.
 
     Its `shape` needs no data. An automatic centre of rotation is found from a few slices, when

@@ -43,7 +43,7 @@ _SHARED = (
 _DERIVED = ("keystone", "elevation", "automatic", "has_flat", "whole_z_grid")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Scan(Slab):
     """Measured line integrals and all that is needed to reconstruct them.
 
@@ -98,15 +98,15 @@ class Scan(Slab):
 
     _: KW_ONLY
     # Given in any of the forms above, these have their types in `Slab` once the scan is made.
-    weights: Any = field(default=None, repr=False)
+    weights: Any = None
     relative_weights: bool = False
     image_shape: Any = None
     pixel_size: Any = None
-    image_slices: int | None = field(default=None, repr=False)
-    slice_thickness: float | None = field(default=None, repr=False)
+    image_slices: int | None = None
+    slice_thickness: float | None = None
     roll_deg: Any = None
     phase: Any = None
-    support: Any = field(default=None, repr=False)
+    support: Any = None
 
     z_grid: ZGrid | None = field(default=None, init=False)
     layers: InitVar[ZGrid | None] = None

@@ -1,5 +1,7 @@
 """The data term of CT."""
 
+import math
+
 import numpy as np
 import odl
 import scipy.fft
@@ -12,6 +14,7 @@ from odl_caol.kernels.arrays import Array, double_sum, fft_of, like
 from odl_caol.operators.resampling import interpolation_matrix
 
 LOWEST_FREQUENCY = 0.1  # cycles a view, which the ramp takes a constant for
+MOST_KEPT_RAYS = 4e6  # of a term; a larger one has no memory to spare
 PADDING, MARGIN = 1.2, 4  # a factor, and the least rows, so that a view's ends share no noise
 
 
@@ -118,11 +121,13 @@ class FilteredTerm(_ReducedTerm):
         excess = (ramp_end / frequencies.clip(LOWEST_FREQUENCY / cells)).clip(1)
         excess = np.maximum(excess, noise.excess(frequencies, across_rows)) if noise else excess
         self._shares = like(1 - 1 / np.atleast_2d(excess)[:, None], self.data)
+        self._kept = self._spreads() if math.prod(self.data.shape) < MOST_KEPT_RAYS else None
+
+    def _spreads(self) -> Array:
+        return (self.weights > 0) / (self.weights + (self.weights == 0)) ** 0.5
 
     def _shared(self, slopes: Array) -> Array:
         fft, (rows, _, cells) = fft_of(slopes), slopes.shape
-        spreads = (self.weights > 0) / (
-            self.weights + (self.weights == 0)
-        ) ** 0.5  # not worth keeping
+        spreads = self._spreads() if self._kept is None else self._kept
         spectra = fft.rfftn(spreads * slopes, s=self._lengths, axes=self._axes) * self._shares
         return spreads * fft.irfftn(spectra, s=self._lengths, axes=self._axes)[:rows, :, :cells]

@@ -11,7 +11,6 @@ from odl_caol.ct.geometry.grids import Grid
 
 FEWEST_VIEWS, VIEWS_PER_PIXEL = 300, 0.4  # of the image's width
 RAMP_ENDS = (1 / 200, 1 / 4)  # cycles a pixel
-DATA_SHARE = 0.3
 FEWEST_IN_A_SUBSET = 48
 LEAK_STEPS = 3
 
@@ -19,14 +18,16 @@ LEAK_STEPS = 3
 def is_dense(scan: Slab) -> bool:
     """Return whether a scan has that many views."""
     geometry = scan.geometry
-    width = min(max(scan.image_shape), 2 * geometry.field_radius / scan.pixel_size)
+    centred = geometry.cells * geometry.resolution  # a plan comes before the centre is found
+    field = centred if geometry.centre_is_unknown else 2 * geometry.field_radius
+    width = min(max(scan.image_shape), field / scan.pixel_size)
     return not geometry.is_free and geometry.views >= max(FEWEST_VIEWS, VIEWS_PER_PIXEL * width)
 
 
 def ramp_end(balance: float, scan: Slab) -> float:
     """Return it in cycles a mm, given where the data's curvature equals the prior's bound."""
     lowest, highest = (one / scan.pixel_size for one in RAMP_ENDS)
-    return min(max(balance / DATA_SHARE, lowest), highest)
+    return min(max(balance, lowest), highest)
 
 
 def subset_count(scan: Slab, grid: Grid, end: float, is_traced: bool) -> int:

@@ -16,6 +16,7 @@ from odl_caol.ct.methods.method import FilteredBackProjection, Method
 from odl_caol.ct.methods.model import describe_job
 from odl_caol.ct.methods.path_extent import with_reached_grid
 from odl_caol.ct.preprocess.binning import binned
+from odl_caol.ct.run.stand_in import FEWEST_CELLS
 
 BYTES_PER_SPARE_RAY = 32
 MARGIN = 4  # slices on each side of a slab, which are solved and dropped
@@ -122,7 +123,10 @@ class Partition:
 
     def is_cut_out(self, size: int) -> bool:
         """Return whether a coarse volume stands in for what a slab's rays cross beyond it."""
-        if not (self._margin and isinstance(self.header.geometry, ConeGeometry)):
+        geometry = self.header.geometry
+        if not (self._margin and isinstance(geometry, ConeGeometry)):
+            return False
+        if geometry.cells < 2 * FEWEST_CELLS:  # too small to have a coarse copy
             return False
         if size < self._volume.volume_slices:
             return True

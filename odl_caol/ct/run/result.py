@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from odl_caol._display import Shown
 from odl_caol.filters.bank import FilterBank
 from odl_caol.solvers.bpegm import History
 
 
-@dataclass(frozen=True, eq=False)
-class Reconstruction:
+@dataclass(frozen=True, eq=False, repr=False)
+class Reconstruction(Shown):
     """The result of `reconstruct`. ``numpy.asarray`` gives its image.
 
     Attributes
@@ -35,6 +36,11 @@ class Reconstruction:
     settings: dict[str, Any]
     history: History
     filters: FilterBank | None = None
+
+    def __repr__(self) -> str:
+        size = f"{' x '.join(map(str, self.image.shape))} pixels of {self.pixel_size:.4g} mm"
+        method, findings = self.settings.get("method"), len(self.settings.get("findings", []))
+        return f"Reconstruction({size}{f', by {method}' * bool(method)}, {findings} findings)"
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
         return np.array(self.image, dtype=dtype, copy=copy)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,6 +71,15 @@ class FileSink:
     def array(self) -> NDArray:
         """Delete the checkpoint, and return its pictures."""
         return self._file.removed()
+
+
+class Target(Protocol):
+    """All that a run needs of where its slices go."""
+
+    records: dict[int, SliceRecord]
+
+    def put(self, index: int, picture: NDArray, record: SliceRecord) -> None:
+        """Take a finished slice."""
 
 
 Sink = MemorySink | FileSink

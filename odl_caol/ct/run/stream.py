@@ -20,7 +20,7 @@ from odl_caol.ct.run.job import Finished
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.record import Record
 from odl_caol.ct.run.settings import method_of
-from odl_caol.ct.run.sinks import FileSink, Sink
+from odl_caol.ct.run.sinks import FileSink, Target
 from odl_caol.ct.run.workers import (
     across_workers,
 )
@@ -31,7 +31,7 @@ from odl_caol.solvers.bpegm import History
 THINNEST_RETRY = 2  # slices
 
 
-def _scratch_files(sink: Sink, files: ExitStack) -> Iterator[Path]:
+def _scratch_files(sink: Target, files: ExitStack) -> Iterator[Path]:
     """Name files beside the checkpoint, where workers see them and a repeated run reuses them."""
     if isinstance(sink, FileSink):
         stem = sink.path
@@ -60,7 +60,7 @@ def _retreat(run: Run, size: int, error: RuntimeError) -> tuple[Run, int]:
     return run, size
 
 
-def _results(run: Run, sink: Sink, after_step: StepCallback) -> Generator[tuple[int, Finished]]:
+def _results(run: Run, sink: Target, after_step: StepCallback) -> Generator[tuple[int, Finished]]:
     """Yield the missing slices, each with the size of its slab."""
     size = run.slab_size
     while True:
@@ -90,7 +90,10 @@ def _numbered(run: Run, by_index: dict[int, tuple[Finding, ...]]) -> tuple[Findi
 
 
 def fill(
-    run: Run, sink: Sink, progress: Callable[[float], object] | None, callback: StepCallback | None
+    run: Run,
+    sink: Target,
+    progress: Callable[[float], object] | None,
+    callback: StepCallback | None,
 ) -> History:
     """Put the missing slices into the sink, and return the history of the last."""
     count, history, steps = run.scan.volume_slices, History(), itertools.count(1)
@@ -129,7 +132,7 @@ def fill(
     return history
 
 
-def final_record(run: Run, sink: Sink) -> Record:
+def final_record(run: Run, sink: Target) -> Record:
     """Return the run's record with what the finished slices add to it."""
     slices = [sink.records[index] for index in range(run.scan.volume_slices)]
     if all(any(finding.kind == "blank" for finding in one.findings) for one in slices):

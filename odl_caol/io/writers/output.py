@@ -29,6 +29,7 @@ _WRITERS = {
     ".nii.gz": "nifti",
     ".dcm": "dicom",
     ".png": "preview",
+    ".html": "report",
 }
 
 
@@ -62,9 +63,14 @@ def check_image_output(path: PathLike, inputs: Iterable[PathLike], slices: int) 
     return path
 
 
+def is_report(path: Path) -> bool:
+    """Return whether an output shows more than the image."""
+    return _writer(path) == "report"
+
+
 def bytes_per_voxel(path: Path) -> float:
     """Return what an output takes, if it cannot be compressed."""
-    return {"dicom": 2, "ome_zarr": 4 * 8 / 7, "preview": 0}.get(_writer(path), 4)
+    return {"dicom": 2, "ome_zarr": 4 * 8 / 7, "preview": 0, "report": 0}.get(_writer(path), 4)
 
 
 def _write_dicom(path: Path, volume: Volume, text: str) -> list[Path]:
@@ -95,8 +101,9 @@ def write_volume(path: Path, volume: Volume) -> list[Path]:
 def save_reconstruction(path: PathLike, result: Reconstruction) -> list[Path]:
     """Write the image in the format of the suffix, and its settings as PATH.json; return the files.
 
-    The suffixes are .npy, .tif, .h5, .mat, .zarr, .ome.zarr, .mrc, .nii, .nii.gz, .dcm and .png. A
-    stack becomes numbered files in DICOM, and in a PNG preview its middle slice, or three cuts.
+    The suffixes are .npy, .tif, .h5, .mat, .zarr, .ome.zarr, .mrc, .nii, .nii.gz, .dcm, .png and
+    .html. A stack becomes numbered files in DICOM, and in a PNG preview its middle slice, or three
+    cuts.
     """
     image = result.image
     pictures = MemoryArray(image.reshape(-1, *image.shape[-2:]))

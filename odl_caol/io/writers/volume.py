@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol.ct.run.record import Record
+from odl_caol.ct.run.review import Review
 from odl_caol.storage.arrays import StoredArray
 
 
@@ -20,6 +21,7 @@ class Volume:
     is_stack: bool
     pixel_size: float
     settings: Record
+    review: Review | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,0 +1,240 @@
+"""Scans with as many views as cells, beside algotom and RTK. Run it on an idle machine."""
+
+import itertools
+import math
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import psutil
+from cases import STORE
+from timing import report_ratios, run_parts, seconds, take_turns
+from volumes import cone_scan, ellipsoids, peer
+
+import odl_caol
+from odl_caol import Scan
+from odl_caol.ct.methods import dense_views
+from odl_caol.ct.methods.method import FilteredBackProjection
+from odl_caol.ct.projectors import fourier
+from odl_caol.ct.run.partition import Partition
+from odl_caol.ct.run.plan import Run
+from odl_caol.storage.arrays import Box, StoredArray
+from odl_caol.training.fitting import calibrated
+
+PHOTONS = 1e4
+LAB_CONE = {"source_to_center": 76.7, "source_to_detector": 1127.5, "detector_pitch": 0.2}
+TIMED_PASSES = 3
+
+
+@cache
+def dense_slice(size: int, seed: int = 6) -> tuple[Scan, np.ndarray]:
+    """Return a phantom's scan with 1500 views for each 1024 cells, made on a finer grid."""
+    views, path = size * 1500 // 1024, STORE / f"dense{size}_{seed}.npy"
+    angles, fine = np.arange(views) * np.pi / views, odl_caol.random_phantom(2 * size, seed)
+    geometry = odl_caol.ScanGeometry(
+        "parallel", angles=angles, cells=size, detector_pitch=200 / size
+    )
+    if not path.exists():
+        STORE.mkdir(parents=True, exist_ok=True)
+        np.save(path, odl_caol.line_integrals(fine, 100 / size, geometry).astype("f4"))
+    counts = odl_caol.noisy_counts(np.load(path), PHOTONS)
+    return Scan.from_counts(counts, geometry, photons=PHOTONS), odl_caol.match_grid(
+        fine, (size, size)
+    )
+
+
+def error_of(image: np.ndarray, truth: np.ndarray) -> float:
+    return odl_caol.compare(image, truth).relative_error
+
+
+def timed(label: str, scan: Scan, truth: np.ndarray, **settings: Any) -> float:
+    results = []
+    time = seconds(lambda: results.append(odl_caol.reconstruct(scan, **settings)))
+    print(f"  {label}: {error_of(results[0].image, truth):.2%} in {time:.1f} s", flush=True)
+    return time
+
+
+def fbp() -> None:
+    """FBP of 1500 views of 1024 cells. Neither corrects the data; algotom gets its best window."""
+    from algotom.rec.reconstruction import dfi_reconstruction, fbp_reconstruction
+
+    scan, truth = dense_slice(1024)
+    options = {"angles": scan.geometry.angles, "apply_log": False}
+    theirs = {
+        "algotom, Fourier": partial(dfi_reconstruction, scan.sinogram, 511.5, **options),
+        "algotom, FBP": partial(fbp_reconstruction, scan.sinogram, 511.5, gpu=False, **options),
+    }
+    ours = partial(odl_caol.reconstruct, scan, "fbp", corrections=False)
+    print(f"  ours: {error_of(ours().image, truth):.2%}")
+    for name, work in theirs.items():
+        images = [work(filter_name=one).clip(0) for one in ("hann", "blackman", "parzen")]
+        # It has its own orientation and scale.
+        turned = [np.rot90(one, k)[::way] for one in images for k in range(4) for way in (1, -1)]
+        least = min(
+            error_of(one * np.vdot(one, truth) / np.vdot(one, one), truth) for one in turned
+        )
+        print(f"  {name}: {least:.2%}")
+    checked = partial(odl_caol.reconstruct, scan, "fbp")
+    report_ratios(take_turns({"ours": ours, "ours with its checks": checked, **theirs}, 2))
+
+
+def default() -> None:
+    """The default on that slice, with the steps for few views, and at twice the size."""
+    odl_caol.reconstruct(dense_slice(256)[0])  # loads the kernels
+    scan, truth = dense_slice(1024)
+    time = timed("1024", scan, truth)
+    print(f"  planned: {odl_caol.plan_reconstruction(scan).seconds:.1f} s")
+    timed("fast", scan, truth, preset="fast")
+    with (
+        mock.patch.object(dense_views, "FEWEST_VIEWS", math.inf),
+        mock.patch.object(fourier, "FEWEST_VIEWS", math.inf),
+    ):
+        print(f"  ratio {timed('as for few views', scan, truth) / time:.1f}")
+    print(f"  ratio {timed('2048', *dense_slice(2048)) / time:.1f}")
+
+
+def stack() -> None:
+    """Sixteen independent slices of 512 cells, beside sixteen times one alone."""
+    one = dense_slice(512)[0]
+    rays = np.load(STORE / "dense512_6.npy")
+    counts = odl_caol.noisy_counts(np.stack([rays] * 16), PHOTONS)
+    many = Scan.from_counts(counts, one.geometry, photons=PHOTONS)
+    for method in ("fbp", "caol"):
+        alone = take_turns({"one": partial(odl_caol.reconstruct, one, method)}, 2)["one"].min()
+        each = seconds(partial(odl_caol.reconstruct, many, method)) / 16
+        print(f"  {method}: {each:.2f} s a slice, {alone:.2f} s alone, ratio {alone / each:.1f}")
+
+
+class Rods(StoredArray):
+    """Noisy counts ``(rows, views, cells)`` of upright rods, which are made as they are read."""
+
+    def __init__(self, geometry: odl_caol.ConeGeometry) -> None:
+        self.shape = geometry.rows, geometry.views, geometry.cells
+        self.dtype, self.chunks = np.dtype("u2"), (1, 1, geometry.cells)
+        normals, self._flat = geometry.angles[:, None] - geometry.fan_angles, np.float32(0)
+        for x, y, radius, value in [(0, 0, 0.8, 1.0), (0.3, 0.2, 0.2, 1.0), (-0.4, 0.1, 0.1, 2.0)]:
+            sides = geometry.ray_distances / geometry.field_radius
+            sides = sides - x * np.cos(normals) - y * np.sin(normals)
+            self._flat = self._flat + 2 * value * np.sqrt(
+                (radius**2 - sides**2).clip(0), dtype="f4"
+            )
+        distances = np.hypot(geometry.source_to_detector, geometry.positions)
+        self._lengths = np.hypot(1, geometry.heights[:, None] / distances).astype("f4")
+        self._noise = np.random.default_rng(0).standard_normal(
+            (2 * geometry.views, geometry.cells), "f4"
+        )
+
+    def read(self, box: Box) -> np.ndarray:
+        counts = np.empty([one.stop - one.start for one in box], self.dtype)
+        for index, row in enumerate(range(box[0].start, box[0].stop)):
+            means = PHOTONS * np.exp(-self._flat[box[1:]] * self._lengths[row, box[2]])
+            counts[index] = (
+                means + np.sqrt(means) * self._noise[row * 37 % self.shape[1] :][box[1:]]
+            )
+        return counts
+
+
+def lab_cone(views: int, cells: int, binning: int = 1) -> odl_caol.LazyScan:
+    """Return a scan file of that size, whose data are `Rods`."""
+    path, pitch = Path(tempfile.mkdtemp(), "scan.toml"), 400 / cells
+    with path.with_name("views.raw").open("wb") as file:
+        file.truncate(2 * views * cells**2)
+    keys = LAB_CONE | {"detector_pitch": pitch, "row_pitch": pitch}
+    path.write_text(
+        f'[data]\nfile = "views.raw"\nshape = {[cells, views, cells]}\ndtype = "uint16"\n'
+        f'axes = ["row", "view", "detector"]\nkind = "counts"\nphotons = {PHOTONS}\n'
+        '[geometry]\ndetector = "cone"\nangles_deg = { stop = 360 }\n'
+        + "".join(f"{key} = {value}\n" for key, value in keys.items())
+    )
+    scan = odl_caol.open_scan(path)
+    path.with_name("views.raw").unlink()
+    return replace(scan, source=replace(scan.source, values=Rods(scan.geometry))).select(
+        None, binning
+    )
+
+
+def fdk() -> None:
+    """FDK of 720 views of 512 x 512 into 512^3 voxels, both from line integrals in memory."""
+    odl_caol.reconstruct(lab_cone(48, 48), "fbp")  # loads the kernels
+    scan = replace(lab_cone(720, 512).load(), image_shape=512, image_slices=512)
+    ours = seconds(partial(odl_caol.reconstruct, scan, "fbp", corrections=False))
+    checked = seconds(partial(odl_caol.reconstruct, scan, "fbp"))
+    print(f"  ours: {ours:.1f} s, and {checked:.1f} s with its corrections", flush=True)
+    print(f"  planned: {odl_caol.plan_reconstruction(scan, 'fbp').seconds:.1f} s")
+    keys = {name: getattr(scan.geometry, name) for name in ("angles", *LAB_CONE)}
+    np.savez(path := STORE / "fdk.npz", sinogram=scan.sinogram, pixel_size=scan.pixel_size, **keys)
+    del scan
+    theirs = peer("rtk_fdk", scan=path)
+    path.unlink()
+    print(f"  RTK: {theirs:.0f} s, ratio {theirs / ours:.1f}, and {theirs / checked:.1f}")
+
+
+def with_peak(work: Callable[[], Any]) -> tuple[float, float]:
+    """Return the seconds that some work takes, and the process's most bytes meanwhile."""
+    done, sizes = threading.Event(), [0]
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            sizes.append(psutil.Process().memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        return seconds(work), max(sizes)
+    finally:
+        done.set()
+
+
+def _one_slab(method: str, binning: int) -> None:
+    """Run the slab at a fifth of the height, whose rows are about as many as most have."""
+    scan = lab_cone(3142, 2000, binning)
+    print(f"  plan: {(plan := odl_caol.plan_reconstruction(scan, method))}", flush=True)
+    runs = [Run(scan, odl_caol.Settings(method=method).with_preset(True))]
+    first = plan.slabs // 5 * plan.slab_slices
+    others = set(range(plan.shape[0])) - set(range(first, first + plan.slab_slices))
+
+    def share() -> None:
+        runs.append(next(calibrated(runs[0]).jobs(others, plan.slab_slices, None)))
+
+    shared, peak = with_peak(share)
+    solve = FilteredBackProjection.solve_in_passes
+    with mock.patch.object(
+        FilteredBackProjection,
+        "solve_in_passes",
+        lambda self, slabs, header: solve(self, itertools.islice(slabs, TIMED_PASSES), header),
+    ):
+        time, slab_peak = with_peak(lambda: sum(1 for _ in runs[1].results()))
+    time *= max(1, plan.passes / TIMED_PASSES)
+    print(f"  shared work: {shared:.0f} s and {peak / 1e9:.1f} GB")
+    planned = plan.seconds / plan.slabs
+    print(f"  a slab: {time:.0f} s, planned {planned:.0f} s; {slab_peak / 1e9:.1f} GB")
+
+
+def large_fdk() -> None:
+    """One slab of FDK from 3142 views of 2000 x 2000. Its time is scaled from three passes."""
+    _one_slab("fbp", 1)
+
+
+def large_default() -> None:
+    """One slab of the default on that scan, binned by 2."""
+    _one_slab("caol", 2)
+
+
+def slabs() -> None:
+    """The cone of 128^3 voxels from 60 views, whole and in slabs."""
+    odl_caol.reconstruct(ellipsoids.cone_scan(ellipsoids.Ellipsoids.random(), ellipsoids.cone())[0])
+    whole = timed("whole", *cone_scan(128))
+    for size in (43, 23):
+        with mock.patch.object(Partition, "_sizes", return_value=[size]):
+            print(f"  ratio {timed(f'slabs of {size}', *cone_scan(128)) / whole:.2f}")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", odl_caol.ScanWarning)
+    run_parts(__doc__, fbp, default, stack, slabs, large_fdk, large_default, fdk)

@@ -1,0 +1,105 @@
+"""A report as one HTML file, which needs no network."""
+
+import base64
+import html
+import json
+import zlib
+from collections.abc import Callable, Iterator
+from importlib import resources
+from pathlib import Path
+from string import Template
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from odl_caol._display import png_of
+from odl_caol._files import software
+from odl_caol.ct.run.review import Review, SmallCopy
+from odl_caol.io.calibration_plots import draw_hardening, draw_shifts
+from odl_caol.io.writers.preview import preview_window
+from odl_caol.io.writers.volume import Volume
+
+LEVELS = 4095
+
+
+def _picture(draw: Callable[[Axes], object], caption: str) -> str:
+    figure = Figure((5.6, 3.8), layout="constrained")
+    draw(figure.subplots())
+    source = f"data:image/png;base64,{base64.b64encode(png_of(figure)).decode()}"
+    return (
+        f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
+    )
+
+
+def _draw_residual(axis: Axes, scores: NDArray) -> None:
+    limit = max(3.0, float(np.quantile(abs(scores), 0.99)))
+    shown = axis.imshow(scores, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    axis.set(title="The residual of a typical row", xlabel="cell", ylabel="view")
+    axis.figure.colorbar(shown, label="times the noise")
+
+
+def _pictures(volume: Volume, review: Review) -> Iterator[str]:
+    found = volume.settings.get("calibration", {})
+    if shifts := found.get("shifts"):
+        yield _picture(
+            lambda axis: draw_shifts(axis, shifts), "Each view was moved back by so much."
+        )
+    if curve := found.get("beam_hardening"):
+        caption = "Each line integral was replaced by its value on this curve."
+        yield _picture(lambda axis: draw_hardening(axis, curve, review.largest_ray), caption)
+    if (scores := review.residual) is not None:
+        caption = (
+            "What the image leaves of the data. Noise and thin traces of sharp edges are normal. "
+            "Broad patterns mean a wrong geometry, or an object that reaches beyond the image."
+        )
+        yield _picture(lambda axis: _draw_residual(axis, scores), caption)
+
+
+def _viewer_data(volume: Volume, review: Review) -> str:
+    """Return JSON that cannot end the element that it stands in."""
+    copy = SmallCopy(volume.pictures.shape, volume.pixel_size, volume.slice_spacing)
+    for index, picture in enumerate(volume):
+        copy.add(index, picture)
+    black, white = preview_window(copy.values)
+    low, high = black - (white - black) / 4, min(float(copy.values.max()), 4 * white - 3 * black)
+    high = max(high, white + (white - black) / 4)
+
+    def packed(values: NDArray) -> str:
+        levels = (np.clip((values - low) / (high - low), 0, 1) * LEVELS).round().astype("<u2")
+        # Low bytes and high bytes each compress better among their own.
+        return base64.b64encode(
+            zlib.compress(levels.view("u1").reshape(-1, 2).T.tobytes())
+        ).decode()
+
+    images = {"Result": copy} | ({"FBP": review.fbp} if review.fbp else {})
+    data = {
+        "images": {name: packed(one.values) for name, one in images.items()},
+        "shape": copy.values.shape,
+        "blocks": [copy.slices, copy.pixels, copy.pixels],
+        "sizes": [volume.slice_spacing, volume.pixel_size, volume.pixel_size],
+        "range": [low, high, LEVELS],
+        "window": [black, white],
+    }
+    return json.dumps(data).replace("<", "\\u003c")
+
+
+def write(path: Path, volume: Volume) -> None:
+    """Write the viewer, the findings with their pictures, and what made the image."""
+    review, settings = volume.review or Review(), dict(volume.settings)
+    if isinstance(each := settings.get("parameters"), list) and each:  # a stack has them by slice
+        settings["parameters"] = each[len(each) // 2]
+    settings.pop("calibration", None)
+    findings = settings.pop("findings", []) or ["Nothing was found to correct, or to warn of."]
+    template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    page = Template(template).substitute(
+        software=html.escape(software()),
+        size=f"{' x '.join(map(str, volume.shape))} pixels of {volume.pixel_size:.4g} mm",
+        findings="".join(f"<li>{html.escape(one[:1].upper() + one[1:])}</li>" for one in findings),
+        pictures="".join(_pictures(volume, review)),
+        command=html.escape(review.command or "odl_caol.reconstruct, with the settings below"),
+        settings=html.escape(json.dumps(settings, indent=2, ensure_ascii=False)),
+        data=_viewer_data(volume, review),
+    )
+    path.write_text(page, "utf-8", errors="backslashreplace")
