@@ -1,4 +1,4 @@
-"""Redraw the tutorial's pictures from the scan file that it shows."""
+"""Redraw the tutorial's pictures from the scan file that it shows, and the README's."""
 
 import re
 import shutil
@@ -28,4 +28,17 @@ images = {
 }
 odl_caol.save_figure(
     DOCS / "images" / "tutorial.png", odl_caol.plot_panels([(images, (0, 0.05), "1/mm")])
+)
+
+tooth = odl_caol.datasets.measured_scan("tooth").slices()[1]
+methods = {"FBP": "fbp", "EP": "ep", "odl_caol": "caol"}
+images = {"FBP, 181 views": odl_caol.reconstruct(tooth, "fbp").image} | {
+    f"{label}, 61 views": odl_caol.reconstruct(tooth, method, view_step=3).image
+    for label, method in methods.items()
+}
+size = tooth.image_shape[0]
+cracks = slice(int(0.45 * size), int(0.72 * size)), slice(int(0.44 * size), int(0.71 * size))
+panels = {label: image[cracks] for label, image in images.items()}
+odl_caol.save_figure(
+    DOCS / "images" / "measured.png", odl_caol.plot_panels([(panels, (2.5, 9), "1/mm")])
 )

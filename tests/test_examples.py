@@ -24,7 +24,9 @@ def test_each_example_improves_on_its_start(script, monkeypatch, capsys, tmp_pat
     assert float(after) > float(before) + 1
 
 
-@pytest.mark.parametrize(("page", "fewest"), [("learning.md", 3), ("odl.md", 3), ("volumes.md", 1)])
+@pytest.mark.parametrize(
+    ("page", "fewest"), [("learning.md", 3), ("odl.md", 3), ("volumes.md", 1), ("paths.md", 1)]
+)
 def test_the_code_in_the_manual_runs(page, fewest, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)

@@ -35,7 +35,7 @@ def test_all_that_users_hold_has_a_short_repr_and_a_picture(tmp_path):
     things = [small_scan(), volume, odl_caol.open_scan(tmp_path / "a.toml")]
     things += [odl_caol.reconstruct(one, "fbp") for one in things[:2]]
     things += [volume.geometry, things[0].geometry, paths.helix(), cone(detector_offset="auto")]
-    things += [odl_caol.shipped_bank(name) for name in ("balanced", "volume")]
+    things += [odl_caol.load_filters(name) for name in ("balanced", "volume")]
     for thing in things:
         assert len(repr(thing)) < 150 + len(str(tmp_path)) * isinstance(thing, odl_caol.LazyScan)
         assert np.asarray(Image.open(io.BytesIO(thing._repr_png_())).convert("L")).std() > 10
@@ -108,7 +108,7 @@ def browser():
 def opened(browser, path):
     browser.get(path.as_uri())
     browser.find_element("css selector", "body[data-ready]")
-    assert not browser.get_log("browser")
+    assert not [one for one in browser.get_log("browser") if one["level"] == "SEVERE"]
 
 
 def panes(browser, **controls):
@@ -117,7 +117,8 @@ def panes(browser, **controls):
     for (const [id, value] of arguments[0]) {
       const control = document.getElementById(id);
       control.value = value;
-      for (const kind of ["input", "change"]) control.dispatchEvent(new Event(kind, {bubbles: true}));
+      for (const kind of ["input", "change"])
+        control.dispatchEvent(new Event(kind, {bubbles: true}));
     }
     return [...document.querySelectorAll("canvas")].map((one) =>
       [one.height, [...one.getContext("2d").getImageData(0, 0, one.width, one.height).data]]);

@@ -79,9 +79,9 @@ def cell_widths(space: Space, geometry: tomo.Geometry) -> NDArray:
         return np.array([widest_cell(geometry) / space.cell_sides[:2].min(), 1])
     partition = geometry.det_partition
     sides = partition.extent / partition.shape
-    u, v = (partition.mid_pt + [[0], [1]] * sides).T
+    u, v = (partition.mid_pt + [[-0.25], [0.25]] * sides).T  # which lie even on a single row
     ends, starts = (one[0] for one in ray_ends(geometry, u, v, slice(1)))
     ways = ends - starts
     shares = (space.domain.mid_pt - starts) @ ways[0, 0] / (ways @ ways[0, 0])
     places = (starts + shares[..., None] * ways) / space.cell_sides
-    return np.linalg.norm([places[1, 0], places[0, 1]] - places[0, 0], axis=1)
+    return 2 * np.linalg.norm([places[1, 0], places[0, 1]] - places[0, 0], axis=1)

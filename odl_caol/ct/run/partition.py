@@ -126,7 +126,7 @@ class Partition:
         geometry = self.header.geometry
         if not (self._margin and isinstance(geometry, ConeGeometry)):
             return False
-        if geometry.cells < 2 * FEWEST_CELLS:  # too small to have a coarse copy
+        if geometry.cells <= FEWEST_CELLS:  # too small to have a coarse copy
             return False
         if size < self._volume.volume_slices:
             return True

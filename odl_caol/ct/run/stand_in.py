@@ -15,7 +15,7 @@ from odl_caol.ct.run.settings import Settings, iterative_method
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.kernels.runtime import single_threaded_blas
 
-MOST_CELLS, FEWEST_CELLS, VIEWS_PER_CELL = 256, 24, 1.25
+MOST_CELLS, FEWEST_CELLS, VIEWS_PER_CELL = 256, 40, 1.25
 
 
 @single_threaded_blas()
@@ -23,7 +23,7 @@ MOST_CELLS, FEWEST_CELLS, VIEWS_PER_CELL = 256, 24, 1.25
 def surroundings_of(
     panel: CoarseCopies, header: Slab, settings: Settings, found: Calibration
 ) -> Surroundings | None:
-    """Return all that the rays through a header's volume cross, in voxels twice as wide or more."""
+    """Return all that the rays through a header's volume cross, in wider voxels."""
     geometry = header.geometry
     assert isinstance(geometry, ConeGeometry)
     across = 2 * geometry.field_radius / max(header.pixel_size, geometry.resolution)
