@@ -106,10 +106,11 @@ def stack() -> None:
     rays = np.load(STORE / "dense512_6.npy")
     counts = odl_caol.noisy_counts(np.stack([rays] * 16), PHOTONS)
     many = Scan.from_counts(counts, one.geometry, photons=PHOTONS)
-    for method in ("fbp", "caol"):
-        alone = take_turns({"one": partial(odl_caol.reconstruct, one, method)}, 2)["one"].min()
-        each = seconds(partial(odl_caol.reconstruct, many, method)) / 16
-        print(f"  {method}: {each:.2f} s a slice, {alone:.2f} s alone, ratio {alone / each:.1f}")
+    for method, corrections in itertools.product(("fbp", "caol"), (True, False)):
+        work = partial(odl_caol.reconstruct, method=method, corrections=corrections)
+        alone = take_turns({"one": partial(work, one)}, 2)["one"].min()
+        each = seconds(partial(work, many)) / 16
+        print(f"  {method}, {corrections=}: {each:.2f} s, alone {alone:.2f} s: {alone / each:.1f}")
 
 
 class Rods(StoredArray):

@@ -1,7 +1,7 @@
 """How far, and which way, evenly spaced views turn, from the rays that are seen twice."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.ndimage
@@ -13,7 +13,7 @@ from odl_caol.ct.methods.left_out import CLEARLY_BETTER
 
 NEARLY_AS_GOOD, DEEP_DIP = 1.5, 0.7  # ratios of mismatches
 FEWEST_PAIRS = 0.03  # of the views, to tell more than that the ends meet
-MOST_DIPS = 3
+MOST_DIPS, MOST_VIEWS = 3, 400
 WIDEST_FAN = 1.2  # radians across the detector
 
 
@@ -99,15 +99,20 @@ def _matched(detail: NDArray) -> Turn | None:
 
 def find_turn(rays: NDArray) -> Turn | None:
     """Return the turn of coarse ``(rows, views, cells)`` near the mid-plane, if its views match."""
-    rays, views = rays.astype(float), rays.shape[1]
+    step = max(1, rays.shape[1] // MOST_VIEWS)
     # Smoothing over the views keeps interpolation from favouring places between them.
-    rays = scipy.ndimage.gaussian_filter1d(rays, 0.7, axis=1, mode="nearest")
+    smooth = scipy.ndimage.gaussian_filter1d(rays.astype(float), 0.7 * step, axis=1, mode="nearest")
+    turn = _turn_of(smooth[:, ::step])
+    return turn and replace(turn, half=step * turn.half)
+
+
+def _turn_of(rays: NDArray) -> Turn | None:
     detail = scipy.ndimage.gaussian_filter1d(rays, 1.0) - scipy.ndimage.gaussian_filter1d(rays, 4.0)
     if turn := _matched(detail):
         return turn
     # Stripes and round walls match at any lag. Only in a whole turn is their mean symmetric.
     turn = _matched(detail - detail.mean(axis=1, keepdims=True))
-    return turn if turn and abs(2 * turn.half / views - 1) < FEWEST_PAIRS else None
+    return turn if turn and abs(2 * turn.half / rays.shape[1] - 1) < FEWEST_PAIRS else None
 
 
 def axis_is_across(frames: NDArray) -> bool:

@@ -89,7 +89,7 @@ PRESETS = {
             "adaptive": _runs(12, (12,)),
         },
         _runs(16, (20,), softness=0.15),
-        ramped_schedule(8, 4, 4, 0.0),
+        ramped_schedule(12, 8, 8, 0.0),
         filters_noise=False,
     ),
     "balanced": _BALANCED,
