@@ -16,9 +16,9 @@ from odl_caol.ct.run.workers import worker_threads
 from odl_caol.kernels.runtime import thread_count
 
 PROCESS_BYTES = 3e8  # Python and its libraries
-# Nanoseconds of one core with AVX-512, as benchmarks/full_size.py checks them.
-READING, CORRECTING, FILTERING = 25, 70, 20  # a ray
-SMEARING = {"slice": 0.8, "stack": 0.1, "cone": 0.2}  # a voxel and view
+# Nanoseconds of one core with AVX-512, as benchmarks/full_size.py measures them.
+READING, CORRECTING, FILTERING = 25, 400, 20  # a ray
+SMEARING = {"slice": 0.8, "stack": 0.1, "cone": 1.0}  # a voxel and view
 TRACING = {"slice": 1.6, "stack": 0.35, "cone": 0.8}  # a ray and pixel that it crosses, both ways
 BY_FOURIER, OF_A_RAY = 45, 15  # a ray or a pixel, one way; and the rest of a step
 OF_A_VOXEL = {"ep": 25, "l0": 110, "smooth": 110, "adaptive": 95}  # a step
