@@ -31,14 +31,14 @@ rows = {
 }
 figure = Figure((PAGE, 4.9))
 axes = figure.subplots(2, 3)
-for (*pictures, plot), (name, results), lowest in zip(axes, rows.items(), (0, 0.5), strict=True):
+windows = [(0, 0.25), (0.6, 1.15)]  # of an image's high values
+for (*pictures, plot), (name, results), window in zip(axes, rows.items(), windows, strict=True):
     for axis, result, title in zip(pictures, results, (name, "calibrated"), strict=True):
-        top = np.quantile(result.image, 0.995) * (1 + lowest / 3)
-        axis.imshow(result.image, vmin=lowest * top, vmax=top)
+        axis.imshow(result.image, clim=np.quantile(result.image, 0.995) * np.array(window))
         axis.set_title(title)
         axis.set_axis_off()
     found = results[1].settings.get("calibration", {})
-    if lowest and "beam_hardening" in found:
+    if "beam_hardening" in found:
         draw_hardening(plot, found["beam_hardening"], float(ta.sinogram.max()))
     elif "shifts" in found:
         draw_shifts(plot, found["shifts"])
