@@ -122,7 +122,8 @@ def _files(
 
 def _checked_disk(run: Run, outputs: list[Path], kept: Path | None) -> float:
     """Return the bytes that a run has yet to write, or refuse."""
-    voxels, _ = run.scan.volume_slices * math.prod(run.outline.image_shape), run.planned_slab_size
+    _ = run.planned_slab_size  # a job that fits no memory is refused for that, and not for the disk
+    voxels = run.scan.volume_slices * math.prod(run.outline.image_shape)
     sizes = {kept: 4.0 * voxels} if kept and not kept.exists() else {}
     sizes |= {path: bytes_per_voxel(path) * voxels for path in outputs}
     check_disk(sizes)
