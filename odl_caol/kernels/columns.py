@@ -17,10 +17,11 @@ from odl_caol.kernels.rays import FRACTION_BITS, MARGIN, ONE, Bundle, RayTracer
 from odl_caol.kernels.runtime import compiled, inlined, split_range, thread_count, thread_map
 from odl_caol.kernels.simd import (
     VECTOR_BYTES,
+    clipped,
     floor,
     gather,
-    if_less,
     item,
+    lanes_of,
     load,
     multiply_add,
     pick,
@@ -185,36 +186,35 @@ def _running_sums(values: NDArray, sums: NDArray) -> None:
 
 
 @inlined
-def sample(
-    source: NDArray, places: tuple, shares: tuple, start: float, step: float, last: int, ramp: Any
-) -> Any:
-    """Read a blend of two columns of ``source`` linearly, at ``start + step * ramp`` in [0, last].
+def blend(source: NDArray, places: tuple, shares: tuple, at: Any, last: Any, step: float) -> Any:
+    """Read a blend of two columns of ``source`` linearly, at a vector of places in [0, last].
 
-    The columns begin at ``places``, and ``shares`` are vectors. ``ramp`` holds 0, 1, 2 and so on.
-    Up to two vectors past a column's end are read, and not used.
+    The columns begin at ``places``. ``at`` starts below 1 and rises by ``step`` a lane. Up to two
+    vectors past a column's end are read, and not used if they are finite.
     """
-    lanes = VECTOR_BYTES // source.itemsize
-    zero, one = splat(source, 0), splat(source, 1)
-    base = int(min(max(start, 0.0), last))
-    room = splat(source, last - base)
-    at = multiply_add(splat(source, step), ramp, splat(source, start - base))
-    at = if_less(at, zero, zero, if_less(room, at, room, at))
+    (first, second), lanes, at = places, lanes_of(source), clipped(at, last)
     below = floor(at)
-    above = if_less(below, room, below + one, below)
-    first, second = places[0] + base, places[1] + base
+    above = below + splat(source, 1)
     if step <= WIDEST_PICK:
         low = multiply_add(load(source, first), shares[0], load(source, second) * shares[1])
         high = load(source, second + lanes) * shares[1]
-        high, width = (
-            multiply_add(load(source, first + lanes), shares[0], high),
-            splat(source, lanes),
-        )
-        left = if_less(below, width, pick(low, below), pick(high, below))
-        right = if_less(above, width, pick(low, above), pick(high, above))
+        high = multiply_add(load(source, first + lanes), shares[0], high)
+        left, right = pick(low, high, below), pick(low, high, above)
     else:
         left = gather(source, first, below) * shares[0] + gather(source, second, below) * shares[1]
         right = gather(source, first, above) * shares[0] + gather(source, second, above) * shares[1]
     return multiply_add(at - below, right - left, left)
+
+
+@inlined
+def _sample(
+    source: NDArray, places: tuple, shares: tuple, start: float, step: float, last: int, ramp: Any
+) -> Any:
+    """Return the `blend` at ``start + step * ramp``, where ``ramp`` holds 0, 1, 2 and so on."""
+    base = int(min(max(start, 0.0), last))
+    at = multiply_add(splat(source, step), ramp, splat(source, start - base))
+    places = places[0] + base, places[1] + base
+    return blend(source, places, shares, at, splat(source, last - base), step)
 
 
 @inlined
@@ -305,7 +305,7 @@ def _project_cone(
     stop: int,
     sums: NDArray,
 ) -> None:
-    (heights, slices), lanes = cone, VECTOR_BYTES // padded.itemsize
+    (heights, slices), lanes = cone, lanes_of(padded)
     ramp, count = load(np.arange(lanes).astype(padded.dtype), 0), sums.shape[1]
     edges, is_thin = aligned_zeros(count + 1 + lanes, padded), count > 1.5 * slices + lanes
     for top in range(0, rows.max() if len(rows) else 0, walk[2]):
@@ -332,7 +332,7 @@ def _project_cone(
                 low, high = min(low, begin), max(high, finish)
                 shares = splat(padded, gain - gain * share), splat(padded, gain * share)
                 for j in range(begin, finish, lanes):
-                    value = sample(
+                    value = _sample(
                         padded, (at, at + walk[1]), shares, lowest + step * j, step, slices, ramp
                     )
                     store(edges, j, load(edges, j) + value)
@@ -353,7 +353,7 @@ def _back_project_cone(
     stop: int,
     sums: NDArray,
 ) -> None:
-    (heights, count), lanes = cone, VECTOR_BYTES // padded.itemsize
+    (heights, count), lanes = cone, lanes_of(padded)
     ramp, whole = load(np.arange(lanes).astype(padded.dtype), 0), (splat(sums, 1), splat(sums, 0))
     for top in range(start, stop, walk[2]):
         for ray in range(len(cells)):
@@ -370,7 +370,7 @@ def _back_project_cone(
                     splat(sums, lines[ray, 2] * share),
                 )
                 for k in range(0, min(walk[0], walk[1]), lanes):
-                    value = sample(
+                    value = _sample(
                         sums, (column, column), whole, lowest + step * k, step, count, ramp
                     )
                     store(padded, at + k, multiply_add(value, left, load(padded, at + k)))

@@ -13,6 +13,7 @@ from odl_caol.kernels.simd import (
     VECTOR_BYTES,
     if_less,
     item,
+    lanes_of,
     load,
     logarithm,
     multiply_add,
@@ -38,7 +39,7 @@ def _add_product(vectors: tuple, factor: object, sums: tuple) -> tuple:
 
 @inlined
 def _store_tile(out: NDArray, index: int, vectors: tuple) -> None:
-    lanes = VECTOR_BYTES // out.itemsize
+    lanes = lanes_of(out)
     store(out, index * TILE * lanes, vectors[0])
     store(out, (index * TILE + 1) * lanes, vectors[1])
     if TILE > 2:  # otherwise the compiler drops the last two, as nothing uses them
@@ -49,7 +50,7 @@ def _store_tile(out: NDArray, index: int, vectors: tuple) -> None:
 @inlined
 def _product(source: NDArray, matrix: Packed, out: NDArray) -> None:
     """Set ``out[i] = sum_j matrix[j, i] * source[j]`` where each of i and j is a tile."""
-    lanes = VECTOR_BYTES // source.itemsize
+    lanes = lanes_of(source)
     zero, (starts, inputs, factors) = splat(source, 0), matrix
     for group in range(len(starts) - 1):
         s0 = s1 = s2 = s3 = s4 = (zero, zero, zero, zero)
@@ -77,7 +78,7 @@ def _product(source: NDArray, matrix: Packed, out: NDArray) -> None:
 @inlined
 def _fold(patches: NDArray, pairs: NDArray) -> None:
     """Replace pairs of taps by their sum and difference. That map is its own transpose."""
-    lanes = VECTOR_BYTES // patches.itemsize
+    lanes = lanes_of(patches)
     for pair in range(len(pairs)):
         low, high = item(pairs, 2 * pair) * TILE * lanes, item(pairs, 2 * pair + 1) * TILE * lanes
         for at in range(0, TILE * lanes, lanes):
@@ -88,7 +89,7 @@ def _fold(patches: NDArray, pairs: NDArray) -> None:
 
 @inlined
 def _tiles_for(matrix: Packed, like: NDArray) -> NDArray:
-    return aligned_zeros((len(matrix[0]) - 1) * GROUP * TILE * VECTOR_BYTES // like.itemsize, like)
+    return aligned_zeros((len(matrix[0]) - 1) * GROUP * TILE * lanes_of(like), like)
 
 
 @compiled
@@ -112,7 +113,7 @@ def sweep_mixed(
     left out if ``cost_factors`` is empty, and the gradient if ``scattered`` is.
     """
     analysis, mixing, unmixing, synthesis = matrices
-    lanes = VECTOR_BYTES // padded.itemsize
+    lanes = lanes_of(padded)
     per_row, row = -(-row_length // lanes), TILE * lanes
     codes, squares = _tiles_for(analysis, padded), _tiles_for(analysis, padded)
     terms, patches = _tiles_for(mixing, padded), _tiles_for(synthesis, padded)

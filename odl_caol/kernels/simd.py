@@ -75,6 +75,13 @@ item = _loader(lambda array: array.dtype)
 
 
 @intrinsic
+def lanes_of(typing: Any, array: Any) -> Any:
+    """Return how many entries a vector holds, as a constant. ``itemsize`` would cost a division."""
+    count = _vector_of(array).lanes
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write ``vector`` to ``array`` from the flat ``index`` on."""
 
@@ -162,6 +169,18 @@ def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> An
 
 
 @intrinsic
+def clipped(typing: Any, vector: Any, high: Any) -> Any:
+    """Return each lane within 0 and that of ``high``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zero = ir.Constant(args[0].type, None)
+        lower = builder.select(builder.fcmp_ordered("<", *args), *args)
+        return builder.select(builder.fcmp_ordered(">", lower, zero), lower, zero)
+
+    return vector(vector, high), generate
+
+
+@intrinsic
 def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """Return ``left * right + addend``, fused where the processor can."""
     return left(left, right, addend), lambda _, builder, __, args: _call_llvm(
@@ -169,22 +188,31 @@ def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     )
 
 
+def _permuted(builder: Any, vector: Any, indices: Any) -> Any:
+    """LLVM makes one instruction of this."""
+    wanted = builder.and_(indices, ir.Constant(indices.type, indices.type.count - 1))
+    result = ir.Constant(vector.type, ir.Undefined)
+    for lane in map(_INT32, range(indices.type.count)):
+        value = builder.extract_element(vector, builder.extract_element(wanted, lane))
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
 @intrinsic
-def pick(typing: Any, vector: Any, places: Any) -> Any:
-    """Return the lanes of ``vector`` at whole ``places``, modulo its length: one permutation."""
+def pick(typing: Any, low: Any, high: Any, places: Any) -> Any:
+    """Return the lanes at whole ``places`` of two vectors that are laid end to end."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        indices = ir.VectorType(_INT32, vector.lanes)
-        wanted = builder.and_(
-            builder.fptosi(args[1], indices), ir.Constant(indices, vector.lanes - 1)
-        )
-        result = ir.Constant(args[0].type, ir.Undefined)
-        for lane in map(_INT32, range(vector.lanes)):
-            value = builder.extract_element(args[0], builder.extract_element(wanted, lane))
-            result = builder.insert_element(result, value, lane)
-        return result
+        indices, vector = builder.fptosi(args[2], ir.VectorType(_INT32, low.lanes)), args[0].type
+        if low.lanes == 16:  # AVX-512 has an instruction for it, which LLVM does not find
+            kind = ir.FunctionType(vector, [vector, indices.type, vector])
+            name = "llvm.x86.avx512.vpermi2var.ps.512"
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            return builder.call(function, [args[0], indices, args[1]])
+        is_low = builder.icmp_signed("<", indices, ir.Constant(indices.type, low.lanes))
+        return builder.select(is_low, *(_permuted(builder, one, indices) for one in args[:2]))
 
-    return vector(vector, places), generate
+    return low(low, high, places), generate
 
 
 @intrinsic

@@ -18,6 +18,7 @@ from odl_caol.kernels.simd import (
     differing_lanes,
     if_less,
     item,
+    lanes_of,
     load,
     logarithm,
     lowest_bit,
@@ -56,7 +57,7 @@ def _combine(
     out: NDArray,
 ) -> None:
     """Set ``out[i, v] = sum_j matrix[j, i] * source[bases[v] + offsets[j]]`` for each vector v."""
-    lanes = VECTOR_BYTES // source.itemsize
+    lanes = lanes_of(source)
     row, outputs = TILE * lanes, matrix.shape[1]
     zero = splat(source, 0)
     terms, places = np.arange(len(offsets)) * outputs, offsets.copy()
@@ -118,7 +119,7 @@ def _correlate_group(
     sums: NDArray,
 ) -> None:
     """Add ``codes * padded[shifted by each tap]`` of the group from filter k to its lane sums."""
-    lanes = VECTOR_BYTES // padded.itemsize
+    lanes = lanes_of(padded)
     row, taps = TILE * lanes, len(offsets)
     for r in range(0, taps, 2):
         left, right = offsets[r], offsets[min(r + 1, taps - 1)]
@@ -166,7 +167,7 @@ def _correlate_few(
     sums: NDArray,
 ) -> None:
     """Add ``code * patch`` to the sums of filter k, for its marked codes alone."""
-    lanes = VECTOR_BYTES // padded.itemsize
+    lanes = lanes_of(padded)
     words = TILE * lanes // 64
     for r in range(0, len(runs), RUNS):
         o0, o1, o2, o3 = item(runs, r), item(runs, r + 1), item(runs, r + 2), item(runs, r + 3)
@@ -197,7 +198,7 @@ def _correlate_few(
 @compiled
 def _mark_codes(codes: NDArray, count: int, k: int, marks: NDArray) -> int:
     """Set a bit for each code of filter k that is not zero, and return their number."""
-    lanes = VECTOR_BYTES // codes.itemsize
+    lanes = lanes_of(codes)
     zero, per_word, marked = splat(codes, 0), 64 // lanes, 0
     for word in range(TILE // per_word):
         bits = 0
@@ -223,7 +224,7 @@ def _map_codes(
     want_cost: bool,
 ) -> float:
     """Apply ``rule`` and the weights to a tile's codes in place; return the tile's cost."""
-    lanes = VECTOR_BYTES // codes.itemsize
+    lanes = lanes_of(codes)
     zero, one, half = splat(codes, 0), splat(codes, 1), splat(codes, 0.5)
     tiny = splat(codes, 1e-30)
     cost = 0.0
@@ -273,7 +274,7 @@ def _move_codes(
     codes: NDArray, stored: NDArray, pixels: NDArray, widths: NDArray, count: int, write: bool
 ) -> None:
     """Copy a tile's codes to the array of all codes, or from it."""
-    lanes = VECTOR_BYTES // codes.itemsize
+    lanes = lanes_of(codes)
     for k in range(stored.shape[0]):
         for v in range(count):
             at, far = (k * TILE + v) * lanes, k * stored.shape[1] + pixels[v]
@@ -293,7 +294,7 @@ def _move_codes(
 def _constant_lanes(padded: NDArray, base: int, offsets: NDArray) -> int:
     """Return how many patches in a row, from ``base`` on, hold nothing but one value."""
     level = splat(padded, item(padded, base))
-    uneven, r = 1 << VECTOR_BYTES // padded.itemsize, 0
+    uneven, r = 1 << lanes_of(padded), 0
     while r < len(offsets) and not uneven & 1:
         uneven |= differing_lanes(load(padded, base + item(offsets, r)), level)
         r += 1
@@ -343,7 +344,7 @@ def sweep_vectors(
     window of the padded image that begins at ``scattered_start``. ``per_filter`` holds a row of
     thresholds and one of weights. Empty pixel arrays stand for ones.
     """
-    lanes = VECTOR_BYTES // padded.itemsize
+    lanes = lanes_of(padded)
     per_row, row = -(-row_length // lanes), TILE * lanes
     taps, filters = analysis.shape
     codes = aligned_zeros(filters * row, padded)
