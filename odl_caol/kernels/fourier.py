@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from odl_caol.kernels.runtime import thread_count
+from odl_caol.kernels.runtime import in_blocks, thread_count
 
 TOLERANCE, UPSAMPLING = 1e-3, 1.25
 HIGHEST = 1.0  # cycles a pixel, where linear interpolation has its first zero
@@ -65,15 +65,25 @@ class FourierViews:
         with self._lock:
             spectra = self._plan.execute(np.ascontiguousarray(image, np.complex64))
         spectra = spectra.reshape(self._factors.shape)
-        spectra *= self._factors
-        return scipy.fft.irfft(spectra, self._length, workers=thread_count())[:, : self._count]
+        views = np.empty((len(spectra), self._count), np.float32)
+
+        def fill(some: slice) -> None:
+            whole = scipy.fft.irfft(spectra[some] * self._factors[some], self._length)
+            views[some] = whole[:, : self._count]
+
+        in_blocks(fill, len(views), len(views) * self._length)
+        return views
 
     def back_project(self, views: NDArray) -> NDArray:
         """Apply the transpose of `project`."""
-        spectra = scipy.fft.rfft(
-            views.astype("f4", copy=False), self._length, workers=thread_count()
-        )
-        spectra = spectra[:, : len(self._shares)] * self._shares
-        spectra *= self._factors.conj()
+        spectra = np.empty_like(self._factors)
+
+        def fill(some: slice) -> None:
+            whole = scipy.fft.rfft(views[some].astype("f4", copy=False), self._length)
+            spectra[some] = (
+                whole[:, : len(self._shares)] * self._shares * self._factors[some].conj()
+            )
+
+        in_blocks(fill, len(views), len(views) * self._length)
         with self._lock:
             return np.ascontiguousarray(self._plan.execute_adjoint(spectra.ravel()).real)

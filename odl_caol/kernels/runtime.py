@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+BLOCK_VALUES = 1 << 17
 _state = threading.local()
 
 
@@ -89,6 +90,11 @@ def split_range(length: int, parts: int) -> list[tuple[int, int]]:
     """Cut ``range(length)`` into at most ``parts`` nearly equal ``(start, stop)`` pairs."""
     parts = max(1, min(parts, length))
     return [(length * part // parts, length * (part + 1) // parts) for part in range(parts)]
+
+
+def in_blocks(function: Callable[[slice], object], length: int, size: int) -> None:
+    """Call ``function`` on parts of an axis, each with so few of ``size`` values as stay cached."""
+    thread_map(lambda ends: function(slice(*ends)), split_range(length, -(-size // BLOCK_VALUES)))
 
 
 class _BlasLimit:

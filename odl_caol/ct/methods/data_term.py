@@ -10,7 +10,8 @@ from odl.functionals import Functional
 from odl_caol._spaces import Element, FunctionOperator, element_of
 from odl_caol.ct.methods.instrument import Part
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
-from odl_caol.kernels.arrays import Array, double_sum, fft_of, like
+from odl_caol.kernels.arrays import Array, double_sum, fft_of, is_tensor, like
+from odl_caol.kernels.runtime import in_blocks
 from odl_caol.operators.resampling import interpolation_matrix
 
 LOWEST_FREQUENCY = 0.1  # cycles a view, which the ramp takes a constant for
@@ -121,13 +122,27 @@ class FilteredTerm(_ReducedTerm):
         excess = (ramp_end / frequencies.clip(LOWEST_FREQUENCY / cells)).clip(1)
         excess = np.maximum(excess, noise.excess(frequencies, across_rows)) if noise else excess
         self._shares = like(1 - 1 / np.atleast_2d(excess)[:, None], self.data)
-        self._kept = self._spreads() if math.prod(self.data.shape) < MOST_KEPT_RAYS else None
+        is_small = math.prod(self.data.shape) < MOST_KEPT_RAYS
+        self._kept = self._spreads(slice(None)) if is_small else None
 
-    def _spreads(self) -> Array:
-        return (self.weights > 0) / (self.weights + (self.weights == 0)) ** 0.5
+    def _spreads(self, views: slice) -> Array:
+        weights = self.weights[:, views]
+        return (weights > 0) / (weights + (weights == 0)) ** 0.5
+
+    def _of_views(self, slopes: Array, views: slice) -> Array:
+        fft, (rows, _, cells) = fft_of(slopes), slopes.shape
+        spreads = self._spreads(views) if self._kept is None else self._kept[:, views]
+        spectra = fft.rfftn(spreads * slopes[:, views], s=self._lengths, axes=self._axes)
+        smooth = fft.irfftn(spectra * self._shares, s=self._lengths, axes=self._axes)
+        return spreads * smooth[:rows, :, :cells]
 
     def _shared(self, slopes: Array) -> Array:
-        fft, (rows, _, cells) = fft_of(slopes), slopes.shape
-        spreads = self._spreads() if self._kept is None else self._kept
-        spectra = fft.rfftn(spreads * slopes, s=self._lengths, axes=self._axes) * self._shares
-        return spreads * fft.irfftn(spectra, s=self._lengths, axes=self._axes)[:rows, :, :cells]
+        if is_tensor(slopes):
+            return self._of_views(slopes, slice(None))
+        result = np.empty_like(slopes)
+
+        def fill(views: slice) -> None:
+            result[:, views] = self._of_views(slopes, views)
+
+        in_blocks(fill, slopes.shape[1], slopes.size)
+        return result
