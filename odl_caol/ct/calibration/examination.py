@@ -94,7 +94,7 @@ def _alignment(header: Slab, best: Placement, start: Survey) -> str | None:
 
 def examined_row(header: Slab, start: Placement, other_axes: Iterable[mistakes.Guess]) -> Outcome:
     """Look for shifts across the axis, another centre, and gross mistakes."""
-    is_suspicious = start.survey.misses_by(SUSPICIOUS)
+    is_suspicious = any(one.misses_by(SUSPICIOUS) for one in (start.survey, start.survey.coarse))
     guesses = list(mistakes.guesses(start.start.slices()[0], is_suspicious))
     if not (guesses or start.evident(["centre", "across"])):
         return Outcome()

@@ -145,8 +145,7 @@ class Search:
 
     def _try_curve(self, survey: Survey, is_asked: bool) -> None:
         """Fit the hardening, and apply it or name it."""
-        coarse = coarse_row(survey.scan)
-        curve = best_curve(survey if coarse is survey.scan else Survey(coarse), is_asked)
+        curve = best_curve(survey.coarse, is_asked)
         size = curve and f"the longest rays read {curve.gain / (1 + curve.gain):.0%} too low"
         if curve and is_asked:
             self._note("hardening", f"{size}; this is corrected with {curve}", curve=curve)

@@ -9,6 +9,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol._spaces import Element, element_of
+from odl_caol.ct.calibration.coarse import ROW_CELLS, coarse_row
 from odl_caol.ct.data.slab import Slab, image_grid
 from odl_caol.ct.geometry.coverage import thin_axis
 from odl_caol.ct.geometry.grids import ZGrid
@@ -58,6 +59,12 @@ class Survey:
         """The scan's model."""
         return _METHOD.model(_on_its_own_grid(self.scan))
 
+    @cached_property
+    def coarse(self) -> "Survey":
+        """That of a `coarse_row`."""
+        row = coarse_row(self.scan)
+        return self if row is self.scan else Survey(row)
+
     @property
     def shows_an_object(self) -> bool:
         """Whether there is an image to make."""
@@ -103,7 +110,12 @@ class Survey:
         return self.model.residual(self._image_of(self._views, _THOROUGH)).misfit
 
     def misses_by(self, limit: float) -> bool:
-        """Return whether no image fits the data to within that misfit."""
+        """Return whether no image fits the data to within that misfit.
+
+        The limit is that of a `coarse` copy. What so few steps and views leave of a right
+        description grows as the root of the cells.
+        """
+        limit *= math.sqrt(max(1, self.scan.geometry.cells / ROW_CELLS))
         return self.residual.misfit > limit and self.least_misfit > limit
 
     @cached_property
