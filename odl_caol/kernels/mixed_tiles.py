@@ -100,6 +100,7 @@ def sweep_mixed(
     first: int,
     stop: int,
     offsets: NDArray,
+    order: NDArray,
     pairs: NDArray,
     matrices: tuple[Packed, Packed, Packed, Packed],
     cost_factors: NDArray,
@@ -110,7 +111,8 @@ def sweep_mixed(
 
     The matrices take folded patches to codes, squared codes to the terms' squared sizes over their
     thresholds, the terms' slopes to the codes' weights, and weighted codes to patches. The cost is
-    left out if ``cost_factors`` is empty, and the gradient if ``scattered`` is.
+    left out if ``cost_factors`` is empty, and the gradient if ``scattered`` is. ``order`` sorts the
+    offsets by their place within a vector.
     """
     analysis, mixing, unmixing, synthesis = matrices
     lanes = lanes_of(padded)
@@ -120,7 +122,6 @@ def sweep_mixed(
     inside, bases = aligned_zeros(row, padded), np.zeros(TILE, np.int64)
     one, cost = splat(padded, 1), 0.0
     ramp = load(np.arange(lanes).astype(padded.dtype), 0)
-    order = np.argsort(offsets % lanes, kind="mergesort")
     image_row, column = first // per_row, first % per_row * lanes
     for tile in range(first, stop, TILE):
         count = min(TILE, stop - tile)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.kernels.runtime import compiled, split_range, thread_count, thread_map
+from odl_caol.kernels.runtime import compiled, inlined, split_range, thread_count, thread_map
 from odl_caol.kernels.simd import load_pair, multiply_add, pair, store, total
 
 BAND_BYTES = 320_000
@@ -128,7 +128,7 @@ class RayTracer:
         return np.sum(thread_map(trace, split_range(self.cells, thread_count())), axis=0)
 
 
-@compiled
+@inlined
 def _band_table(image: NDArray) -> tuple[NDArray, int, int]:
     width = image.shape[1] + 2 * MARGIN
     band = max(8, min(256, BAND_BYTES // (64 * width) * 4))

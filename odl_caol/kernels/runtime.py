@@ -20,20 +20,21 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 BLOCK_VALUES = 1 << 17
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _state = threading.local()
 
 
-def compiled(function: Callable[..., Any], **options: object) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile ``function`` at its first call, and cache it wherever a folder is writable."""
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True, **options)
+        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy", **options)
+        return numba.njit(function, nogil=True, **_OPTIONS)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a part of an inner loop into its callers."""
-    return compiled(function, forceinline=True)
+    """Compile a part of an inner loop into its callers. Python cannot call it."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
 def thread_count() -> int:

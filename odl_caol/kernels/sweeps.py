@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.kernels import mixed_tiles, tiles
@@ -88,7 +89,9 @@ def convolve_adjoint(codes: Array, kernels: NDArray, boundary: str) -> Array:
 
 
 def smoothed(values: Array, taps: NDArray, axis: int) -> Array:
-    """Convolve along one axis, with mirrored ends."""
+    """Convolve along one axis with an odd number of taps, and mirrored ends."""
+    if not is_tensor(values):  # a sweep would take seconds to compile
+        return scipy.ndimage.convolve1d(values, taps, axis, mode="reflect")
     shape = [len(taps) if own == axis % values.ndim else 1 for own in range(values.ndim)]
     return convolve(values, taps.reshape(1, *shape), "symmetric")[0]
 
@@ -138,7 +141,8 @@ def _sweep_tiles(
         rows, pairs, filters, taps = folded(kernels, dtype)
         mixing = code_map.mixing[:, filters]
         maps = rows.T, (mixing / thresholds**2).T, gains * mixing, rows
-        layers = offsets[taps], pairs, tuple(packed(one, dtype) for one in maps)
+        order = np.argsort(offsets[taps] % lanes, kind="stable")
+        layers = offsets[taps], order, pairs, tuple(packed(one, dtype) for one in maps)
         cost_factors = (gains * thresholds**2 / 2).ravel()[: None if "cost" in want else 0]
 
     def place(vector: int) -> int:

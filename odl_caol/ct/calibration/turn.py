@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.ndimage
+import scipy.ndimage  # SciPy loads `signal` at its first use, which most runs are spared
 import scipy.optimize
-import scipy.signal
 from numpy.typing import NDArray
 
 from odl_caol.ct.methods.left_out import CLEARLY_BETTER
