@@ -187,10 +187,10 @@ class ScanModel:
 
     def changed(self, **changes: Any) -> "ScanModel":
         """Return a model of the same scan with other settings, which shares its projectors."""
-        model, shared = replace(self, **changes), ("attenuation", "outline", "coarse_grid")
+        model, shared = replace(self, **changes), ["attenuation", "outline", "coarse_grid"]
+        shared += ["_inside"] * ("scan" not in changes)
         vars(model).update({name: getattr(self, name) for name in shared})
-        known = vars(self).keys() & {"rough", *["_inside"] * ("scan" not in changes)}
-        vars(model).update({name: vars(self)[name] for name in known})
+        vars(model).update({name: vars(self)[name] for name in vars(self).keys() & {"rough"}})
         return model
 
     def of_views(self, views: NDArray) -> "ScanModel":

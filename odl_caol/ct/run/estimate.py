@@ -12,13 +12,14 @@ from odl_caol.ct.methods.long_steps import subset_count
 from odl_caol.ct.methods.method import IterativeMethod, Method
 from odl_caol.ct.projectors import fourier
 from odl_caol.ct.run.plan import Run
+from odl_caol.ct.run.stand_in import MOST_CELLS
 from odl_caol.ct.run.workers import worker_threads
 from odl_caol.kernels.runtime import thread_count
 
 PROCESS_BYTES = 3e8  # Python and its libraries
 # Nanoseconds of one core with AVX-512, as benchmarks/full_size.py measures them.
 READING, CORRECTING, FILTERING = 25, 400, 20  # a ray
-SMEARING = {"slice": 0.8, "stack": 0.1, "cone": 1.0}  # a voxel and view
+SMEARING = {"slice": 0.8, "stack": 0.1, "cone": 0.6}  # a voxel and view
 TRACING = {"slice": 1.6, "stack": 0.35, "cone": 0.8}  # a ray and pixel that it crosses, both ways
 BY_FOURIER, OF_A_RAY = 45, 15  # a ray or a pixel, one way; and the rest of a step
 OF_A_VOXEL = {"ep": 25, "l0": 110, "smooth": 110, "adaptive": 95}  # a step
@@ -128,6 +129,8 @@ def plan_of(run: Run, disk: float) -> Plan:
     count, each = math.ceil(run.scan.volume_slices / size), list[float]()
     binning = getattr(run.scan, "binning", 1)
     of_a_ray = READING * binning**2 + CORRECTING * run.settings.wanted_corrections.rings
+    if partition.is_cut_out(size):  # each ray is followed once through the coarse volume
+        of_a_ray += min(MOST_CELLS, outline.geometry.cells / 2) * TRACING["cone"] / 2
     for part in partition.with_header(outline).sample_parts(size):
         rays = len(part.rows) * part.header.geometry.views * part.header.geometry.cells
         slab = partition.as_solved(part, partition.is_cut_out(size))
