@@ -48,6 +48,7 @@ bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/free_paths.py
 	$(BIN)/python benchmarks/full_size.py
+	$(BIN)/python benchmarks/first_run.py
 
 docs: .venv/dev.done
 	$(BIN)/python scripts/build_manual.py

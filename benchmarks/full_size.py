@@ -1,7 +1,6 @@
 """Scans with as many views as cells, beside algotom and RTK. Run it on an idle machine."""
 
 import itertools
-import math
 import tempfile
 import threading
 import warnings
@@ -14,15 +13,14 @@ from unittest import mock
 
 import numpy as np
 import psutil
+import released
 from cases import STORE
 from timing import report_ratios, run_parts, seconds, take_turns
 from volumes import cone_scan, ellipsoids, peer
 
 import odl_caol
 from odl_caol import Scan
-from odl_caol.ct.methods import dense_views
 from odl_caol.ct.methods.method import FilteredBackProjection
-from odl_caol.ct.projectors import fourier
 from odl_caol.ct.run.partition import Partition
 from odl_caol.ct.run.plan import Run
 from odl_caol.storage.arrays import Box, StoredArray
@@ -86,18 +84,15 @@ def fbp() -> None:
 
 
 def default() -> None:
-    """The default on that slice, with the steps for few views, and at twice the size."""
+    """The default on that slice, beside release 0.1's, and at twice the size."""
     odl_caol.reconstruct(dense_slice(256)[0])  # loads the kernels
     scan, truth = dense_slice(1024)
     time = timed("1024", scan, truth)
     print(f"  planned: {odl_caol.plan_reconstruction(scan).seconds:.1f} s")
     timed("fast", scan, truth, preset="fast")
-    with (
-        mock.patch.object(dense_views, "FEWEST_VIEWS", math.inf),
-        mock.patch.object(fourier, "FEWEST_VIEWS", math.inf),
-    ):
-        print(f"  ratio {timed('as for few views', scan, truth) / time:.1f}")
     print(f"  ratio {timed('2048', *dense_slice(2048)) / time:.1f}")
+    image, earlier = released.reconstructed(scan)
+    print(f"  0.1: {error_of(image, truth):.2%} in {earlier:.0f} s, ratio {earlier / time:.1f}")
 
 
 def stack() -> None:
