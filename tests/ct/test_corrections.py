@@ -1,5 +1,6 @@
 """An imperfect scan gives a good image or a warning, and a clean one is left as it is."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -10,6 +11,7 @@ from helpers import dense, plain_rays, random_element, relative, slope, small_ge
 
 import odl_caol
 from odl_caol import Corrections, Scan, ScanWarning, reconstruct
+from odl_caol.ct.calibration.survey import SUSPICIOUS, Survey
 from odl_caol.ct.methods.data_term import DataTerm
 from odl_caol.ct.methods.instrument import CellOffsets
 
@@ -170,6 +172,34 @@ def test_the_last_check_names_a_mistake_in_the_geometry(change, cause, method):
     with pytest.warns(ScanWarning) as caught:
         reconstruct(scan, method)
     assert any(word in str(one.message) for one in caught for word in cause.split("|"))
+
+
+@pytest.mark.parametrize("method", ["caol", "fbp"])
+def test_a_half_turn_that_ends_early_is_named_with_its_span(method):
+    case = Case.random(1, detector="parallel", degrees=150, offset=0.0)
+    stretched = replace(case, geometry=case.geometry.with_angles(case.geometry.angles * 180 / 150))
+    with pytest.warns(ScanWarning, match="views missing") as caught:
+        reconstruct(stretched.scan(case.counts()), method)
+    said = " ".join(str(one.message) for one in caught)
+    assert float(re.search(r"span about (\d+) degrees, not 180", said)[1]) == pytest.approx(
+        150, 0.04
+    )
+
+
+@pytest.mark.parametrize("seed", [1, 2])  # the first has no views at all that match
+def test_a_narrow_scan_that_fits_no_image_is_not_told_other_angles(seed):
+    angles = np.radians(np.arange(40) * 70 / 40)
+    geometry = odl_caol.ScanGeometry("parallel", angles=angles, cells=96, detector_pitch=2.0)
+    phantom = odl_caol.random_phantom(128, seed=seed)
+    before, swollen = (odl_caol.line_integrals(phantom, size, geometry) for size in (1.0, 1.07))
+    counts = odl_caol.noisy_counts(np.vstack([before[:20], swollen[20:]]), 1e5)
+    said = reconstructed(lambda: Scan.from_counts(counts, geometry, photons=1e5))[1]
+    assert "unexplained" in said and "better with angles" not in said
+
+
+def test_a_fine_survey_of_a_clean_scan_is_not_suspicious():
+    case = Case.random(1, cells=512, offset=0.0)
+    assert not Survey(case.scan().in_order().stacked()).misses_by(SUSPICIOUS)
 
 
 def test_the_last_check_names_swapped_axes_and_warns_of_the_unforeseen():

@@ -1,5 +1,6 @@
 """What one survey shows of a scan's geometry: shifts to apply, or a cause to name."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -10,8 +11,9 @@ from odl_caol.ct.calibration import mistakes
 from odl_caol.ct.calibration.alignment import moved_by
 from odl_caol.ct.calibration.placement import OF_EACH_VIEW, Placement
 from odl_caol.ct.calibration.resampling import Shifts
-from odl_caol.ct.calibration.survey import NAMED, SUSPICIOUS, Survey
+from odl_caol.ct.calibration.survey import FAR_TOO_LARGE, NAMED, SUSPICIOUS, Survey
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.preprocess.centre import estimate_centre
 
 SMALLEST_MOVE = 0.1  # cells
@@ -57,6 +59,9 @@ def _mistake(
     trials = [(text, Survey(one.stacked())) for text, one in guesses]
     cause, cured = min(trials, key=lambda pair: pair[1].miss)
     is_cured = cured.beats(start, NAMED) and not best.beats(cured)
+    # Between views that lack directions the judge is biased, so such a cure must explain the data.
+    if not all(Coverage.of(one.scan.geometry.angles, math.pi).complete for one in (start, cured)):
+        is_cured = is_cured and not cured.misses_by(FAR_TOO_LARGE)
     least = min((cured if is_cured else best).relative_miss, 1)
     for text, other in other_axes:
         if Survey(other.stacked()).relative_miss < NAMED**2 * least:

@@ -6,18 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
+import scipy.optimize
 from numpy.typing import NDArray
 
 from odl_caol.ct.calibration.coarse import coarse_row
+from odl_caol.ct.calibration.survey import Survey
 from odl_caol.ct.calibration.turn import axis_is_across, find_turn
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.scanner import TURN
+from odl_caol.ct.methods.left_out import CLEARLY_BETTER
 from odl_caol.ct.preprocess.centre import estimate_centre
 from odl_caol.ct.preprocess.noise import estimate_weights
 
 Guess = tuple[str, Slab]
 OTHER_SENSE = "the other sense of rotation: negate the angles"
+SHORTEST, SHORTER_TRIAL, FACTOR_ERROR = 0.2, 0.9, 0.02  # factors on the angles
+TELLING_SPAN = 130  # degrees; with less, an image takes up much of a wrong span
 JUMP = 1.7  # steps from one view to the next
 
 
@@ -75,18 +80,36 @@ def exchanged_axes(row: Slab, copy: Slab | None) -> Iterator[Guess]:
                 yield text, other
 
 
+def _shorter_by(row: Slab, angles: NDArray) -> float | None:
+    """Return the judge's factor below 1 for the angles. Too short a turn has no rays to match."""
+    coarse = coarse_row(row)
+
+    def miss(factor: float) -> float:
+        return Survey(_with_angles(coarse, factor * angles).stacked()).miss
+
+    if not miss(SHORTER_TRIAL) < CLEARLY_BETTER * miss(1.0):
+        return None
+    options = {"xatol": FACTOR_ERROR / 4}
+    return float(scipy.optimize.minimize_scalar(miss, bounds=(SHORTEST, 1), options=options).x)
+
+
 def _other_turns(row: Slab, angles: NDArray) -> Iterator[Guess]:
     span, turn = np.ptp(angles) * len(angles) / (len(angles) - 1), find_turn(row.sinogram[None])
-    factors = {
-        1.0: "",
-        2.0: "angles twice as large: is it a whole turn?",
-        0.5: "angles half as large: is it half a turn?",
-    }
+    factors = {1.0: "", 2.0: "angles twice as large: is it a whole turn?"}
+    if math.degrees(span) / 2 > TELLING_SPAN:
+        factors[0.5] = "angles half as large: is it half a turn?"
     if turn is not None:
         found = math.pi * len(angles) / turn.half / span
         if all(abs(found / one - 1) > 0.01 for one in factors):
             degrees = math.degrees(found * span)
             factors[found] = f"angles {found:.3f} times as large, which span {degrees:.0f} degrees"
+    shorter = _shorter_by(row, angles)
+    if shorter and all(abs(shorter - one) > FACTOR_ERROR for one in factors):
+        given = math.degrees(span)
+        size = f"about {shorter * given:.0f} degrees, not {given:.0f}"
+        if shorter * given < TELLING_SPAN:
+            size = f"less than {min(given, TELLING_SPAN):.0f} degrees"
+        factors[shorter] = f"angles that span {size}: are the last views missing?"
     for factor, text in factors.items():
         if text:
             yield text, _with_angles(row, factor * angles)

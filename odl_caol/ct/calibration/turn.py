@@ -89,7 +89,7 @@ def _matched(detail: NDArray) -> Turn | None:
         else _refined(detail, lag, axes[lag])
         for lag in sorted(dips[np.argsort(mismatches[dips])[:MOST_DIPS]].tolist())
     ]
-    best = min(mismatch for mismatch, _ in trials)
+    best = min((mismatch for mismatch, _ in trials), default=math.inf)
     if not best < DEEP_DIP * np.median(mismatches):
         return None
     # The first is half a turn. Later ones are further turns, or a few pairs that match by chance.
