@@ -128,7 +128,7 @@ def plan_of(run: Run, disk: float) -> Plan:
         outline = outline.with_offset(0.0)
     count, each = math.ceil(run.scan.volume_slices / size), list[float]()
     binning = getattr(run.scan, "binning", 1)
-    of_a_ray = READING * binning**2 + CORRECTING * run.settings.wanted_corrections.rings
+    of_a_ray: float = READING * binning**2 + CORRECTING * run.settings.wanted_corrections.rings
     if partition.is_cut_out(size):  # each ray is followed once through the coarse volume
         of_a_ray += min(MOST_CELLS, outline.geometry.cells / 2) * TRACING["cone"] / 2
     for part in partition.with_header(outline).sample_parts(size):
