@@ -4,6 +4,7 @@ import graphlib
 import re
 import subprocess
 import sys
+import tempfile
 
 from drawing import PAGE, save, use_style
 from job import log_to
@@ -77,7 +78,12 @@ def flowchart(boxes: Boxes, arrows: list[tuple[str, str]], height: float) -> Fig
 
 def rule_graph() -> Figure:
     command = [sys.executable, "-m", "snakemake", "reproduce-all", "--rulegraph"]
-    dot = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    # Other jobs are writing and deleting the real folders' files, which it must not look at.
+    with tempfile.TemporaryDirectory() as empty:
+        folders = ["--config", f"output={empty}/output", f"work={empty}/work"]
+        dot = subprocess.run(
+            [*command, *folders], stdout=subprocess.PIPE, text=True, check=True
+        ).stdout
     names = dict(re.findall(r'(\d+)\[label = "([^"]+)"', dot))
     edges = sorted((names[a], names[b]) for a, b in re.findall(r"(\d+) -> (\d+)", dot) if a != b)
     # A reconstruction can be the start of another method's search: draw that arrow, but no cycle.
