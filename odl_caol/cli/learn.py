@@ -2,8 +2,10 @@
 
 import itertools
 import re
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -36,12 +38,51 @@ def _filter_shape(size: str | None) -> tuple[int, ...] | None:
     return sizes if len(sizes) > 1 else sizes * 2
 
 
+@contextmanager
+def _training_images(
+    paths: list[Path], key: str | None, remove_mean: bool, is_3d: bool
+) -> Iterator[Any]:
+    if is_3d:
+        volumes = (one.pixels / one.white for one in odl_caol.load_volumes(paths, key))
+        yield [(one - remove_mean * one.mean()).astype("f4") for one in volumes]
+        return
+    may_stream = len(paths) == 1 and not remove_mean
+    with odl_caol.open_stack(paths[0], key) if may_stream else nullcontext() as stack:
+        yield (
+            odl_caol.load_images(paths, key=key, remove_mean=remove_mean)
+            if stack is None
+            else stack
+        )
+
+
+def _learned(
+    data: Any, shape: Any, start: Any, iterations: int, scheduler: str | None, **options: Any
+) -> Any:
+    done = itertools.count(1)
+    with dask_scheduler(scheduler) as workers, progress_bar("learning") as show:
+        result = odl_caol.learn_filters(
+            data,
+            shape,
+            init="dct" if start is None else start,
+            max_iterations=iterations,
+            scheduler=workers,
+            callback=lambda _: show(next(done) / iterations),
+            **options,
+        )
+    typer.echo(
+        f"{result.filters.training['images']} image(s), alpha {result.alpha:.3g}: "
+        f"cost {result.costs[0]:.6g} to {result.costs[-1]:.6g} "
+        f"in {result.iterations} iterations"
+    )
+    return result.filters
+
+
 def _train_for_scan(
     paths: list[Path],
     key: str | None,
-    scan: Any,
     start: Any,
     iterations: int | None,
+    scan: Any,
     **options: Any,
 ) -> Any:
     pictures = [odl_caol.read_picture(path, key) for path in odl_caol.picture_files(paths)]
@@ -134,55 +175,36 @@ def learn(
             raise ValueError(f"{flag} does not apply {'with' if task else 'without'} --task")
     if task and shape and len(shape) == 3:
         raise ValueError("--task trains 2-D filters. Learn 3-D ones without it.")
+    options: dict[str, Any] = {
+        "boundary": boundary,
+        "diversity": diversity,
+        "fixed": fixed,
+        "seed": seed,
+    }
+    options |= {"num_filters": num_filters, "alpha": alpha, "tolerance": tolerance}
+    options |= {"accelerate": accelerate or task is not None}
+    is_3d = len(shape or getattr(start, "filter_shape", ())) == 3
     with locked(output, checkpoint):
         scan = target.middle_slice().every_nth_view(view_step) if target else None
-        if not task or isinstance(start, str) or shape or num_filters or alpha:
-            total, done = 200 if task or iterations is None else iterations, itertools.count(1)
-            with ExitStack() as stack:
-                is_3d = len(shape or getattr(start, "filter_shape", ())) == 3
-                lazy = len(images) == 1 and not remove_mean and not is_3d
-                data: Any = (
-                    stack.enter_context(odl_caol.open_stack(images[0], key)) if lazy else None
-                )
-                if is_3d:
-                    data = [one.pixels / one.white for one in odl_caol.load_volumes(images, key)]
-                    data = [(one - remove_mean * one.mean()).astype("f4") for one in data]
-                elif data is None:
-                    data = odl_caol.load_images(images, key=key, remove_mean=remove_mean)
-                stack.enter_context(resumable(checkpoint))
-                workers = stack.enter_context(dask_scheduler(scheduler))
-                show = stack.enter_context(progress_bar("learning"))
-                result = odl_caol.learn_filters(
-                    data,
-                    shape,
-                    num_filters,
-                    alpha,
-                    init="dct" if start is None else start,
-                    boundary=boundary,
-                    diversity=diversity,
-                    fixed=fixed,
-                    accelerate=accelerate or task is not None,
-                    max_iterations=total,
-                    tolerance=tolerance,
-                    seed=seed,
-                    scheduler=workers,
-                    checkpoint=None if task else HeldPath(checkpoint),
-                    callback=lambda _: show(next(done) / total),
-                )
-            start = result.filters
-            typer.echo(
-                f"{start.training['images']} image(s), alpha {result.alpha:.3g}: "
-                f"cost {result.costs[0]:.6g} to {result.costs[-1]:.6g} "
-                f"in {result.iterations} iterations"
-            )
         bank: Any = start
+        if not task or isinstance(start, str) or shape or num_filters or alpha:
+            total = 200 if task or iterations is None else iterations
+            held = None if task else HeldPath(checkpoint)
+            with _training_images(images, key, remove_mean, is_3d) as data, resumable(checkpoint):
+                bank = _learned(data, shape, start, total, scheduler, checkpoint=held, **options)
         if target and scan:
-            options = {"seed": seed, "checkpoint": HeldPath(checkpoint)}
+            train = partial(
+                _train_for_scan,
+                images,
+                key,
+                bank,
+                iterations,
+                seed=seed,
+                checkpoint=HeldPath(checkpoint),
+            )
             with resumable(checkpoint):
                 bank = with_either(
-                    lambda like: _train_for_scan(images, key, like, start, iterations, **options),
-                    scan,
-                    lambda: version1.as_released(target).every_nth_view(view_step),
+                    train, scan, lambda: version1.as_released(target).every_nth_view(view_step)
                 )
         origin = {"inputs": [path.name for path in images], "remove_mean": remove_mean}
         odl_caol.save_filters(output, replace(bank, training={**bank.training, **origin}))
