@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from odl_caol._files import PathLike, read_archive, writable_file, write_archive
 from odl_caol._locks import locked
+from odl_caol._models import NEWEST, Model, model_in
 from odl_caol._records import Record, differences, plain
 
 FORMAT, VERSION = "odl_caol checkpoint", 2
@@ -92,6 +93,15 @@ def add_to_job(checkpoint: PathLike | None, **entries: Any) -> None:
         checkpoint.job |= entries
 
 
+def training_model(path: Path) -> Model:
+    """Return the model that a training began with, or would begin with."""
+    if not path.is_file():
+        return NEWEST
+    header = read_archive(path, FORMAT, VERSION)[0]
+    is_retrained = header["version"] > 1 and "contrast" in header["job"]
+    return model_in(path, header, Model.FILTERED if is_retrained else Model.CORRECTED)
+
+
 class Checkpoint:
     """The file in which a job keeps its state.
 
@@ -101,6 +111,7 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, job: Record, fingerprint: str) -> None:
         self.path, self._version, self._next_save = writable_file(path), VERSION, -np.inf
+        self._numbered: Record = {"model": NEWEST}
         known = path.job if isinstance(path, HeldPath) else {}
         self._jobs: dict[int, Any] = {1: fingerprint, 2: plain(known | job)}
 
@@ -110,6 +121,7 @@ class Checkpoint:
             return {}
         header, arrays = read_archive(self.path, FORMAT, VERSION)
         self._version = header["version"]
+        self._numbered = {"model": model_in(self.path, header, NEWEST)} if "model" in header else {}
         if self._version > 1:
             refuse_if_any(self.path, differences(header["job"], self._jobs[self._version]))
         elif header["job"] != self._jobs[1]:
@@ -124,6 +136,7 @@ class Checkpoint:
     def save(self, arrays: dict[str, Any]) -> None:
         """Replace the saved state."""
         start = time.monotonic()
-        write_archive(self.path, FORMAT, self._version, {"job": self._jobs[self._version]}, arrays)
+        header = {**self._numbered, "job": self._jobs[self._version]}
+        write_archive(self.path, FORMAT, self._version, header, arrays)
         pause = (time.monotonic() - start) / LARGEST_SHARE_OF_TIME
         self._next_save = start + max(SECONDS_BETWEEN_SAVES, pause)

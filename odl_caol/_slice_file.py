@@ -3,9 +3,10 @@
 import json
 import math
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from odl_caol._checkpoint import FORMAT, refuse_if_any
 from odl_caol._files import atomic_write, reading, require_version, writing
 from odl_caol._input_files import InputFiles
+from odl_caol._models import NEWEST, Model, model_in
 from odl_caol._records import Record, differences
 
 VERSION = 3
@@ -41,16 +43,46 @@ def _portable(settings: Record) -> Record:
     return {key: value for key, value in settings.items() if key not in ("backend", "device")}
 
 
-def stored_job(path: Path) -> tuple[Record, Record | None]:
-    """Return a checkpoint's settings and its fit, or none. `SliceFile` says what is wrong."""
+@dataclass(frozen=True)
+class Begun:
+    """What a stack's checkpoint began with. The defaults are those of a new run."""
+
+    model: Model = NEWEST
+    settings: Record = field(default_factory=dict)
+    fitted: Record | None = None
+
+
+def _unnumbered_model(lines: list[Record]) -> Model:
+    if lines[0].get("fitted"):
+        return Model.CALIBRATED
+    is_filtered = any(line["parameters"].keys() & {"noise_excess", "window"} for line in lines)
+    return Model.FILTERED if is_filtered else Model.CORRECTED
+
+
+def _whole_lines(file: BinaryIO) -> Iterator[tuple[Record, int]]:
+    """Yield each line's entry and its length, up to one that a kill has cut off."""
+    for line in file:
+        try:
+            yield json.loads(line[: line.index(b"\n")]), len(line)
+        except ValueError:
+            return
+
+
+def begun_with(path: Path | None) -> Begun:
+    """Return what a checkpoint began with. If it is damaged, `SliceFile` says so."""
+    if path is None or not path.exists():
+        return Begun()
     try:
         with path.open("rb") as file:
-            shape = json.loads(file.read(HEADER_BYTES))["shape"]
-            file.seek(HEADER_BYTES + PIXEL.itemsize * math.prod(shape))
-            first = json.loads(file.readline())
-            return dict(first["settings"]), first.get("fitted")
-    except (OSError, ValueError, LookupError, TypeError):
-        return {}, None
+            if (start := file.read(HEADER_BYTES)).startswith(b"PK"):  # version 1 is an archive
+                return Begun(Model.PLAIN)
+            header = json.loads(start)
+            file.seek(HEADER_BYTES + PIXEL.itemsize * math.prod(header["shape"]))
+            lines = [entry for entry, _ in _whole_lines(file)]
+        settings, unnumbered = dict(lines[0]["settings"]), _unnumbered_model(lines)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return Begun()
+    return Begun(model_in(path, header, unnumbered), settings, lines[0].get("fitted"))
 
 
 class SliceFile:
@@ -62,7 +94,12 @@ class SliceFile:
 
     def __init__(self, path: Path, job: StackJob, shape: tuple[int, ...]) -> None:
         self.path, self.shape, self._job = path, shape, job
-        self._header: Record = {"format": FORMAT, "version": VERSION, "shape": list(shape)}
+        self._header: Record = {
+            "format": FORMAT,
+            "version": VERSION,
+            "model": NEWEST,
+            "shape": list(shape),
+        }
         self._end = HEADER_BYTES + PIXEL.itemsize * math.prod(shape)
         self.lines: list[Record] = []
         if path.exists():
@@ -74,12 +111,9 @@ class SliceFile:
             self._header = dict(json.loads(file.read(HEADER_BYTES)))
             require_version(self.path, self._header.get("version"), VERSION)
             self._end = file.seek(HEADER_BYTES + PIXEL.itemsize * math.prod(self._header["shape"]))
-            for line in file:
-                try:
-                    self.lines.append(json.loads(line[: line.index(b"\n")]))
-                except ValueError:  # cut off by a kill
-                    break
-                self._end += len(line)
+            for entry, length in _whole_lines(file):
+                self.lines.append(entry)
+                self._end += length
             if not self.lines:
                 raise ValueError("it is cut short")
 

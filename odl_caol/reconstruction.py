@@ -15,8 +15,9 @@ from odl_caol._activity import activity
 from odl_caol._checks import suggestion, whole
 from odl_caol._files import PathLike
 from odl_caol._locks import locked
+from odl_caol._models import Model
 from odl_caol._progress import progress_bar
-from odl_caol._slice_file import stored_job
+from odl_caol._slice_file import begun_with
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.loading.lazy import LazyScan
 from odl_caol.ct.loading.scan import Scan
@@ -30,7 +31,6 @@ from odl_caol.ct.run.result import Reconstruction
 from odl_caol.ct.run.resuming import with_stored_bank, with_stored_model, without_calibration
 from odl_caol.ct.run.review import review_of
 from odl_caol.ct.run.rows import has_thin_slices
-from odl_caol.ct.run.sample import Sample
 from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
 from odl_caol.ct.run.stream import fill, final_record
@@ -39,9 +39,9 @@ from odl_caol.io.guard import check_output
 from odl_caol.io.writers.output import bytes_per_voxel, check_image_output, is_report, write_volume
 from odl_caol.io.writers.volume import Volume
 from odl_caol.training.fitting import (
+    adapted,
     adapts,
     calibrated,
-    fitted,
     held_out_views,
     stored_fit,
     with_stored_fit,
@@ -68,6 +68,38 @@ def _run(
     return Run(scan, chosen, whole("the view step", view_step), scheduler)
 
 
+class HeldOut:
+    """`held_out_misfit` and `held_out_error` of one scan, which is read and calibrated once."""
+
+    def __init__(
+        self, scan: Scan | LazyScan, method: str, *, view_step: int = 1, **settings: Any
+    ) -> None:
+        self._given = given = _settings(scan, method, settings)
+        self._run = calibrated(_run(scan, given.with_preset(has_thin_slices(scan)), view_step))
+
+    def misfit(self) -> float:
+        """See `held_out_misfit`."""
+        return held_out_views(adapted(self._run, self._given), self._given.strength).misfit()
+
+    def error(self) -> float:
+        """See `held_out_error`."""
+        run, given = self._run, self._given
+        if run.header.geometry.is_free:
+            raise ValueError(
+                "the image's error is estimated from one row, which needs a circular scan"
+            )
+        row = run.sample.prepared_row(run.calibration, given.wanted_corrections).stacked()
+        if len(getattr(given.with_preset().filters, "filter_shape", ())) == 3:
+            given = replace(given, filters=None)
+        run = run.with_fields(settings=given.with_preset())
+        if adapts(given, run.settings):
+            run = run.with_fields(adapted=adapted_bank([row], run.settings))
+        # The estimate fits the unused views' own shifts.
+        unshifted = replace(run.calibration, shifts=None)
+        all_views = run.sample.of_all_views().prepared_row(unshifted, Corrections.of(False))
+        return held_out_views(run, given.strength, row).image_error(all_views)
+
+
 def held_out_misfit(
     scan: Scan | LazyScan, method: str = "caol", *, view_step: int = 1, **settings: Any
 ) -> float:
@@ -78,9 +110,7 @@ def held_out_misfit(
     leaves about 1. Of a stack, one typical slice is used, and of a volume a thin slab. The
     parameters are those of `reconstruct`.
     """
-    given = _settings(scan, method, settings)
-    run = fitted(_run(scan, given.with_preset(has_thin_slices(scan)), view_step), given)
-    return held_out_views(run, given.strength).misfit()
+    return HeldOut(scan, method, view_step=view_step, **settings).misfit()
 
 
 def held_out_error(
@@ -93,20 +123,7 @@ def held_out_error(
     resolve. Of a stack or a cone beam, one typical row is used. The parameters are those of
     `reconstruct`.
     """
-    given = _settings(scan, method, settings)
-    run = calibrated(_run(scan, given.with_preset(has_thin_slices(scan)), view_step))
-    if run.header.geometry.is_free:
-        raise ValueError("the image's error is estimated from one row, which needs a circular scan")
-    row = run.sample.prepared_row(run.calibration, given.wanted_corrections).stacked()
-    if len(getattr(given.with_preset().filters, "filter_shape", ())) == 3:
-        given = replace(given, filters=None)
-    run = run.with_fields(settings=given.with_preset())
-    if adapts(given, run.settings):
-        run = run.with_fields(adapted=adapted_bank([row], run.settings))
-    # The estimate fits the unused views' own shifts.
-    unshifted = replace(run.calibration, shifts=None)
-    all_views = Sample(scan).prepared_row(unshifted, Corrections.of(False))
-    return held_out_views(run, given.strength, row).image_error(all_views)
+    return HeldOut(scan, method, view_step=view_step, **settings).error()
 
 
 def _files(
@@ -220,9 +237,9 @@ def reconstruct(
     outputs, kept = _files(scan, out, checkpoint)
     bar = progress_bar("reconstructing") if progress is True else nullcontext(progress or None)
     with locked(*outputs, kept), bar as show:
-        is_old = kept is not None and kept.exists() and version1.is_version_1(kept)
-        (stored, fit), volume = stored_job(kept) if kept else ({}, None), has_thin_slices(scan)
-        is_uncalibrated = is_old or (bool(stored) and fit is None)
+        begun, volume = begun_with(kept), has_thin_slices(scan)
+        stored, is_old = begun.settings, begun.model == Model.PLAIN
+        is_uncalibrated = begun.model < Model.CALIBRATED
         used: Slab | LazyScan = scan
         if stored and is_uncalibrated:
             used, given = without_calibration(scan, given, stored)
@@ -236,7 +253,11 @@ def reconstruct(
         run, choice = _run(used, chosen, view_step, scheduler), {}
         _checked_disk(run, outputs, kept)
         if not is_uncalibrated:
-            run = with_stored_fit(run, fit) if fit else fitted(run, given)
+            run = (
+                with_stored_fit(run, begun.fitted)
+                if begun.fitted
+                else adapted(calibrated(run), given)
+            )
         if given.strength == "auto":
             with activity("trying strengths"):
                 views = held_out_views(run, stored.get("strength", "auto"))
@@ -251,7 +272,7 @@ def reconstruct(
             sink = FileSink(
                 kept, replace(job_of(run.scan, run.record), fitted=stored_fit(run)), run.shape
             )
-        run = with_stored_model(run, sink)
+        run = with_stored_model(run, begun.model)
         history = fill(run, sink, show, callback)
         record, pixel_size = final_record(run, sink) | choice, run.header.pixel_size
         review = None

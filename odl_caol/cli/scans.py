@@ -271,17 +271,24 @@ def reconstruct(
         f"detector offset {round(scan.header.file_offset, 3) + 0:g} cells"
         + ("; made on a GPU" if "cuda" in f"{result.settings['backend']}" else "")
     )
-    misfit = result.settings.get("held_out_misfit")
-    if held_out or misfit:
-        misfit = misfit or odl_caol.held_out_misfit(scan, method, **options)
+    _tell_held_out(scan, method, options, result.settings, held_out)
+
+
+def _tell_held_out(
+    scan: Any, method: str, options: dict[str, Any], used: dict[str, Any], is_asked: bool
+) -> None:
+    from odl_caol.reconstruction import HeldOut
+
+    strength, misfit = used["strength"], used.get("held_out_misfit")
+    figures = cache(lambda: HeldOut(scan, method, **options | {"strength": strength}))
+    if is_asked or misfit:
         typer.echo(
-            f"at strength {result.settings['strength']:g}, views that are left out are missed by "
-            f"{misfit:.3f} times their noise"
+            f"at strength {strength:g}, views that are left out are missed by "
+            f"{misfit or figures().misfit():.3f} times their noise"
         )
-    if held_out and view_step > 1:
-        options["strength"] = result.settings["strength"]
+    if is_asked and options["view_step"] > 1:
         try:
-            error = odl_caol.held_out_error(scan, method, **options)
+            error = figures().error()
         except ValueError as reason:  # the image is written, so this is no failure
             typer.echo(str(reason))
         else:

@@ -33,16 +33,15 @@ def calibrated(run: Run) -> Run:
     )
 
 
-def fitted(run: Run, given: Settings) -> Run:
-    """Return the run with its calibration and, if its preset adapts, with the scan's own bank."""
-    run = calibrated(run)
+def adapted(run: Run, given: Settings) -> Run:
+    """Return a calibrated run with the scan's own bank, if its preset adapts."""
     if not adapts(given, run.settings):
         return run
     return run.with_fields(adapted=adapted_bank(run.trial_slabs(MOST_SLICES), run.settings))
 
 
 def stored_fit(run: Run) -> Record:
-    """Return what `fitted` found, as plain values."""
+    """Return what `calibrated` and `adapted` found, as plain values."""
     bank = run.adapted and {name: getattr(run.adapted, name) for name in (*_ADAPTED, "training")}
     return {"calibration": run.calibration.stored(), "bank": bank and plain(bank)}
 
@@ -51,8 +50,8 @@ def with_stored_fit(run: Run, stored: Record) -> Run:
     """Undo `stored_fit`. A bank of another kind is left for the checkpoint to refuse."""
     bank, own = stored["bank"], run.settings.filters
     suits = bank and isinstance(own, FilterBank) and len(bank["kernels"]) == len(own)
-    adapted = replace(as_bank(own), **bank) if suits else None
-    return run.with_fields(calibration=Calibration.restored(stored["calibration"]), adapted=adapted)
+    bank = replace(as_bank(own), **bank) if suits else None
+    return run.with_fields(calibration=Calibration.restored(stored["calibration"]), adapted=bank)
 
 
 def held_out_views(run: Run, strength: float | str, slab: Slab | None = None) -> HeldOutViews:

@@ -9,10 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checkpoint import FORMAT, VERSION, add_to_job, holds_checkpoint, with_either
+from odl_caol._checkpoint import (
+    FORMAT,
+    VERSION,
+    add_to_job,
+    holds_checkpoint,
+    training_model,
+    with_either,
+)
 from odl_caol._checks import finite, positive
 from odl_caol._files import read_archive
 from odl_caol._memory import fits_in_memory
+from odl_caol._models import Model
 from odl_caol._records import digested
 from odl_caol.ct.geometry.grids import circle_mask, from_xy, to_xy
 from odl_caol.ct.loading.scan import Scan
@@ -88,15 +96,6 @@ def _asks_for_one_layer(options: dict[str, Any]) -> bool:
     return has_begun or bool(options.keys() & {"linear_steps", "symmetric"})
 
 
-def _was_begun_earlier(options: dict[str, Any]) -> bool:
-    """Return whether the checkpoint is of a release before the shipped banks were retrained."""
-    path = Path(options.get("checkpoint") or "")
-    if not path.is_file() or "contrast" in options:
-        return False
-    job = read_archive(path, FORMAT, VERSION)[0]["job"]
-    return isinstance(job, str) or "contrast" not in job
-
-
 @holds_checkpoint
 def train_on_scans(
     pairs: Sequence[tuple[Scan, Any]],
@@ -135,7 +134,8 @@ def train_on_scans(
     TaskResult
         The bank, and the loss at each iteration.
     """
-    is_earlier = _was_begun_earlier(options)
+    began = training_model(Path(options.get("checkpoint") or ""))
+    is_earlier = began < Model.FILTERED and "contrast" not in options
     settings = Settings(
         preset="best",
         backend="native",

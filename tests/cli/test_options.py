@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import odl_caol
 from odl_caol.cli.main import app
+from odl_caol.ct.run import sample
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +43,18 @@ def test_held_out_gives_the_error_if_views_are_to_spare():
     error = odl_caol.held_out_error(small_scan(), view_step=3, preset="fast")
     assert f"within the object is {error:.2%}" in run(f"{line} 3")
     assert "leaves 24 views unused" in run(f"{line} 2")
+
+
+def test_both_held_out_figures_share_one_reading_and_one_calibration(monkeypatch):
+    calls = []
+
+    def counted(function):
+        return lambda *args: calls.append(function.__name__) or function(*args)
+
+    monkeypatch.setattr(sample, "sampled_rows", counted(sample.sampled_rows))
+    monkeypatch.setattr(sample.Sample, "calibration", counted(sample.Sample.calibration))
+    run("reconstruct scan.toml -o a.npy --preset fast --held-out --view-step 3")
+    assert calls.count("calibration") == calls.count("sampled_rows") == 2  # one is the image's
 
 
 def test_simulate_takes_flaws():

@@ -8,6 +8,8 @@ import pytest
 from helpers import discs_sinogram, relative
 
 import odl_caol
+from odl_caol._checkpoint import training_model
+from odl_caol._slice_file import begun_with
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 STACKS = {
@@ -50,3 +52,40 @@ def test_training_keeps_its_start(tmp_path):
     path = shutil.copy(SAMPLES / "defaults_c3fd400.task.checkpoint", tmp_path)
     expected = np.load(SAMPLES / "defaults_c3fd400.task.npy")
     assert train(checkpoint=path) == pytest.approx(expected, abs=1e-3)
+
+
+def interrupt(share):
+    if share >= 0.5:
+        raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    ("sample", "number"),
+    [("stack_v1", 1), ("defaults_c3fd400.fbp", 2), ("calibrated_v3", 4), ("numbered_v3", 4)],
+)
+def test_a_stored_stack_has_its_model(sample, number):
+    assert begun_with(SAMPLES / f"{sample}.checkpoint").model == number
+
+
+def test_a_numbered_stack_keeps_its_finished_slice(tmp_path):
+    path = shutil.copy(SAMPLES / "numbered_v3.checkpoint", tmp_path)
+    finished = np.fromfile(path, "<f4", 40 * 40, offset=4096).reshape(40, 40)
+    image = odl_caol.reconstruct(stack(), "ep", checkpoint=path).image
+    assert finished.any() and image[1].any() and np.array_equal(image[0], finished)
+
+
+def test_a_stack_of_a_later_model_is_refused_and_kept(tmp_path):
+    path = tmp_path / "later"
+    with pytest.raises(KeyboardInterrupt):
+        odl_caol.reconstruct(stack(), "ep", checkpoint=path, progress=interrupt)
+    path.write_bytes(later := path.read_bytes().replace(b'"model": 4', b'"model": 9', 1))
+    with pytest.raises(ValueError, match=r"model 9.*Upgrade"):
+        odl_caol.reconstruct(stack(), "ep", checkpoint=path)
+    assert path.read_bytes() == later
+
+
+def test_a_training_keeps_the_model_that_it_began_with(tmp_path):
+    earlier = Path(shutil.copy(SAMPLES / "defaults_c3fd400.task.checkpoint", tmp_path))
+    for path, number in (earlier, 2), (tmp_path / "new", 4):
+        train(checkpoint=path)
+        assert path.exists() and training_model(path) == number

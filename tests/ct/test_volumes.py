@@ -12,6 +12,7 @@ from helpers import relative, small_geometry
 
 import odl_caol
 from odl_caol import ScanWarning, _memory, load_scan, open_scan, reconstruct
+from odl_caol.ct.methods import model
 from odl_caol.ct.run import partition
 from odl_caol.ct.run.presets import PRESETS
 
@@ -194,6 +195,16 @@ def test_slabs_leave_no_seam_and_resume_and_spread(tmp_path, monkeypatch, cluste
     differences = np.linalg.norm(image - whole, axis=(1, 2))
     assert differences.max() < 0.15 * np.linalg.norm(whole - truth, axis=(1, 2)).mean()
     assert relative(reconstruct(scan, scheduler=cluster).image, image) < 1e-5
+
+
+def test_slabs_survey_their_typical_row_once(monkeypatch):
+    monkeypatch.setattr(partition, "STACK_SLABS", (16,))
+    surveyed, survey = [], model.typical_attenuation
+    monkeypatch.setattr(
+        model, "typical_attenuation", lambda row: surveyed.append(row) or survey(row)
+    )
+    reconstruct(stack(26)[0], "ep", corrections=False, iterations=1)
+    assert len(surveyed) == 1
 
 
 @pytest.mark.parametrize("detector", ["flat", "arc", "parallel"])

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,8 @@ BYTES_PER_VOXEL, BYTES_PER_VOLUME_RAY, BYTES_PER_DENSE_RAY = 72, 56, 24
 CHECKED_VIEWS, VIEWS_AT_ONCE = 128, 128
 SURVEY_SIZE = 96
 MISFIT_CELLS = 9
+# The slabs of a volume share their typical row.
+_surveyed: WeakKeyDictionary[Slab, float] = WeakKeyDictionary()
 
 
 def bytes_needed(geometry: ScanGeometry, grid: Grid, rows: int, is_dense: bool) -> float:
@@ -126,7 +129,9 @@ class ScanModel:
     def attenuation(self) -> float:
         """The object's typical value."""
         if not self.scan.geometry.is_free:
-            return typical_attenuation(self.row)
+            if self.row not in _surveyed:
+                _surveyed[self.row] = typical_attenuation(self.row)
+            return _surveyed[self.row]
         traits = self.scan.traits
         return traits.attenuation if traits else object_attenuation(abs(self.rough[0]))
 
@@ -190,7 +195,8 @@ class ScanModel:
         model, shared = replace(self, **changes), ["attenuation", "outline", "coarse_grid"]
         shared += ["_inside"] * ("scan" not in changes)
         vars(model).update({name: getattr(self, name) for name in shared})
-        vars(model).update({name: vars(self)[name] for name in vars(self).keys() & {"rough"}})
+        if "rough" in vars(self):
+            vars(model)["rough"] = self.rough
         return model
 
     def of_views(self, views: NDArray) -> "ScanModel":

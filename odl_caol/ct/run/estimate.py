@@ -12,7 +12,7 @@ from odl_caol.ct.methods.long_steps import subset_count
 from odl_caol.ct.methods.method import IterativeMethod, Method
 from odl_caol.ct.projectors import fourier
 from odl_caol.ct.run.plan import Run
-from odl_caol.ct.run.stand_in import MOST_CELLS
+from odl_caol.ct.run.stand_in import coarse_cells
 from odl_caol.ct.run.workers import worker_threads
 from odl_caol.kernels.runtime import thread_count
 
@@ -129,11 +129,13 @@ def plan_of(run: Run, disk: float) -> Plan:
     count, each = math.ceil(run.scan.volume_slices / size), list[float]()
     binning = getattr(run.scan, "binning", 1)
     of_a_ray: float = READING * binning**2 + CORRECTING * run.settings.wanted_corrections.rings
-    if partition.is_cut_out(size):  # each ray is followed once through the coarse volume
-        of_a_ray += min(MOST_CELLS, outline.geometry.cells / 2) * TRACING["cone"] / 2
+    if is_cut_out := partition.is_cut_out(
+        size
+    ):  # each ray is followed once through the coarse volume
+        of_a_ray += coarse_cells(outline) * TRACING["cone"] / 2
     for part in partition.with_header(outline).sample_parts(size):
         rays = len(part.rows) * part.header.geometry.views * part.header.geometry.cells
-        slab = partition.as_solved(part, partition.is_cut_out(size))
+        slab = partition.as_solved(part, is_cut_out)
         each.append(of_a_ray * rays + _nanoseconds(slab, len(part.rows), partition.method))
     workers = min(worker_threads(run.scheduler), count)
     speed = workers if workers > 1 else thread_count() ** SCALING

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from odl_caol._models import Model
 from odl_caol._records import Record
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.loading.lazy import LazyScan
@@ -9,7 +10,6 @@ from odl_caol.ct.methods.method import IterativeMethod
 from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.settings import Settings, method_of
-from odl_caol.ct.run.sinks import Sink
 from odl_caol.filters.bank import FilterBank
 from odl_caol.filters.storage import digest_of
 
@@ -39,13 +39,13 @@ def without_calibration(
     return scan, replace(settings, corrections=wanted)
 
 
-def with_stored_model(run: Run, sink: Sink) -> Run:
-    """Return the run with the paper's window, or white noise, if its finished slices had that."""
-    stored = [record.parameters for record in sink.records.values()]
-    if any("cutoff" in one and "window" not in one for one in stored):
-        return replace(run, settings=replace(run.settings, preset="paper"))
+def with_stored_model(run: Run, model: Model) -> Run:
+    """Return the run with the paper's window, or white noise, if it began with that."""
+    if model >= Model.FILTERED:
+        return run
     method = method_of(run.settings)
-    is_white = any("model_error" in one and "noise_excess" not in one for one in stored)
-    if is_white and isinstance(method, IterativeMethod) and method.filters_noise:
+    if not isinstance(method, IterativeMethod):
+        return replace(run, settings=replace(run.settings, preset="paper"))
+    if method.filters_noise:
         return replace(run, settings=replace(run.settings, noise_filter=False))
     return run

@@ -32,6 +32,12 @@ class Sample:
         """By index, rows as they came that show the object well. The typical one is the first."""
         return sampled_rows(self.scan)
 
+    def of_all_views(self) -> "Sample":
+        """Return the sample of every view, which reads no row again."""
+        sample = Sample(self.scan)
+        vars(sample)["rows"] = self.rows
+        return sample
+
     @cached_property
     def _header(self) -> Slab:
         return self.scan.header if isinstance(self.scan, LazyScan) else self.scan

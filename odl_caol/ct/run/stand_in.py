@@ -18,6 +18,13 @@ from odl_caol.kernels.runtime import single_threaded_blas
 MOST_CELLS, FEWEST_CELLS, VIEWS_PER_CELL = 256, 40, 1.25
 
 
+def coarse_cells(header: Slab) -> int:
+    """Return how many cells wide the detector of the coarse volume is."""
+    geometry = header.geometry
+    across = 2 * geometry.field_radius / max(header.pixel_size, geometry.resolution)
+    return round(min(max(across / 2, FEWEST_CELLS), MOST_CELLS))
+
+
 @single_threaded_blas()
 @activity("making a coarse volume")
 def surroundings_of(
@@ -26,8 +33,7 @@ def surroundings_of(
     """Return all that the rays through a header's volume cross, in wider voxels."""
     geometry = header.geometry
     assert isinstance(geometry, ConeGeometry)
-    across = 2 * geometry.field_radius / max(header.pixel_size, geometry.resolution)
-    cells = round(min(max(across / 2, FEWEST_CELLS), MOST_CELLS))
+    cells = coarse_cells(header)
     step = max(1, int(len(panel.views) / VIEWS_PER_CELL / cells))
     copy = replace(panel, views=panel.views[::step]).copy(cells).in_order()
     rows = found.corrected(copy.slices(), settings.wanted_corrections)

@@ -25,12 +25,6 @@ from odl_caol.ct.run.sinks import MemorySink, SliceRecord
 from odl_caol.ct.run.version1_centre import detector_offset
 
 
-def is_version_1(path: Path) -> bool:
-    """Return whether a checkpoint is an archive."""
-    with path.open("rb") as file:
-        return file.read(2) == b"PK"
-
-
 def as_released(scan: Slab | LazyScan) -> Scan:
     """Return the scan as release 7ed6fcf read it: all at once, and with its automatic centre."""
     if isinstance(scan, Slab):  # its centre may have been found by find_detector_offset
