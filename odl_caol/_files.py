@@ -124,7 +124,9 @@ def atomic_write(*paths: PathLike, folders: bool = False) -> Iterator[list[Path]
 
 def require_version(path: PathLike, found: Any, newest: int) -> None:
     """Refuse a file in a format that this release does not know."""
-    if not isinstance(found, int) or not 1 <= found <= newest:
+    if not isinstance(found, int) or found < 1:
+        raise ValueError(f"{path}: its format version must be a whole number from 1, got {found!r}")
+    if found > newest:
         raise ValueError(
             f"{path}: has format version {found!r}, and {software()} reads up to {newest}. "
             "Upgrade odl_caol."

@@ -281,14 +281,18 @@ def _tell_held_out(
 
     strength, misfit = used["strength"], used.get("held_out_misfit")
     figures = cache(lambda: HeldOut(scan, method, **options | {"strength": strength}))
-    if is_asked or misfit:
+    if is_asked and not misfit:
+        with progress_bar("predicting views that are left out"):
+            misfit = figures().misfit()
+    if misfit:
         typer.echo(
             f"at strength {strength:g}, views that are left out are missed by "
-            f"{misfit or figures().misfit():.3f} times their noise"
+            f"{misfit:.3f} times their noise"
         )
     if is_asked and options["view_step"] > 1:
         try:
-            error = figures().error()
+            with progress_bar("predicting the unused views"):
+                error = figures().error()
         except ValueError as reason:  # the image is written, so this is no failure
             typer.echo(str(reason))
         else:

@@ -188,6 +188,8 @@ def test_the_version_1_sample_opens_whole():
         ([("photons = 1e5", "")], "data.photons or data.flat"),
         ([('"view", ', '"slice", "view", ')], r"shape \(40, 112\)"),
         ([("# A small scan", "version = 2")], "format version 2"),
+        ([("# A small scan", 'version = "1"')], "must be a whole number from 1, got '1'"),
+        ([("# A small scan", "version = 0")], "must be a whole number from 1, got 0"),
     ],
 )
 def test_mistakes_name_the_file_and_the_key(tmp_path, changes, message):
