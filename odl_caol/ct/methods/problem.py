@@ -15,9 +15,11 @@ from odl_caol.ct.methods.bounds import Bounds
 from odl_caol.ct.methods.data_term import DataTerm, DiscountedTerm, FilteredTerm
 from odl_caol.ct.methods.instrument import Part, instrument_of
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
+from odl_caol.ct.methods.steady_weights import noise_slope, steady_weights
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.projectors.transform import RayTransform, spatial_strength
 from odl_caol.kernels.arrays import Array, contiguous, double_sum, like, to_numpy
+from odl_caol.kernels.runtime import in_blocks
 from odl_caol.kernels.sparse import SparseMap
 from odl_caol.kernels.sweeps import smoothed
 from odl_caol.operators.resampling import interpolation_matrix, overlap_matrix
@@ -37,8 +39,9 @@ class Problem:
 
     The scan is `Slab.stacked`, and its model adds ``variance`` to each ray's noise. With
     ``is_quick``, a single slice finds its smooth maps on a small grid. The smooth maps do not
-    depend on the ``noise`` that cells share, which only lowers the curvature. A cone beam that
-    ``is_dense`` finds them from some of its views, and holds its rays only in subsets.
+    depend on the ``noise`` that cells share, which only lowers the curvature. A scan that
+    ``is_dense`` has `steady_weights`; if it is a cone beam, it finds those maps from some of its
+    views, and holds its rays only in subsets.
     """
 
     def __init__(
@@ -57,7 +60,7 @@ class Problem:
             model_of(projectors.space),
         )
         self._is_surveyed = is_quick and self.grid.is_slice
-        self._is_lean = is_dense and scan.geometry.is_cone
+        self._is_dense, self._is_lean = is_dense, is_dense and scan.geometry.is_cone
         # Multiplies a regularizer's weight, since ODL's sums carry the pixel's area.
         self.per_area = 1 / weights_of(self.space)
         self._subsets: dict[int, list[DataTerm]] = {}
@@ -88,12 +91,29 @@ class Problem:
         """Return the rays' weights on the device, for a model that adds that variance."""
         return with_variance(like(self.scan.weights, self._model), variance)
 
+    @cached_property
+    def _noise_slope(self) -> float:
+        return noise_slope(self.scan)
+
+    def _steady_weights(self, first: int, step: int) -> Array:
+        views = np.arange(first, self.scan.geometry.views, step)
+        weights = np.empty(self.scan.weights[:, first::step].shape, self.scan.weights.dtype)
+
+        def fill(some: slice) -> None:
+            steady = steady_weights(self.scan, views[some], slope)
+            weights[:, some] = with_variance(steady, self.variance)
+
+        slope = self._noise_slope
+        in_blocks(fill, len(views), weights.size)
+        return like(weights, self._model)
+
     def _term(self, first: int, step: int) -> DataTerm:
-        rays = (
-            (self.scan.sinogram, self.scan.weights) if self._is_lean else (self.data, self.weights)
-        )
-        data, weights = (like(contiguous(one[:, first::step]), self._model) for one in rays)
-        weights = with_variance(weights, self.variance) if self._is_lean else weights
+        sinogram = self.scan.sinogram if self._is_lean else self.data
+        data = like(contiguous(sinogram[:, first::step]), self._model)
+        if self._is_dense:
+            weights = self._steady_weights(first, step)
+        else:
+            weights = contiguous(self.weights[:, first::step])
         weights = weights * (self.scan.geometry.views / data.shape[1]) if step > 1 else weights
         operator = self.projectors.of_views(first, step)
         return DataTerm(operator, data, weights, instrument_of(self.scan, weights))
