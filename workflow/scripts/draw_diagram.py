@@ -102,7 +102,7 @@ def rule_graph() -> Figure:
     for name, level in depth.items():
         row = sorted(other for other in depth if depth[other] == level)
         # Rows lean alternately, so that long arrows pass between the boxes.
-        x = (row.index(name) + 0.5) / len(row) + 0.11 * (level % 3 - 1)
+        x = (row.index(name) + 0.5) / len(row) + 0.07 * (level % 3 - 1)
         boxes[name] = (x, 0.97 - 0.94 * level / max(depth.values()), STEP, name)
     return flowchart(boxes, edges, 5.5)
 

@@ -27,5 +27,5 @@ for key, label, line in [
     errors.axhline(first_draw.rmse_hu[key], color="0.5", linestyle=line, linewidth=0.8, label=label)
 errors.set(xlabel="Steps on all views", ylabel="RMSE (HU)")
 costs.set(xlabel="Steps on all views", ylabel="Cost of (P3) (no unit)")
-costs.legend(*errors.get_legend_handles_labels(), handlelength=3)
+figure.legend(*errors.get_legend_handles_labels(), loc="outside upper center", ncols=4)
 save(snakemake, figure)
