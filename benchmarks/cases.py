@@ -64,10 +64,18 @@ def _code_digest() -> str:
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 
+def _store_of(study: str) -> Path:
+    return STORE / f"{study}.{_code_digest()}.json"
+
+
+def recalled(study: str) -> dict[str, Any]:
+    """Return the results that are stored for the package as it is."""
+    return json.loads(_store_of(study).read_text()) if _store_of(study).exists() else {}
+
+
 def remembered(study: str, key: str, compute: Callable[[], Any]) -> Any:
     """Return a stored result, or compute and store it. A change to the package starts anew."""
-    path = STORE / f"{study}.{_code_digest()}.json"
-    known = json.loads(path.read_text()) if path.exists() else {}
+    path, known = _store_of(study), recalled(study)
     if key not in known:
         known[key] = compute()
         STORE.mkdir(parents=True, exist_ok=True)

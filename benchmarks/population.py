@@ -1,0 +1,113 @@
+"""The default on random clean scans, beside EP and FBP: ``python benchmarks/population.py SEED``.
+
+Tune on one seed, and report on another. An interrupted run resumes.
+"""
+
+import argparse
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+from cases import recalled, remembered
+from random_scans import RandomScan
+
+import odl_caol
+
+Figures = dict[str, Any]
+WORST = 8
+# All but the weights' check off, to tell the solver's faults from those of the corrections.
+UNCORRECTED = replace(odl_caol.Corrections.of(False), weights=True)
+
+
+def _solved(scan: odl_caol.Scan, **settings: Any) -> odl_caol.Reconstruction:
+    with warnings.catch_warnings(action="ignore", category=odl_caol.ScanWarning):
+        return odl_caol.reconstruct(scan, **settings)
+
+
+def against_baselines(case: RandomScan) -> Figures:
+    """The error over that of the better of EP and FBP."""
+    scan = case.scan()
+    result, true = _solved(scan), [one.message for one in scan.findings]  # rays without a photon
+    said = [one for one in result.settings["findings"] if one not in true]
+    uncorrected = _solved(scan, corrections=UNCORRECTED) if said else result
+    baseline = min(
+        case.error(_solved(scan, method=one, corrections=False).image) for one in ("ep", "fbp")
+    )
+    filtered = case.error(_solved(scan, method="ep", corrections=UNCORRECTED).image)
+    return {
+        "ratio": case.error(result.image) / baseline,
+        "ratio if EP may filter the noise": case.error(result.image) / min(baseline, filtered),
+        "ratio without corrections": case.error(uncorrected.image) / baseline,
+        "bias": case.bias(result.image),
+        "findings": said,
+    }
+
+
+def twice_the_steps(case: RandomScan) -> Figures:
+    """The error after twice the steps, over that at which the default stops."""
+    first = _solved(case.scan(), corrections=UNCORRECTED)
+    second = _solved(case.scan(), corrections=UNCORRECTED, iterations=2 * first.history.iterations)
+    return {"ratio": case.error(second.image) / case.error(first.image)}
+
+
+def one_view_more(case: RandomScan) -> Figures:
+    """The error from all views, over that without the last."""
+    case = replace(case, order="golden")  # any first few of these views are evenly spread
+    images = [_solved(case.scan(views), corrections=UNCORRECTED).image for views in (-1, None)]
+    before, after = map(case.bias, images)
+    jump = None if before is None or after is None else after - before
+    return {"ratio": case.error(images[1]) / case.error(images[0]), "change of level": jump}
+
+
+MODES = {"baselines": against_baselines, "steps": twice_the_steps, "views": one_view_more}
+
+
+def _figures(mode: Callable[[RandomScan], Figures], seed: int, index: int) -> Figures:
+    os.environ["ODL_CAOL_THREADS"] = "1"
+    return mode(RandomScan.drawn(seed, index))
+
+
+def measured(mode: str, seed: int, count: int) -> list[Figures]:
+    """Return the figures of a seed's first scans, with a process for each core."""
+    study = f"population.{mode}.{seed}"
+    missing = [index for index in range(count) if str(index) not in recalled(study)]
+    with ProcessPoolExecutor(odl_caol.thread_count(), get_context("spawn")) as pool:
+        results = pool.map(partial(_figures, MODES[mode], seed), missing)
+        return [remembered(study, str(index), lambda: next(results)) for index in range(count)]
+
+
+def report(figures: list[Figures], seed: int) -> None:
+    for name in figures[0]:
+        values = [one[name] for one in figures if one[name] is not None]
+        if name == "findings":
+            print(f"false findings: on {sum(map(bool, values))} of {len(values)} scans")
+        elif name.startswith("ratio"):
+            ratios = np.array(values)
+            behind = (f"{np.mean(ratios > one):.1%} over {one}" for one in (1.02, 1.05, 1.15))
+            spread = f"mean {ratios.mean():.3f}, from {ratios.min():.3f} to {ratios.max():.3f}"
+            print(
+                f"{name}: {spread}", *behind, f"{np.mean(ratios < 0.98):.1%} under 0.98", sep=", "
+            )
+        elif values:
+            sizes = np.abs(values)
+            within = f"within 3% on {np.mean(sizes < 0.03):.1%} of {len(sizes)} scans"
+            print(f"{name} of even regions: {within}, at most {sizes.max():.1%}")
+    for index in sorted(range(len(figures)), key=lambda one: -figures[one]["ratio"])[:WORST]:
+        case, said = RandomScan.drawn(seed, index), figures[index].get("findings", [])
+        print(f"  {figures[index]['ratio']:.3f} for scan {index}, {case}", *said, sep="\n    ")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seed", type=int)
+    parser.add_argument("--count", type=int, default=240)
+    parser.add_argument("--mode", choices=MODES, default="baselines")
+    given = parser.parse_args()
+    print(MODES[given.mode].__doc__)
+    report(measured(given.mode, given.seed, given.count), given.seed)
