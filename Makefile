@@ -2,22 +2,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test test-lowest lint reproduce reproduce-quick banks bench docs wheel-check
+.PHONY: demo test test-slow test-lowest lint reproduce reproduce-quick banks bench docs wheel-check
 
 demo: .venv/base.done
 	$(BIN)/odl-caol demo
 
 test: .venv/torch.done
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) -m 'not slow'
 
-# The same tests with the oldest release that pyproject.toml allows of each requirement.
+test-slow: .venv/torch.done
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) -m slow
+
+# All tests with the oldest release that pyproject.toml allows of each requirement.
 test-lowest:
 	$(PYTHON) -m venv --clear results/lowest
 	$(PYTHON) scripts/lowest_versions.py >results/lowest/constraints.txt
 	results/lowest/bin/pip install --quiet -c results/lowest/constraints.txt -e '.[test]'
-	OMP_NUM_THREADS=1 results/lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 results/lowest/bin/$(PYTEST)
 
 lint: .venv/dev.done
 	$(BIN)/ruff check .
@@ -43,6 +47,7 @@ bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/rings.py
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/measured.py
+	$(BIN)/python benchmarks/population.py 2
 	$(BIN)/python benchmarks/volumes.py
 	$(BIN)/python benchmarks/host_share.py
 	$(BIN)/python benchmarks/calibration.py

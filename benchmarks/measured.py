@@ -12,8 +12,17 @@ from timing import run_parts
 
 import odl_caol
 
-VIEW_STEPS = {"ta": 12, "wood": 9, "tooth": 3, "rods": 7, "imat": 3, "bone": 24, "cylinder": 6}
-CONE_BINNING = {"bone": 1, "cylinder": 2}
+VIEW_STEPS = {
+    "ta": 12,
+    "wood": 9,
+    "tooth": 3,
+    "rods": 7,
+    "imat": 3,
+    "bone": 24,
+    "cylinder": 6,
+    "quail": 12,
+}
+CONES = {"bone": ("scan", 1), "cylinder": ("scan", 2), "quail": ("mid", 1)}  # file and binning
 METHODS = {
     "EP, white noise": {"method": "ep", "noise_filter": False},
     "EP": {"method": "ep"},
@@ -28,16 +37,17 @@ SIZE, SCANS = 128, 24
 
 
 def middle_row(name: str) -> odl_caol.Scan:
-    if name in CONE_BINNING:
-        path = Path(os.environ["ODL_CAOL_DATA"], "measured", name, "scan.toml")
-        scan = odl_caol.load_scan(path, binning=CONE_BINNING[name])
+    if name in CONES:
+        file, binning = CONES[name]
+        path = Path(os.environ["ODL_CAOL_DATA"], "measured", name, f"{file}.toml")
+        scan = odl_caol.load_scan(path, binning=binning)
     else:
         scan = odl_caol.datasets.measured_scan(name)
     return scan.slices()[scan.slice_count // 2]
 
 
 def measured() -> None:
-    """Seven measured scans from 50 to 70 views; of a cone, the middle row."""
+    """Eight measured scans from 50 to 70 views; of a cone, the middle row."""
     rows = {name: middle_row(name) for name in VIEW_STEPS}
     print("error in %", *rows, "geometric mean", sep=" | ")
     for label, options in METHODS.items():

@@ -14,6 +14,7 @@ class Model(IntEnum):
     CORRECTED = 2  # rings, outliers and weights; banks with two layers
     FILTERED = 3  # the noise filter, FBP's fitted window, and the retrained banks
     CALIBRATED = 4
+    SETTLED = 5  # Poisson's likelihood, steps until the image settles, and banks trained for those
 
 
 NEWEST: Model = max(Model)

@@ -28,7 +28,12 @@ from odl_caol.ct.run.estimate import Plan, check_disk, plan_of
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.record import job_of
 from odl_caol.ct.run.result import Reconstruction
-from odl_caol.ct.run.resuming import with_stored_bank, with_stored_model, without_calibration
+from odl_caol.ct.run.resuming import (
+    warn_of_another_solver,
+    with_stored_bank,
+    with_stored_model,
+    without_calibration,
+)
 from odl_caol.ct.run.review import review_of
 from odl_caol.ct.run.rows import has_thin_slices
 from odl_caol.ct.run.settings import Settings
@@ -246,7 +251,7 @@ def reconstruct(
         chosen = (
             given.with_preset(volume, plain=True)
             if is_old
-            else with_stored_bank(given, volume, stored)
+            else with_stored_bank(given, volume, begun)
         )
         if scheduler is None and chosen.backend != "auto":  # refused before any data is read
             chosen.placed()
@@ -273,6 +278,7 @@ def reconstruct(
                 kept, replace(job_of(run.scan, run.record), fitted=stored_fit(run)), run.shape
             )
         run = with_stored_model(run, begun.model)
+        warn_of_another_solver(run, begun.model, len(sink.records))
         history = fill(run, sink, show, callback)
         record, pixel_size = final_record(run, sink) | choice, run.header.pixel_size
         review = None

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from training_objects import NECK_SLICES, WATER, training_pairs, wide_pairs
+from training_objects import NECK_SLICES, WATER, training_pairs, wide_pairs, widest_pairs
 
 import odl_caol
 from odl_caol import FilterBank, datasets
@@ -35,7 +35,7 @@ TASK_STAGES = [
 ]
 # The filters' size and the counts for `two_layers`.
 LAYERS = {"balanced": ((7, 7), 6, 10), "best": ((9, 9), 12, 18), "volume": ((3, 5, 5), 5, 7)}
-# Each stage's scans, steps and rate. The flawed scans of the last three made `volume` no better.
+# Each stage's scans, steps and rate. The last adds the convex term, and `widest_pairs`.
 STAGES = [
     {"balanced": (70, 420, 0.012), "best": (70, 420, 0.012), "volume": (49, 392, 0.012)},
     {"balanced": (240, 2160, 0.007), "best": (300, 3000, 0.006), "volume": (140, 1260, 0.007)},
@@ -43,12 +43,16 @@ STAGES = [
     {"balanced": (360, 3240, 0.005), "best": (360, 2520, 0.0045)},
     {"balanced": (240, 1680, 0.004), "best": (240, 1680, 0.004)},
     {"balanced": (180, 720, 0.0015), "best": (180, 720, 0.0015)},
+    {"balanced": (480, 3360, 0.005), "best": (280, 1400, 0.005), "volume": (200, 1400, 0.006)},
 ]
+# The convex term's first laws, for its weight and its threshold.
+CONVEX = [[2.2, 0.8, 0, -0.5, 0, 0.4, 0, 0, 0, 0.3, 0.3], [-2.3, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0.3]]
 # Each stage's faint discs, and the share of EP's contrast that they should keep.
 LESIONS = [
     *[{"lesions": ((4.0, 13.0), (0.012, 0.05)), "contrast": 1.06}] * 2,
     {"contrast": 1.06},
     *({"lesions": ((2.6, 12.0), (0.012, 0.09)), "contrast": share} for share in (0.96, 0.85, 0.9)),
+    {"lesions": ((2.6, 12.0), (0.012, 0.09)), "contrast": 0.93, "steps": 34},
 ]
 NECK = "neck of TCGA-THCA, The Cancer Imaging Archive, CC BY 3.0"
 ASPHALT = "asphalt of Quantitative Big Imaging 2021, Apache-2.0"
@@ -177,8 +181,15 @@ def two_layers(shape: tuple[int, ...], count: int, terms: int) -> FilterBank:
 def trained(name: str, bank: FilterBank, stage: int) -> FilterBank:
     scans, iterations, rate = STAGES[stage][name]
     usual = partial(training_pairs, volumes=name == "volume", harsh=stage == 2)
+    pairs = wide_pairs if stage >= 3 else usual
+    if stage == len(STAGES) - 1:
+        laws = np.pad(bank.laws, [(0, 0), (0, len(CONVEX[0]) - bank.laws.shape[1])])
+        bank, pairs = (
+            replace(bank, laws=np.vstack([laws, CONVEX])),
+            partial(widest_pairs, volumes=name == "volume"),
+        )
     return odl_caol.train_on_scans(
-        (wide_pairs if stage >= 3 else usual)(scans, seed=stage),
+        pairs(scans, seed=stage),
         bank,
         iterations,
         learning_rate=rate,
@@ -190,8 +201,8 @@ def trained(name: str, bank: FilterBank, stage: int) -> FilterBank:
 
 def adaptive(name: str) -> FilterBank:
     bank = replace(two_layers(*LAYERS[name]), refinement=1.0)
-    for stage in range(sum(name in one for one in STAGES)):
-        bank = trained(name, bank, stage)
+    for stage, names in enumerate(STAGES):
+        bank = trained(name, bank, stage) if name in names else bank
     others = "" if name == "volume" else f"; abdomen of {ABDOMEN}; {ASPHALT}"
     return credited(bank, f"generated objects; training slices of {XCAT}; {NECK}{others}")
 

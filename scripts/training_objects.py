@@ -6,9 +6,11 @@ and as much information a pixel. So a training step costs a twentieth, and sees 
 
 import itertools
 import math
+from collections.abc import Callable, Iterator
 from functools import cache
 
 import numpy as np
+import scipy.linalg
 import scipy.ndimage
 
 import odl_caol
@@ -38,6 +40,18 @@ DOSES, DOSE_SHARES = [(0.03, 3), (3, 30), (30, 300), (300, 3000)], [0.14, 0.19, 
 HARSH_SHARES = [0.1, 0.17, 0.48, 0.25]
 USUAL_SHARE, FLAWED_DOSES = 0.55, (0.3, 1000)
 FLAWED_KINDS = ("vessel", "sharp", "vessel", "asphalt", "vessel", "neck", "sharp", "abdomen")
+WIDEST_SHARES = 0.4, 0.2  # of usual and of flawed scans
+COUNTED_KINDS = (
+    "assembly",
+    "assembly",
+    "sharp",
+    "assembly",
+    "assembly",
+    "asphalt",
+    "assembly",
+    "vessel",
+)
+COUNTED_DOSES, FEWEST_PHOTONS, NOISELESS_SHARE = (0.15, 5000), 50, 0.15
 # The other slices are for choosing parameters.
 NECK_SLICES = (*range(0, 9), *range(18, 36), *range(42, 50), *range(56, 63))
 ABDOMEN_SLICES = (0, 2, 3, 4, 6, 8, 13, 16)
@@ -220,21 +234,74 @@ def _vessel(size: int, rng: np.random.Generator) -> np.ndarray:
     return image
 
 
-def flawed_scan(
-    image: np.ndarray, information: float, rng: np.random.Generator
-) -> tuple[Scan, np.ndarray]:
-    """Return a scan as laboratories make them, and its object as the detector blurs it."""
-    views = round(SIZE * np.exp(rng.uniform(-1.5, 0.7)))
-    geometry = odl_caol.ScanGeometry(
+def _assembly(shape: tuple[int, ...], aspect: float, rng: np.random.Generator) -> np.ndarray:
+    """Return a picture or a slab of sheets, shells, pegs or metal, in air or in a light body."""
+    axes = [(np.arange(n) - (n - 1) / 2) * 2 / shape[-1] for n in shape]
+    axes[0] *= aspect if len(shape) == 3 else 1
+    places = np.stack(np.meshgrid(*axes, indexing="ij"), -1).astype("f4")
+    from_axis, kind = np.linalg.norm(places[..., -2:], axis=-1), rng.integers(4)
+    is_metal, is_upright = kind == 3, rng.random() < 0.5
+    ground = 1.0 if is_metal else rng.choice([0, 0, 0, rng.uniform(0.1, 1)])
+    image = ground * (from_axis < rng.uniform(0.7, 0.88))
+    size = np.exp(rng.uniform(np.log(0.04), np.log(0.25)))
+    for _ in range(min(round(0.2 / size**2), 50) if kind == 2 else rng.integers(1, 7)):
+        turn = np.linalg.qr(rng.normal(size=(len(shape),) * 2))[0]
+        if is_upright:
+            angle = rng.choice([0, *rng.uniform(0, np.pi, 3)])
+            turn = np.eye(len(shape))[:, -2:] @ scipy.linalg.expm([[0, angle], [-angle, 0]])
+        centre = rng.uniform(-0.6, 0.6, len(shape)) * places.reshape(-1, len(shape))[-1]
+        local, wall = (places - centre / (3 if kind == 1 else 1)) @ turn, rng.uniform(0.012, 0.08)
+        if kind == 0:
+            bow = rng.choice([0, rng.normal(0, 0.5)]) * local[..., 1] ** 2
+            inside = (abs(local[..., 0] - bow) < wall) & (abs(local[..., 1]) < rng.uniform(0.4, 1))
+        elif kind == 1:
+            radii = np.linalg.norm(local * rng.uniform(1, 1.2, local.shape[-1]), axis=-1)
+            inside = abs(radii - rng.uniform(0.15, 0.7)) < 0.7 * wall
+        else:
+            radii = np.linalg.norm(local, rng.choice([2, 2, np.inf]), axis=-1)
+            inside = radii < size * rng.uniform(0.6, 1.1)
+        density = np.exp(rng.uniform(1, 2) + 0.04 / size) if is_metal else rng.uniform(0.7, 1.4)
+        image[inside & (from_axis < 0.88)] = density + ground
+    return WATER * image if image.any() else _assembly(shape, aspect, rng)
+
+
+def _workpiece(
+    kind: str, rng: np.random.Generator, is_volume: bool
+) -> tuple[np.ndarray, float | None]:
+    """Return a picture or a slab of any kind, and the slab's thickness of a slice in pixels."""
+    if not is_volume:
+        makers = {
+            "vessel": lambda: _vessel(4 * SIZE, rng),
+            "assembly": lambda: _assembly((4 * SIZE,) * 2, 1, rng),
+        }
+        return makers.get(kind, lambda: picture(kind, SIZE, rng))(), None
+    if kind not in ("vessel", "assembly"):
+        return volume({"asphalt": "sharp", "abdomen": "neck"}.get(kind, kind), VOLUME_SIZE, rng)
+    fine = _assembly((3 * SLICES, 3 * VOLUME_SIZE, 3 * VOLUME_SIZE), 1, rng)
+    return fine.reshape(SLICES, 3, *fine.shape[1:]).mean(axis=1), 1.0
+
+
+def _even_views(size: int, sampling: float, rng: np.random.Generator) -> odl_caol.ScanGeometry:
+    views = round(size * np.exp(sampling))
+    return odl_caol.ScanGeometry(
         "parallel",
         angles=np.pi * np.arange(views) / views,
-        cells=SIZE + 6,
+        cells=size + 6,
         detector_pitch=1.0,
         detector_offset=rng.choice([0, rng.uniform(-0.5, 0.5)]),
     )
-    blur, fine = rng.choice([0, rng.uniform(0.4, 1.3)]), image.shape[-1]
-    image = scipy.ndimage.gaussian_filter(image, blur * fine / SIZE)
-    rays = odl_caol.line_integrals(image, SIZE / fine, geometry, refine=fine == SIZE)
+
+
+def flawed_scan(
+    image: np.ndarray, aspect: float | None, information: float, rng: np.random.Generator
+) -> tuple[Scan, np.ndarray]:
+    """Return a scan as laboratories make them, and its object as the detector blurs it."""
+    size = VOLUME_SIZE if aspect else SIZE
+    geometry = _even_views(size, rng.uniform(-1.5, 0.7), rng)
+    blur, fine, views = rng.choice([0, rng.uniform(0.4, 1.3)]), image.shape[-1], geometry.views
+    across_rows = [blur / aspect] if aspect else []
+    image = scipy.ndimage.gaussian_filter(image, [*across_rows, *[blur * fine / size] * 2])
+    rays = odl_caol.line_integrals(image, size / fine, geometry, refine=fine == size)
     thickness = rng.uniform(0.5, 3) / rays.max()
     weights = np.exp(-thickness * rays)
     weights *= information / (views * np.average(np.sqrt(weights), weights=rays) ** 2 * WATER**2)
@@ -243,23 +310,64 @@ def flawed_scan(
     # The noise is added apart, since a small scan at a low dose would have too few photons.
     rays = np.log(1e14 / flaws.counts(thickness * rays, 1e14, seed=views)) / thickness
     photons, readout = rng.standard_normal((2, *rays.shape))
-    noise = scipy.ndimage.gaussian_filter(photons, [0, blur])
+    noise = scipy.ndimage.gaussian_filter(photons, [*across_rows, 0, blur])
     noise += readout * rng.uniform(0.03, 0.3) * (blur > 0)
     # Weights that are estimated from the data miss much of the noise that cells share.
     claimed = weights * np.exp(rng.uniform(0, 3) * blur)
-    scan = Scan(
-        rays + noise / np.sqrt(weights), geometry, weights=claimed, image_shape=SIZE, pixel_size=1.0
+    grid = {"image_shape": size, "pixel_size": 1.0, "row_pitch": aspect}
+    scan = Scan(rays + noise / np.sqrt(weights), geometry, weights=claimed, **grid)
+    return scan, odl_caol.match_grid(image, (*image.shape[:-2], size, size))
+
+
+def counted_scan(
+    image: np.ndarray, aspect: float | None, information: float, rng: np.random.Generator
+) -> tuple[Scan, np.ndarray]:
+    """Return a flawless scan of Poisson counts, or now and then one without noise or weights."""
+    size = VOLUME_SIZE if aspect else SIZE
+    geometry = _even_views(size, rng.uniform(-1.7, 0.7 if aspect else 1.2), rng)
+    rays = odl_caol.line_integrals(
+        image, size / image.shape[-1], geometry, refine=image.shape[-1] == size
     )
-    return scan, odl_caol.match_grid(image, (SIZE, SIZE))
+    dose = information / geometry.views / WATER**2
+    scale = min(rng.uniform(0.3, 5) / rays.max(), math.sqrt(dose / FEWEST_PHOTONS))
+    photons = dose / (scale * np.average(np.exp(-scale * rays / 2), weights=rays)) ** 2
+    truth = scale * odl_caol.match_grid(image, (*image.shape[:-2], size, size))
+    grid = {"image_shape": size, "pixel_size": 1.0, "row_pitch": aspect}
+    if rng.random() < NOISELESS_SHARE:
+        return Scan(scale * rays, geometry, **grid), truth
+    counts = rng.poisson(photons * np.exp(-scale * rays)).clip(1)
+    return Scan.from_counts(counts, geometry, photons=photons, **grid), truth
+
+
+def _scans_of(
+    make: Callable,
+    kinds: tuple[str, ...],
+    doses: tuple[float, float],
+    rng: np.random.Generator,
+    volumes: bool,
+) -> Iterator[tuple[Scan, np.ndarray]]:
+    for kind in itertools.cycle(kinds):
+        yield make(*_workpiece(kind, rng, volumes), np.exp(rng.uniform(*np.log(doses))), rng)
 
 
 def wide_pairs(count: int, seed: int) -> list[tuple[Scan, np.ndarray]]:
     """Return harsh `training_pairs`, mixed with flawed scans."""
     pairs = training_pairs(round(USUAL_SHARE * count), seed, harsh=True)
     rng = np.random.default_rng([seed, 1])
-    for kind in itertools.islice(itertools.cycle(FLAWED_KINDS), count - len(pairs)):
-        image = _vessel(4 * SIZE, rng) if kind == "vessel" else picture(kind, SIZE, rng)
-        pairs.append(flawed_scan(image, np.exp(rng.uniform(*np.log(FLAWED_DOSES))), rng))
+    flawed = _scans_of(flawed_scan, FLAWED_KINDS, FLAWED_DOSES, rng, False)
+    pairs += itertools.islice(flawed, count - len(pairs))
+    return [pairs[index] for index in rng.permutation(count)]
+
+
+def widest_pairs(count: int, seed: int, volumes: bool = False) -> list[tuple[Scan, np.ndarray]]:
+    """Return harsh `training_pairs`, flawed scans, and counts of thin walls, metal and texture."""
+    usual, flawed = (round(share * count) for share in WIDEST_SHARES)
+    pairs, rng = training_pairs(usual, seed, volumes, harsh=True), np.random.default_rng([seed, 1])
+    pairs += itertools.islice(
+        _scans_of(flawed_scan, FLAWED_KINDS, FLAWED_DOSES, rng, volumes), flawed
+    )
+    counted = _scans_of(counted_scan, COUNTED_KINDS, COUNTED_DOSES, rng, volumes)
+    pairs += itertools.islice(counted, count - len(pairs))
     return [pairs[index] for index in rng.permutation(count)]
 
 

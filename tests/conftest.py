@@ -14,6 +14,8 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
+collect_ignore = ["device_watch.py"]  # it needs PyTorch, and has no test
+
 GIVEN = os.environ.get("ODL_CAOL_DATA")
 DATA = Path(GIVEN).resolve() if GIVEN and Path(GIVEN, "xcat").is_dir() else None
 if DATA:

@@ -31,7 +31,8 @@ class FilterBank(Shown):
         ``sqrt(sum_k mixing[j, k] |d_k * x|^2)``, so that filters which see one edge act together.
     laws
         For CT, how the J weights, the J thresholds and the model error follow a scan: a row for
-        each, whose product with the scan's features is the logarithm of a factor.
+        each, whose product with the scan's features is the logarithm of a factor. Two more rows
+        give the weight and the threshold of a convex term, EP's, that goes with the filters there.
     penalty, refinement
         The potential, and the factor by which the CT grid is refined, that task-driven training
         chose the filters for. None for any other bank.
@@ -68,8 +69,10 @@ class FilterBank(Shown):
             terms = len(mixing)
         if self.laws is not None:
             laws = arrays["laws"] = finite("laws", self.laws, real=True).astype(np.float64)
-            if laws.ndim != 2 or len(laws) != 2 * terms + 1:
-                raise ValueError(f"laws must have {2 * terms + 1} rows, got the shape {laws.shape}")
+            if laws.ndim != 2 or len(laws) - 2 * terms not in (1, 3):
+                raise ValueError(
+                    f"laws must have {2 * terms + 1} rows, or two more, got the shape {laws.shape}"
+                )
         for name in ("weights", "thresholds"):
             given = getattr(self, name)
             values = np.ones(terms) if given is None else finite(name, given, real=True)
@@ -110,6 +113,11 @@ class FilterBank(Shown):
         """All arrays that the bank has, by name."""
         names = ("kernels", "weights", "thresholds", "mixing", "laws")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    @property
+    def has_convex_term(self) -> bool:
+        """Whether its ``laws`` have the rows of one."""
+        return self.laws is not None and len(self.laws) > 2 * len(self.weights) + 1
 
     def is_tight_frame(self) -> bool:
         """Return whether ``D D^H = I / R`` holds to single precision."""

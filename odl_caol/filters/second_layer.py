@@ -52,13 +52,13 @@ def with_second_layer(bank: FilterBank, trained: FilterBank) -> FilterBank:
         scipy.optimize.nnls(ours.T, wanted, maxiter=100 * len(ours))[0]
         for wanted in trained.mixing @ theirs
     ]
-    by_weight, by_threshold = np.split(trained.laws[:-1], 2)
+    by_weight, by_threshold, others = np.split(trained.laws, [len(mixing), 2 * len(mixing)])
     return replace(
         trained,
         kernels=np.concatenate([_set_in(one, shape) for one in (kernels, trained.kernels)]),
         mixing=scipy.linalg.block_diag(mixing, trained.mixing),
         weights=np.tile(trained.weights / 2, 2),
         thresholds=np.tile(trained.thresholds, 2),
-        laws=np.vstack([by_weight, by_weight, by_threshold, by_threshold, trained.laws[-1:]]),
+        laws=np.vstack([by_weight, by_weight, by_threshold, by_threshold, others]),
         training=bank.training,
     )

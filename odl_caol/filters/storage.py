@@ -5,10 +5,11 @@ from pathlib import Path
 
 from odl_caol._checks import one_of
 from odl_caol._files import PathLike, read_archive, reading, software, write_archive
+from odl_caol._models import Model
 from odl_caol._records import fingerprint
 from odl_caol.filters.bank import FilterBank
 
-FORMAT, VERSION = "odl_caol filters", 2
+FORMAT, VERSION = "odl_caol filters", 3
 SHIPPED = Path(__file__).parent / "shipped"
 EARLIER = SHIPPED / "earlier"
 
@@ -21,7 +22,7 @@ def save_filters(path: PathLike, bank: FilterBank) -> None:
         "training": {"software": software(), **bank.training},
     }
     # Earlier releases can still read a bank that has nothing new.
-    version = 1 if bank.mixing is None and bank.laws is None else VERSION
+    version = 1 if bank.mixing is None and bank.laws is None else 2 + bank.has_convex_term
     write_archive(path, FORMAT, version, header, bank.arrays)
 
 
@@ -46,15 +47,18 @@ def shipped_bank_names() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.npz"))
 
 
-def shipped_bank(name: str, earlier: bool = False) -> FilterBank:
+def shipped_bank(name: str, earlier: int = False) -> FilterBank:
     """Return a bank that comes with the package; its kernels are pictures, as the images were.
 
-    ``earlier`` gives it as it was before it was retrained, which stored checkpoints need.
+    ``earlier`` gives it as it was before it was retrained, which stored checkpoints need: True is
+    its first form, and a checkpoint's model number the one of that model.
     """
     if Path(name).suffix:
         raise ValueError(f"{name!r} is no shipped bank's name: read a file with load_filters")
-    file = f"{one_of('filters', name, shipped_bank_names())}.npz"
-    bank = read_filter_file((EARLIER if earlier and (EARLIER / file).exists() else SHIPPED) / file)
+    one_of("filters", name, shipped_bank_names())
+    # An earlier form is named for the last model that had it.
+    forms = [EARLIER / f"{name}.{model.value}.npz" for model in Model if 0 < earlier <= model]
+    bank = read_filter_file(next(filter(Path.exists, forms), SHIPPED / f"{name}.npz"))
     return replace(bank, training={**bank.training, "name": name})
 
 
@@ -63,9 +67,9 @@ def digest_of(bank: FilterBank) -> str:
     return fingerprint(*bank.arrays.values())
 
 
-def earlier_form(bank: FilterBank) -> FilterBank:
-    """Return a shipped bank as it was before it was retrained, and any other as it is."""
+def earlier_form(bank: FilterBank, model: int) -> FilterBank:
+    """Return a shipped bank as that `Model` had it, and any other as it is."""
     if (name := bank.training.get("name")) not in shipped_bank_names():
         return bank
     is_shipped = digest_of(bank) == digest_of(shipped_bank(name))
-    return shipped_bank(name, earlier=True) if is_shipped else bank
+    return shipped_bank(name, model) if is_shipped else bank

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from odl.functionals import Functional
 
 from odl_caol._spaces import Element, FunctionOperator, Space, array_of, element_of
+from odl_caol.kernels.arrays import Array, like
 
 
 class SmoothFunctional(Functional):
@@ -36,3 +37,13 @@ def smooth_sum(first: Functional, second: Functional) -> SmoothFunctional:
         lambda x: first(x) + second(x),
         lambda x: element_of(space, array_of(gradients[0](x)) + array_of(gradients[1](x))),
     )
+
+
+class RegularizerSum(SmoothFunctional):
+    """The sum of two regularizers. It takes over the second's ``curvature_bound``, an array."""
+
+    def __init__(self, first: Functional, second: Functional) -> None:
+        total = smooth_sum(first, second)
+        super().__init__(first.domain, total, total.gradient)
+        self.curvature_bound: Array = second.curvature_bound
+        self.curvature_bound += like(first.curvature_bound, self.curvature_bound)

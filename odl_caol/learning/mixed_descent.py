@@ -19,17 +19,17 @@ Arrays = dict[str, NDArray]
 
 
 def with_copies(filters: NDArray, mixing: NDArray, laws: NDArray) -> FilterBank:
-    """Return the bank of B filters, a mixing ``(U, B, 4)``, and laws of 2 U + 1 rows."""
+    """Return the bank of B filters, a mixing ``(U, B, 4)``, and laws of 2 U rows and more."""
     kernels = filters.reshape(len(filters), -1)[:, tap_orders(filters.shape[1:], True)]
-    rows = np.vstack([laws[:-1].repeat(COPIES, axis=0), laws[-1:]])
-    weights, thresholds = np.exp(rows[:-1, 0]).reshape(2, -1)
-    rows[:-1, 0] = 0
+    rows = laws[: 2 * len(mixing)].repeat(COPIES, axis=0)
+    weights, thresholds = np.exp(rows[:, 0]).reshape(2, -1)
+    rows[:, 0] = 0
     return FilterBank(
         kernels.reshape(-1, *filters.shape[1:]),
         weights=weights,
         thresholds=thresholds,
         mixing=mixing[..., _PRODUCTS].swapaxes(1, 2).reshape(len(weights), -1),
-        laws=rows,
+        laws=np.vstack([rows, laws[2 * len(mixing) :]]),
         penalty="log",
     )
 
@@ -92,12 +92,13 @@ class MixedDescent:
         for odd in (frequencies[-2:].sum(axis=0) % 2 == 1, frequencies[:-2].sum(axis=0) % 2 == 1):
             is_odd = (spectra**2 * np.where(odd, 1, -1)).sum(axis=self._axes, keepdims=True) > 0
             self._scales = self._scales * (odd == is_odd)
-        laws = start.laws.copy()
-        laws[:-1, 0] += np.log(np.append(start.weights, start.thresholds))
+        laws, copied = start.laws.copy(), 2 * len(start.weights)
+        self._own_rows = np.r_[:copied:COPIES, copied : len(laws)]
+        laws[:copied, 0] += np.log(np.append(start.weights, start.thresholds))
         self.values = {
             "spectra": spectra / np.where(self._scales > 0, self._scales, np.inf),
             "mixing": np.log(start.mixing[::COPIES].reshape(-1, len(spectra), COPIES) + 1e-30),
-            "laws": laws[::COPIES],
+            "laws": laws[self._own_rows],
         }
         self._moments = {name: np.zeros((2, *one.shape)) for name, one in self.values.items()}
         self._typical_norm = np.zeros(())
@@ -133,11 +134,10 @@ class MixedDescent:
         change = scipy.fft.dctn(taps, axes=self._axes, norm="ortho")
         change -= spectra * (change * spectra).sum(axis=self._axes, keepdims=True)
         blocks = by_bank["mixing"].reshape(len(mixing), COPIES, len(spectra), COPIES)
-        laws = by_bank["laws"]
         return {
             "spectra": change * self._scales / norms,
             "mixing": mixing * sum(blocks[:, g][..., _PRODUCTS[g]] for g in range(COPIES)),
-            "laws": np.add.reduceat(laws, np.arange(0, len(laws), COPIES)),
+            "laws": np.add.reduceat(by_bank["laws"], self._own_rows),
         }
 
     def step(self, by_bank: Arrays, rate: float, done: int) -> None:

@@ -50,3 +50,19 @@ def area_resample(image: Array, shape: tuple[int, ...], zoom: float) -> Array:
     for size, axis in zip(shape, (-2, -1), strict=True):
         result = _averaging(size, image.shape[axis], zoom, device)(result, axis)
     return contiguous(like(result, image))
+
+
+def _cubic_matrix(target: int, source: int, zoom: float) -> scipy.sparse.csr_array:
+    places = (np.arange(target) - (target - 1) / 2) * zoom + (source - 1) / 2
+    columns = np.floor(places)[:, None].astype(int) + np.arange(-1, 3)
+    gaps = abs(columns - places[:, None])
+    shares = np.where(gaps < 1, 1 + gaps**2 * (1.5 * gaps - 2.5), (1 - gaps) * (gaps - 2) ** 2 / 2)
+    entries = np.arange(target).repeat(4), columns.clip(0, source - 1).ravel()
+    return scipy.sparse.csr_array((shares.ravel(), entries), (target, source))
+
+
+def cubic_resample(image: Array, shape: tuple[int, ...], zoom: float) -> Array:
+    """Interpolate the last two axes by Catmull-Rom splines, onto a grid as in `area_resample`."""
+    for size, axis in zip(shape, (-2, -1), strict=True):
+        image = SparseMap(_cubic_matrix(size, image.shape[axis], zoom), image)(image, axis)
+    return contiguous(image)

@@ -111,6 +111,11 @@ class History:
         """Free the iterates that are kept for extrapolation. A continued run starts from rest."""
         self._momenta = []
 
+    def hold_momentum(self, fewest: float, most: float) -> None:
+        """Bring a single block's extrapolation within that of runs of so many iterations."""
+        (momentum,) = self._momenta = self._momenta or [_Momentum()]
+        momentum.theta = min(max(momentum.theta, 1 + fewest / 2), 1 + most / 2)
+
     def to_arrays(self, blocks: Sequence[Block]) -> dict[str, NDArray]:
         """Return all that a run with constant majorizers needs in order to continue."""
         arrays = {
@@ -183,7 +188,7 @@ class _Updater:
         weight = factor * momentum.advance()
         previous, momentum.previous = momentum.previous, copy_of(block.x)
         earlier, momentum.majorizer = momentum.majorizer, majorizer
-        if weight == 0:
+        if weight == 0 or previous is None:
             return block.x
         if block.extrapolation == "bounded" and earlier not in (None, majorizer):
             return block.x + weight * majorizer.apply(earlier.apply(block.x - previous, 0.5), -0.5)

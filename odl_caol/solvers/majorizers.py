@@ -1,15 +1,17 @@
 """Majorizers: the metrics in which BPEG-M takes its steps."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 import odl
+import scipy.linalg
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from odl_caol._checks import finite, positive
 from odl_caol._spaces import Element, Space, array_of, element_of, non_negative_map
-from odl_caol.kernels.arrays import like, to_numpy
+from odl_caol.kernels.arrays import Array, double_sum, like, to_numpy
 
 
 class Majorizer(Protocol):
@@ -117,3 +119,16 @@ def as_majorizer(value: Any, space: Space) -> Majorizer:
     if hasattr(value, "space") or np.ndim(value) > 0:
         return DiagonalMajorizer(space, value)
     return ScalarMajorizer(float(value))
+
+
+def largest_eigenvalue(apply: Callable[[Array], Array], x: Array, steps: int) -> float:
+    """Return that of a symmetric map, by Lanczos's method from a start."""
+    diagonal, beside, last = list[float](), [1.0], 0.0
+    x = x / double_sum(x**2) ** 0.5
+    while len(diagonal) < steps and beside[-1] > 1e-6:
+        x = x / beside[-1]
+        image = apply(x)
+        diagonal.append(double_sum(image * x))
+        last, x = x, image - diagonal[-1] * x - beside[-1] * last
+        beside.append(double_sum(x**2) ** 0.5)
+    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])

@@ -21,12 +21,12 @@ from odl_caol._records import digested, fingerprint
 from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.grids import ZGrid, circle_mask
-from odl_caol.ct.methods.features import adapted, coherent_error, features_of, sharpness
+from odl_caol.ct.methods.features import adapted, coherent_error
 from odl_caol.ct.methods.method import SURVEY
 from odl_caol.ct.methods.parameters import DataScales, object_attenuation
 from odl_caol.ct.methods.priors import AdaptivePrior
 from odl_caol.ct.methods.problem import Problem
-from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET, Descent, SolverOptions, Stage
+from odl_caol.ct.methods.schedules import Descent, Stage
 from odl_caol.ct.run.rows import typical_row
 from odl_caol.ct.run.settings import Settings, iterative_method
 from odl_caol.ct.simulation.metrics import match_grid
@@ -50,7 +50,6 @@ LESIONS = (3.2, 13.0), (0.012, 0.075)
 CONTRAST, RELEASED_CONTRAST = 0.96, 1.06
 LESION_WEIGHT, SMALLEST_CONTRAST = 8.0, 0.3  # a shortfall counts over EP's contrast, or over this
 LARGEST_PULL = 20.0  # of the discs' term, over the RMSE's
-_STEADY = SolverOptions(restart=False)  # both images must take the same steps
 
 
 def _as_one_problem(scan: Slab) -> Slab:
@@ -69,12 +68,9 @@ class _Example:
         model = method.model(scan)
         if model.attenuation == 0:
             raise ValueError("a training scan shows no object")
-        start = method.start(model)[0]
-        survey = method.survey(model, start)
-        model = model.changed(noise=method.noise(*survey) if method.filters_noise else None)
-        self.features = features_of(model, sharpness(*survey))
-        self.model = model.changed(is_quick=False)
-        start = model.fine_grid.from_odl(start.data)
+        self.model, x, features = replace(method, adapts_grid=False).begin(model)
+        assert features is not None
+        self.features, start = features, model.fine_grid.from_odl(x.data)
         self.fixed_error = settings.model_error
         self.truth = truth.reshape(-1, *scan.image_shape)
         self.mask = np.broadcast_to(circle_mask(scan.image_shape), self.truth.shape)
@@ -122,30 +118,33 @@ class _Example:
         Return two gradients by the bank: that of the loss, and that of the solver's stiffness.
         """
         features = self.features[: bank.laws.shape[1]]
-        bank, error = adapted(bank, self.model.scan, self.features)
+        bank, error, convex = adapted(bank, self.model.scan, self.features)
         model = self.model.changed(
             model_error=error if self.fixed_error is None else self.fixed_error
         )
         problem, level = model.fine, model.attenuation
-        regularizer = AdaptivePrior(bank, "log").regularizer(problem, model.scales)
-        stages = [Stage(steps, 2 * VIEWS_PER_SUBSET)]
-        parts = []
+        prior, parts = AdaptivePrior(bank, "log", convex=convex), []
+        regularizer, stages = prior.regularizer(problem, model.scales), [Stage(steps)]
+        edges = prior.convex_term(problem, model.scales) if prior.convex else None
         for image, sign in zip(self.images, (1, -1), strict=True):
             loss = self._loss(problem, sign * weight, sign * pull)
-            x = Descent(problem, regularizer, model.image(image), extra=loss).run(stages, _STEADY).x
+            x = Descent(problem, regularizer, model.image(image), extra=loss).run(stages).x
             image[:] = problem.grid.from_odl(x.data)
             part = cost_gradient(
                 bank,
                 image.squeeze(0) / level if problem.grid.is_slice else image / level,
-                regularizer.boundary,
+                "circular" if problem.grid.is_slice else "symmetric",
             )
             # A weight is 1 / (the noise's variance + the model's), and the latter is error^2 units.
             squares = problem.weights * problem.residual(x).astype(np.float64) ** 2
             shares = problem.weights * (error * level * problem.grid.pixel_size) ** 2
             by_error = -np.vdot(squares, shares) * (self.fixed_error is None)
-            parts.append({**part, "factors": np.append(part["factors"], by_error)})
+            factors = [*part["factors"], by_error]
+            if edges is not None:  # its value grows as the square of the image and the threshold
+                factors += [value := edges(x), 2 * value - x.inner(edges.gradient(x))]
+            parts.append({**part, "factors": np.array(factors)})
         bound, by_bound = curvature_gradient(bank)
-        by_bound["factors"] = np.append(by_bound["factors"], 0)
+        by_bound["factors"] = np.pad(by_bound["factors"], (0, 1 + len(convex)))
         total = bound + float(problem.curvature.mean()) * level**2 / problem.per_area
         by_loss = {name: (parts[0][name] - parts[1][name]) / 2 for name in by_bound}
         by_stiffness = {name: one / total for name, one in by_bound.items()}

@@ -18,7 +18,7 @@ from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods import left_out
 from odl_caol.ct.methods.method import SURVEY
 from odl_caol.ct.methods.priors import AdaptivePrior
-from odl_caol.ct.methods.schedules import Descent, long_stage
+from odl_caol.ct.methods.schedules import Descent, Stage
 from odl_caol.ct.run.held_out import HeldOutViews
 from odl_caol.ct.run.settings import Settings, iterative_method
 from odl_caol.filters.bank import FilterBank, as_bank
@@ -53,14 +53,14 @@ class _Fold:
 
     def __init__(self, slab: Slab, settings: Settings, fold: int) -> None:
         method = replace(iterative_method(settings), schedule=SURVEY, backend="native", device=None)
-        model = method.model(slab)
-        model, prior, _ = method.fitted(model, method.start(model)[0])
+        model, _, features = method.begin(method.model(slab))
+        model, prior = method.under_laws(model, features)
         assert isinstance(prior, AdaptivePrior)
         kept, unseen = left_out.split(np.arange(slab.geometry.views), fold)
-        self._bank, self._model = prior.bank, model.of_views(kept)
+        self._prior, self._model = prior, model.of_views(kept)
         self._unseen, self._x = (
-            model.changed(scan=left_out.as_pixels_see(slab)).of_views(unseen).fine,
-            method.start(self._model)[0],
+            model.changed(scan=left_out.as_pixels_see(model.scan)).of_views(unseen).fine,
+            method.start(self._model),
         )
         # A force's norm over that of the change it makes.
         self._stiffness = 4 * model.scales.information**0.7 / model.attenuation**2
@@ -70,17 +70,18 @@ class _Fold:
         """Return that of the error's logarithm, for other filters and factors on the terms."""
         weights, thresholds = np.exp(logarithms).repeat(COPIES, axis=1)
         bank = replace(
-            self._bank,
+            self._prior.bank,
             kernels=kernels,
-            weights=weights * self._bank.weights,
-            thresholds=thresholds * self._bank.thresholds,
+            weights=weights * self._prior.bank.weights,
+            thresholds=thresholds * self._prior.bank.thresholds,
         )
         model, unseen, x = self._model, self._unseen, self._x
         problem, level = model.fine, model.attenuation
-        regularizer = AdaptivePrior(bank, "log").regularizer(problem, model.scales)
-        Descent(problem, regularizer, x).run([long_stage(self._steps)])
+        regularizer = replace(self._prior, bank=bank).regularizer(problem, model.scales)
+        Descent(problem, regularizer, x).run([Stage(self._steps)])
         self._steps, roots = STEPS, unseen.weights**0.5
-        error, slopes = left_out.image_error(roots * unseen.residual(x))
+        scores = roots * unseen.residual(x)
+        error, slopes = left_out.image_error(scores), left_out.ramp_filtered(scores)
         pull = -unseen.plain_term.smeared(roots * slopes) / problem.per_area
         distance = NUDGE * level * math.sqrt(pull.size)
         nudge, parts, pictures = (
@@ -91,7 +92,7 @@ class _Fold:
         for sign in (1, -1):
             force = element_of(x.space, (sign * nudge * problem.per_area * pull).astype("f4"))
             term = _linear(force)
-            moved = Descent(problem, regularizer, x.copy(), extra=term).run([long_stage(STEPS)]).x
+            moved = Descent(problem, regularizer, x.copy(), extra=term).run([Stage(STEPS)]).x
             pictures.append(problem.grid.from_odl(moved.data))
             parts.append(
                 _tiled_gradient(bank, pictures[-1][0 if problem.grid.is_slice else ...] / level)

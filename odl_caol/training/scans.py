@@ -1,6 +1,7 @@
 """Task-driven training for CT: the examples are scans with a known image."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -27,9 +28,10 @@ from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.methods.model import typical_attenuation
 from odl_caol.ct.methods.parameters import SMOOTH_RULE, bank_factors, object_attenuation
 from odl_caol.ct.methods.priors import Regularizer
-from odl_caol.ct.methods.schedules import VIEWS_PER_SUBSET, Descent, Stage
+from odl_caol.ct.methods.schedules import Descent, Stage
 from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.run import version1
+from odl_caol.ct.run.presets import PLAIN_VIEWS_PER_SUBSET
 from odl_caol.ct.run.record import describe_scan
 from odl_caol.ct.run.settings import Settings, iterative_method
 from odl_caol.ct.simulation.lesions import add_lesions
@@ -63,7 +65,7 @@ def _example(scan: Scan, truth: NDArray, settings: Settings, sign: int) -> TaskE
         raise ValueError("a training scan shows no object")
     problem, output, mask = model.fine, scan.grid, circle_mask(scan.image_shape)
     gamma, threshold = SMOOTH_RULE.weight(model.scales), SMOOTH_RULE.threshold(model.scales)
-    start, grid = method.start(model)[0].data, problem.grid
+    start, grid = method.start(model).data, problem.grid
 
     def error_of(image: NDArray) -> NDArray:
         return (grid.resample(grid.from_odl(image), output)[0] - truth).astype(np.float64)
@@ -82,7 +84,7 @@ def _example(scan: Scan, truth: NDArray, settings: Settings, sign: int) -> TaskE
 
     def solve(image: NDArray, regularizer: Regularizer, steps: int) -> NDArray:
         descent = Descent(problem, regularizer, model.image(grid.from_odl(image)))
-        return descent.run([Stage(steps, VIEWS_PER_SUBSET)]).x.data
+        return descent.run([Stage(steps, PLAIN_VIEWS_PER_SUBSET, is_plain=True)]).x.data
 
     operator = ray_transform(problem.space, model.scan.geometry, "native")
     data_fit = plain_least_squares(operator, problem.data[0], problem.weights[0])
@@ -136,6 +138,7 @@ def train_on_scans(
     """
     began = training_model(Path(options.get("checkpoint") or ""))
     is_earlier = began < Model.FILTERED and "contrast" not in options
+    banks_of = began if is_earlier else max(began, Model.FILTERED)
     settings = Settings(
         preset="best",
         backend="native",
@@ -144,7 +147,7 @@ def train_on_scans(
         refinement=refinement,
         model_error=model_error,
         noise_filter=not is_earlier,
-    ).with_preset(plain=filters is not None or _asks_for_one_layer(options), earlier=is_earlier)
+    ).with_preset(plain=filters is not None or _asks_for_one_layer(options), earlier=banks_of)
     bank, factor = as_bank(settings.filters), iterative_method(settings).refinement
     is_3d = len(bank.filter_shape) == 3 and bank.laws is not None
     if any(
@@ -166,6 +169,9 @@ def train_on_scans(
     model = {"refinement": refinement, "model_error": model_error, "keep_lesions": keep_lesions}
     add_to_job(options.get("checkpoint"), **model)
     if bank.laws is not None:
+        if began < Model.SETTLED:
+            message = "an earlier release's solver began this training, and today's goes on with it"
+            warnings.warn(message, stacklevel=3)
         options.setdefault("contrast", RELEASED_CONTRAST if is_earlier else CONTRAST)
         return train_adaptive(pairs, settings, bank, iterations, keep_lesions, **options)
     examples = [

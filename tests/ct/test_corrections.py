@@ -13,7 +13,6 @@ import odl_caol
 from odl_caol import Corrections, Scan, ScanWarning, reconstruct
 from odl_caol.ct.calibration.survey import SUSPICIOUS, Survey
 from odl_caol.ct.methods.data_term import DataTerm
-from odl_caol.ct.methods.instrument import CellOffsets
 
 CORRECTION_OF = {
     "weak_cells": "rings",
@@ -100,7 +99,7 @@ def test_the_offsets_are_minimised_out_exactly(rng):
         rng.random((1, 3, 7)),
         rng.random(7) * (rng.random(7) > 0.3),
     )
-    term = DataTerm(operator, data, weights, (CellOffsets(variances[None], weights),))
+    term = DataTerm(operator, data, weights, variances[None])
     x, direction = random_element(space, rng), random_element(space, rng)
     residual = dense(operator) @ x.data.ravel() - data.ravel()
     covariance = np.diag(1 / weights.ravel())

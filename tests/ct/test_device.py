@@ -97,8 +97,6 @@ def test_the_noise_filter_stays_on_the_device(method):
 @pytest.mark.data
 def test_the_default_reconstructs_a_measured_cone_on_both_paths(data_folder):
     scan = odl_caol.load_scan(data_folder / "measured" / "cylinder" / "scan.toml", binning=8)
-    # That file has the wrong sense of rotation, which smears the struts around the cylinder.
-    scan = scan.changed(geometry=scan.geometry.with_angles(-scan.geometry.angles))
     fdk = reconstruct(scan, "fbp", backend="native").image
     cpu, gpu = (
         reconstruct(scan, view_step=12, **one).image for one in ({"backend": "native"}, ON_GPU)

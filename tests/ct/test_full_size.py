@@ -1,4 +1,4 @@
-"""The Fourier projector, the steps for many views, FDK in passes, and the plan."""
+"""The Fourier projector, many views, FDK in passes, and the plan."""
 
 import os
 import shutil
@@ -21,7 +21,6 @@ import odl_caol
 from odl_caol import _memory, open_scan, plan_reconstruction, reconstruct
 from odl_caol.cli.main import app
 from odl_caol.ct.geometry.grids import Grid, ZGrid
-from odl_caol.ct.methods import dense_views
 from odl_caol.ct.projectors import fourier
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.run import partition, workers
@@ -65,7 +64,8 @@ def test_the_fourier_projector_has_the_exact_integrals_and_its_exact_transpose(d
     assert products[0] == pytest.approx(products[1], rel=1e-3)
 
 
-def test_a_stack_has_the_same_rays_by_fourier_as_by_tracing():
+def test_a_stack_has_the_same_rays_by_fourier_as_by_tracing(monkeypatch):
+    monkeypatch.setattr(fourier, "FEWEST_CROSSINGS", 0)
     geometry, grid = small_geometry("parallel", 130), Grid((40, 50), 2.8, ZGrid(5, 9.0))
     x = np.ascontiguousarray(grid.to_odl(BODY.volume((5, 40, 50), 2.8, 9.0)), "f4")
     traced, transformed = (
@@ -105,18 +105,15 @@ def test_fbp_by_fourier_is_as_near_the_truth_as_that_by_interpolation(monkeypatc
 @pytest.mark.parametrize(
     "case", [("parallel", 1e3), ("parallel", 1e6, 8), ("flat", 1e4), ("arc", 100)]
 )
-def test_many_views_take_far_fewer_steps_to_as_good_an_image(case, method, monkeypatch, request):
+def test_the_fourier_projector_gives_as_good_an_image(case, method, monkeypatch, request):
     if method == "ep" and case[1] == 1e6:
         reason = "with no noise, EP gains from aliased detail that the Fourier projector lacks"
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
-    (scan, truth), outcomes = dense(*case), []
-    for fewest in (dense_views.FEWEST_VIEWS, np.inf):
-        monkeypatch.setattr(dense_views, "FEWEST_VIEWS", fewest)
-        steps = []
-        image = reconstruct(scan, method, corrections=False, callback=steps.append).image
-        outcomes.append((relative(image, truth), len(steps)))
-    assert outcomes[0][0] < 1.08 * outcomes[1][0]
-    assert outcomes[0][1] < 0.5 * outcomes[1][1]
+    (scan, truth), errors = dense(*case), []
+    for fewest in (0, np.inf):
+        monkeypatch.setattr(fourier, "FEWEST_CROSSINGS", fewest)
+        errors.append(relative(reconstruct(scan, method, corrections=False), truth))
+    assert errors[0] != errors[1] and errors[0] < 1.08 * errors[1]
 
 
 @pytest.mark.gpu

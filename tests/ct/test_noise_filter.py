@@ -14,8 +14,7 @@ from helpers import dense, plain_rays, random_element, relative, slope, small_ge
 import odl_caol
 from odl_caol import Corrections, reconstruct
 from odl_caol._models import Model
-from odl_caol.ct.methods.data_term import DataTerm, DiscountedTerm, FilteredTerm
-from odl_caol.ct.methods.instrument import CellOffsets
+from odl_caol.ct.methods.data_term import DataTerm, FilteredTerm, ViewFilter
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.run.presets import Preset
 
@@ -39,17 +38,19 @@ def blurred_scan(seed, slices=None):
     )
 
 
-def small_term(rng, *instrument):
+def small_term(rng, variances=None):
     space = odl_caol.image_space(6, 12.0, "float64")
     data, weights = rng.random((2, 1, 2, 10))
     weights[0, 0, :3] = 0
-    parts = tuple(part(rng.random((1, 10)), weights) for part in instrument)
-    return DataTerm(plain_rays(space, small_geometry(views=2, cells=10)), data, weights, parts)
+    return DataTerm(plain_rays(space, small_geometry(views=2, cells=10)), data, weights, variances)
 
 
 def test_the_filtered_term_against_dense_matrices(rng):
     plain = small_term(rng)
-    term, x = FilteredTerm(plain, FALLING), random_element(plain.domain, rng)
+    term, x = (
+        FilteredTerm(plain, ViewFilter(plain.data, FALLING)),
+        random_element(plain.domain, rng),
+    )
     excess = np.interp(abs(np.fft.fftfreq(12)), [0, 0.3], [50, 0.5]).clip(1)
     along_cells = scipy.linalg.circulant(np.fft.ifft(1 / excess).real)[:10, :10]
     scores = (
@@ -61,8 +62,8 @@ def test_the_filtered_term_against_dense_matrices(rng):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_filter_keeps_any_term_convex_and_only_lowers_its_curvature(seed):
     rng = np.random.default_rng(seed)
-    inner = DiscountedTerm(small_term(rng, CellOffsets), 3, 0.95)
-    term = FilteredTerm(inner, FALLING)
+    inner = small_term(rng, rng.random((1, 10)))
+    term = FilteredTerm(inner, ViewFilter(inner.data, FALLING, 0.1 * seed))
     before, after = (
         np.array([one.slopes(one.data + ray).ravel() for ray in np.eye(20).reshape(-1, 1, 2, 10)])
         for one in (inner, term)
@@ -76,7 +77,7 @@ def test_the_filter_keeps_any_term_convex_and_only_lowers_its_curvature(seed):
 def test_the_cross_spectrum_is_that_of_what_two_residuals_share(rng):
     white, *own = rng.standard_normal((3, 2000, 201))
     shared = white[:, 1:] + 0.5 * white[:, :-1]
-    found = NoiseSpectrum.between(shared + own[0][:, 1:], shared + own[1][:, 1:], 1.0, 4)
+    found = NoiseSpectrum.between(shared + own[0][:, 1:], shared + own[1][:, 1:], 1.0)
     middle = found.frequencies < 0.2
     exact = 1.25 + np.cos(2 * np.pi * found.frequencies)
     assert found.variances[middle] == pytest.approx(exact[middle], rel=0.06)
@@ -87,8 +88,8 @@ def test_white_noise_does_not_exceed_its_weights_but_a_blur_of_it_does(seed):
     rng = np.random.default_rng(seed)
     white = rng.standard_normal(rng.integers([12, 32], [200, 600]))
     shared = 2 * scipy.ndimage.gaussian_filter1d(white, 1.0)
-    assert not NoiseSpectrum.between(white, white, 1.0, 5).exceeds_the_weights
-    assert NoiseSpectrum.between(shared, shared, 1.0, 5).exceeds_the_weights
+    assert not NoiseSpectrum.between(white, white, 1.0).exceeds_the_weights
+    assert NoiseSpectrum.between(shared, shared, 1.0).exceeds_the_weights
 
 
 @pytest.mark.parametrize(("method", "share"), [("caol", 0.85), ("ep", 0.95)])
@@ -156,7 +157,7 @@ def test_rows_that_share_noise_against_dense_matrices(rng):
     space = odl.rn((3, 2, 10))
     weights, residual = rng.random((2, *space.shape))
     plain = DataTerm(odl.IdentityOperator(space), 0 * weights, weights)
-    term = FilteredTerm(plain, replace(FALLING, row_likeness=0.5))
+    term = FilteredTerm(plain, ViewFilter(weights, replace(FALLING, row_likeness=0.5)))
     lags = np.fft.fftfreq(8, 1 / 8)
     across_rows = np.fft.fft(0.5**lags**2).real
     excess = np.outer(across_rows, np.interp(abs(np.fft.fftfreq(12)), [0, 0.3], [50, 0.5])).clip(1)

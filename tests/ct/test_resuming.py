@@ -1,6 +1,8 @@
-"""Checkpoints of release c3fd400 end as they did then, though the defaults have changed."""
+"""Checkpoints of earlier releases keep their work and their settings, under other defaults."""
 
 import shutil
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from helpers import discs_sinogram, relative
 import odl_caol
 from odl_caol._checkpoint import training_model
 from odl_caol._slice_file import begun_with
+from odl_caol.filters.storage import digest_of
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 STACKS = {
@@ -31,27 +34,62 @@ def stack():
     return odl_caol.Scan(sinogram, geometry, weights=2e3)
 
 
+def volume():
+    return replace(stack(), sinogram=stack().sinogram[[0, 1, 1, 0]], weights=2e3, row_pitch=1.0)
+
+
 def train(**options):
     scan, truth = stack().slices()[0], np.pad(np.ones((24, 24)) / 32, 8)
     return odl_caol.train_on_scans([(scan, truth)], iterations=3, steps=2, **options).losses
 
 
+def first_slice(path):
+    return np.fromfile(path, "<f4", 40 * 40, offset=4096).reshape(40, 40)
+
+
 @pytest.mark.parametrize("name", STACKS)
 def test_a_stack_keeps_its_bank_its_strength_its_noise_and_its_window(name, tmp_path):
     sample = f"defaults_c3fd400.{name.replace('named', 'default')}"
-    path, expected = (
-        shutil.copy(SAMPLES / f"{sample}.checkpoint", tmp_path),
-        np.load(SAMPLES / f"{sample}.npy"),
-    )
-    resumed = odl_caol.reconstruct(stack(), checkpoint=path, **STACKS[name]).image[1]
-    anew = odl_caol.reconstruct(stack(), **STACKS[name]).image[1]
-    assert relative(resumed, expected) < 1e-3 < relative(anew, expected)
+    path = shutil.copy(SAMPLES / f"{sample}.checkpoint", tmp_path)
+    finished, stored = first_slice(path), begun_with(Path(path)).settings
+    with nullcontext() if name == "fbp" else pytest.warns(UserWarning, match="earlier release"):
+        resumed = odl_caol.reconstruct(stack(), checkpoint=path, **STACKS[name])
+    assert finished.any() and np.array_equal(resumed.image[0], finished)
+    assert all(resumed.settings.get(key) == stored.get(key) for key in ("filters", "strength"))
+    assert "noise_excess" not in resumed.settings["parameters"][1]
+    # FBP is as it was. The others are today's minimum of nearly the same cost.
+    then, anew = np.load(SAMPLES / f"{sample}.npy"), odl_caol.reconstruct(stack(), **STACKS[name])
+    assert relative(resumed.image[1], then) < (1e-3 if name == "fbp" else 0.1)
+    assert relative(resumed.image[1], anew.image[1]) > 1e-3
 
 
-def test_training_keeps_its_start(tmp_path):
-    path = shutil.copy(SAMPLES / "defaults_c3fd400.task.checkpoint", tmp_path)
-    expected = np.load(SAMPLES / "defaults_c3fd400.task.npy")
-    assert train(checkpoint=path) == pytest.approx(expected, abs=1e-3)
+@pytest.mark.parametrize("name", ["balanced", "best"])
+def test_a_stack_of_e11f896_keeps_its_slice_and_its_bank(name, tmp_path):
+    path = shutil.copy(SAMPLES / f"defaults_e11f896.{name}.checkpoint", tmp_path)
+    finished, stored = first_slice(path), begun_with(Path(path)).settings
+    with pytest.warns(UserWarning, match="earlier release's solver made the checkpoint's 1 "):
+        resumed = odl_caol.reconstruct(stack(), preset=name, checkpoint=path)
+    assert finished.any() and np.array_equal(resumed.image[0], finished) and resumed.image[1].any()
+    assert resumed.settings["filters"] == stored["filters"]
+    assert stored["filters"]["digest"] != digest_of(odl_caol.load_filters(name))
+
+
+def test_a_volume_of_e11f896_keeps_its_bank(tmp_path):
+    path = shutil.copy(SAMPLES / "defaults_e11f896.volume.checkpoint", tmp_path)
+    finished, stored = first_slice(path), begun_with(Path(path)).settings
+    with pytest.warns(UserWarning, match="earlier release"):
+        resumed = odl_caol.reconstruct(volume(), checkpoint=path)
+    assert finished.any() and np.array_equal(resumed.image[0], finished)
+    assert resumed.settings["filters"] == stored["filters"] and len(stored["filters"]["shape"]) == 4
+
+
+@pytest.mark.parametrize("release", ["c3fd400", "e11f896"])
+def test_training_keeps_its_start_and_its_steps(release, tmp_path):
+    path = shutil.copy(SAMPLES / f"defaults_{release}.task.checkpoint", tmp_path)
+    done = np.load(path)["losses"]
+    with pytest.warns(UserWarning, match="earlier release"):
+        losses = train(checkpoint=path)
+    assert 0 < len(done) < len(losses) and np.array_equal(losses[: len(done)], done)
 
 
 def interrupt(share):
@@ -61,16 +99,22 @@ def interrupt(share):
 
 @pytest.mark.parametrize(
     ("sample", "number"),
-    [("stack_v1", 1), ("defaults_c3fd400.fbp", 2), ("calibrated_v3", 4), ("numbered_v3", 4)],
+    [
+        ("stack_v1", 1),
+        ("defaults_c3fd400.fbp", 2),
+        ("calibrated_v3", 4),
+        ("numbered_v3", 4),
+        ("settled_v3", 5),
+    ],
 )
 def test_a_stored_stack_has_its_model(sample, number):
     assert begun_with(SAMPLES / f"{sample}.checkpoint").model == number
 
 
-def test_a_numbered_stack_keeps_its_finished_slice(tmp_path):
-    path = shutil.copy(SAMPLES / "numbered_v3.checkpoint", tmp_path)
-    finished = np.fromfile(path, "<f4", 40 * 40, offset=4096).reshape(40, 40)
-    image = odl_caol.reconstruct(stack(), "ep", checkpoint=path).image
+@pytest.mark.parametrize("sample", ["numbered_v3", "settled_v3"])
+def test_a_numbered_stack_keeps_its_finished_slice(sample, tmp_path):
+    path = shutil.copy(SAMPLES / f"{sample}.checkpoint", tmp_path)
+    finished, image = first_slice(path), odl_caol.reconstruct(stack(), "ep", checkpoint=path).image
     assert finished.any() and image[1].any() and np.array_equal(image[0], finished)
 
 
@@ -78,7 +122,7 @@ def test_a_stack_of_a_later_model_is_refused_and_kept(tmp_path):
     path = tmp_path / "later"
     with pytest.raises(KeyboardInterrupt):
         odl_caol.reconstruct(stack(), "ep", checkpoint=path, progress=interrupt)
-    path.write_bytes(later := path.read_bytes().replace(b'"model": 4', b'"model": 9', 1))
+    path.write_bytes(later := path.read_bytes().replace(b'"model": 5', b'"model": 9', 1))
     with pytest.raises(ValueError, match=r"model 9.*Upgrade"):
         odl_caol.reconstruct(stack(), "ep", checkpoint=path)
     assert path.read_bytes() == later
@@ -86,6 +130,6 @@ def test_a_stack_of_a_later_model_is_refused_and_kept(tmp_path):
 
 def test_a_training_keeps_the_model_that_it_began_with(tmp_path):
     earlier = Path(shutil.copy(SAMPLES / "defaults_c3fd400.task.checkpoint", tmp_path))
-    for path, number in (earlier, 2), (tmp_path / "new", 4):
+    for path, number in (earlier, 2), (tmp_path / "new", 5):
         train(checkpoint=path)
         assert path.exists() and training_model(path) == number

@@ -15,8 +15,11 @@ from numpy.typing import NDArray
 
 from odl_caol.ct.calibration.survey import NAMED, SUSPICIOUS, Survey, smoothed
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.coverage import Coverage
+from odl_caol.ct.methods.extent import overhang
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.left_out import CLEARLY_BETTER
+from odl_caol.ct.methods.model import ScanModel
 
 ROUNDS, DEGREE = 4, 4
 EDGE = 1.5  # the slope that parts two regions, over the object's median one
@@ -177,13 +180,19 @@ def _consistent_curve(plain: Survey) -> tuple[Curve, Survey]:
     )
 
 
+def _lacks_lines(model: ScanModel) -> bool:
+    """Return whether the object reaches past the field, or some directions are not measured."""
+    is_cut_off = overhang(model.outline, model.attenuation) > model.scan.pixel_size
+    return is_cut_off or not Coverage.of(model.scan.geometry.angles, np.pi).complete
+
+
 def best_curve(survey: Survey, is_asked: bool) -> Curve | None:
     """Return a slice's curve. Unless it ``is_asked`` for, the data must show it clearly."""
     curve, best = None, survey
     if fit := _evening_curve(survey, 0.0 if is_asked else VISIBLE_CUPPING):
         # A round object is the judge's blind spot, so it only has to find no harm. But an image
         # from views that lack some lines is uneven anyway.
-        needed = CLEARLY_BETTER if survey.model.lacks_lines else 1.0
+        needed = CLEARLY_BETTER if _lacks_lines(survey.model) else 1.0
         if fit[1].beats(survey, 1 / CLEARLY_BETTER if is_asked else needed):
             curve, best = fit[:2] if fit[2] < (1 if is_asked else EVENED) else (None, survey)
     if (is_asked or curve is None) and best.misses_by(SUSPICIOUS):

@@ -17,7 +17,7 @@ from odl_caol.ct.methods import left_out
 from odl_caol.ct.methods.method import SURVEY, IterativeMethod
 from odl_caol.ct.methods.model import Residual, ScanModel
 from odl_caol.ct.methods.priors import EdgePrior
-from odl_caol.ct.methods.schedules import long_stage
+from odl_caol.ct.methods.schedules import Stage
 
 MOST_VIEWS = 96
 # Values of `Residual.misfit`. Simulated scans stay below 1, and good measured ones near 2.
@@ -25,7 +25,7 @@ SUSPICIOUS, FAR_TOO_LARGE = 1.3, 3.0
 NAMED = 0.7  # of the miss, to name a cause: one wrong description may beat another by a little
 # Stronger than for a start, so that the image takes up little of a single view's faults.
 _METHOD = IterativeMethod(EdgePrior(), replace(SURVEY, softness=2.0))
-_THOROUGH = replace(_METHOD, schedule=replace(SURVEY, start=long_stage(36)))
+_THOROUGH = replace(_METHOD, schedule=replace(SURVEY, start=Stage(36)))
 SMOOTHING = 1.0  # cells; finer detail is changed by resampling, and missed by the pixel grid
 
 
@@ -77,7 +77,7 @@ class Survey:
     def _image_of(self, views: NDArray, method: IterativeMethod = _METHOD) -> Element:
         views = views[:: math.ceil(len(views) / MOST_VIEWS)]
         is_all = len(views) == self.scan.geometry.views
-        return method.start(self.model if is_all else self.model.of_views(views))[0]
+        return method.start(self.model if is_all else self.model.of_views(views))
 
     @cached_property
     def picture(self) -> NDArray:

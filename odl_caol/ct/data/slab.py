@@ -59,11 +59,21 @@ class FileCells:
     step: int = 1
 
 
+class Appearance(NamedTuple):
+    """How an image looks, in pixels and over its object's attenuation."""
+
+    # The median over its edges of their squared curvature over their squared slope. It is near 1
+    # for edges that are sharper than a pixel, and near 0.4 for those of a clinical CT.
+    sharpness: float
+    detail: float  # its total variation over its mass, which is large for walls and texture
+    contrast: float  # the mean of its values weighted by their squares, which is large for metal
+
+
 class Traits(NamedTuple):
     """What a volume shows of its object, where a row of the detector cannot."""
 
     attenuation: float
-    sharpness: float
+    appearance: Appearance
 
 
 class Phase(NamedTuple):

@@ -13,7 +13,7 @@ from odl_caol._checks import positive
 from odl_caol._devices import Device
 from odl_caol._spaces import Element, Space, array_of, element_of, library_of
 from odl_caol.kernels.arrays import Array, contiguous, to_numpy
-from odl_caol.operators.resampling import area_resample
+from odl_caol.operators.resampling import area_resample, cubic_resample
 
 UNBLURRING_STEPS = 6
 
@@ -114,6 +114,10 @@ class Grid:
         for _ in range(UNBLURRING_STEPS if target.pixel_size < self.pixel_size else 0):
             result += self.resample(picture - target.resample(result, self), target)
         return result
+
+    def enlarge(self, picture: Array, target: "Grid") -> Array:
+        """Return a picture on the finer ``target``, without the stairs of this grid's pixels."""
+        return cubic_resample(picture, target.shape, target.pixel_size / self.pixel_size)
 
 
 def circle_mask(shape: tuple[int, ...], radius: float | None = None) -> NDArray:

@@ -1,62 +1,64 @@
 """The data term of CT."""
 
-import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import odl
 import scipy.fft
+from array_api_compat import array_namespace
 from odl.functionals import Functional
 
 from odl_caol._spaces import Element, FunctionOperator, element_of
-from odl_caol.ct.methods.instrument import Part
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.kernels.arrays import Array, double_sum, fft_of, is_tensor, like
 from odl_caol.kernels.runtime import in_blocks
-from odl_caol.operators.resampling import interpolation_matrix
 
 LOWEST_FREQUENCY = 0.1  # cycles a view, which the ramp takes a constant for
-MOST_KEPT_RAYS = 4e6  # of a term; a larger one has no memory to spare
 PADDING, MARGIN = 1.2, 4  # a factor, and the least rows, so that a view's ends share no noise
 
 
+def cell_offsets(variances: Array, residuals: Sequence[Array], weights: Sequence[Array]) -> Array:
+    """Return the offsets of the cells that best cancel the residuals of several sets of views."""
+    pulls = sum((one * residual).sum(1) for one, residual in zip(weights, residuals, strict=True))
+    return (-variances * pulls / (1 + variances * sum(one.sum(1) for one in weights)))[:, None]
+
+
 class DataTerm(Functional):
-    """``min_theta ||instrument(theta, A x) - y||_W^2 / 2 + cost(theta)``, in plain sums."""
+    """``min_b ||A x + b - y||_W^2 / 2 + sum(b^2 / v) / 2``, in plain sums over the rays.
+
+    All rays of a cell share an offset b, which is zero without ``variances`` v. It is a further
+    block of BPEG-M, and is fitted within each gradient, to keep up with the image's momentum.
+    """
 
     def __init__(
-        self, operator: odl.Operator, data: Array, weights: Array, instrument: tuple[Part, ...] = ()
+        self, operator: odl.Operator, data: Array, weights: Array, variances: Array = None
     ) -> None:
         super().__init__(operator.domain)
-        self.operator, self.data, self.weights, self.instrument = (
-            operator,
-            data,
-            weights,
-            instrument,
-        )
+        self.operator, self.data, self.weights, self.variances = operator, data, weights, variances
+        self.offsets: Array = None
 
     def misfit(self, rays: Array) -> Array:
-        """Fit the instrument to the data, and return by how much its readings exceed them."""
-        for part in self.instrument:
-            part.update(rays, self.data)
-            rays = part.effect(rays)
-        return rays - self.data
+        """Fit the ``offsets``, and return by how much the rays with them exceed the data."""
+        misfit = rays - self.data
+        if self.variances is not None:
+            self.offsets = cell_offsets(self.variances, [misfit], [self.weights])
+            misfit += self.offsets
+        return misfit
 
     def smeared(self, rays: Array) -> Array:
         """Return the projector's adjoint of some rays."""
         return self.operator.adjoint(element_of(self.operator.range, rays)).data
 
     def slopes(self, rays: Array) -> Array:
-        """Return the gradient by the instrument's readings."""
+        """Return the gradient by the rays."""
         return self.weights * self.misfit(rays)
 
     def _call(self, x: Element) -> float:
-        squares = self.weights * self.misfit(self.operator(x).data) ** 2
-        return double_sum(squares) / 2 + sum(part.cost() for part in self.instrument)
+        rays = self.operator(x).data
+        return double_sum((rays - self.data) * self.slopes(rays)) / 2
 
     def _gradient(self, x: Element) -> Element:
-        slopes = self.slopes(self.operator(x).data)
-        for part in reversed(self.instrument):
-            slopes = part.transpose(slopes)
-        return element_of(self.domain, self.smeared(slopes))
+        return element_of(self.domain, self.smeared(self.slopes(self.operator(x).data)))
 
     @property
     def gradient(self) -> FunctionOperator:
@@ -64,85 +66,86 @@ class DataTerm(Functional):
         return FunctionOperator(self.domain, self._gradient)
 
 
-class _ReducedTerm(DataTerm):
-    """A data term that takes a part of another's residual for noise, and fits only the rest.
+class ViewFilter:
+    """Lowers the weight of some frequencies of each view, for arrays like ``rays``.
 
-    With the other's slopes ``Q r``, its own are ``Q (r - S Q r)``. That is a convex quadratic with
-    less curvature for any symmetric S between 0 and the inverse weights.
+    The weights are divided by the ``noise``'s spectrum on the detector. With a ``ramp_end`` in
+    cycles a cell, they are also no more than a ramp that reaches 1 there.
     """
 
-    def __init__(self, term: DataTerm) -> None:
-        super().__init__(term.operator, term.data, term.weights, term.instrument)
-        self._term = term
-
-    def _shared(self, slopes: Array) -> Array:
-        """Apply S."""
-        raise NotImplementedError
-
-    def slopes(self, rays: Array) -> Array:
-        return self._term.slopes(rays - self._shared(self._term.slopes(rays)))
-
-    def _call(self, x: Element) -> float:
-        rays = self.operator(x).data
-        return double_sum((rays - self.data) * self.slopes(rays)) / 2
-
-
-class DiscountedTerm(_ReducedTerm):
-    """A data term without a share of each view's weighted local means, which join some knots."""
-
-    def __init__(self, term: DataTerm, knots: int, share: float) -> None:
-        super().__init__(term)
-        places = np.linspace(0, knots - 1, self.data.shape[-1])
-        self._hats = like(interpolation_matrix(places, knots).toarray(), self.data)
-        totals = self.weights @ self._hats
-        self._shares = share / (totals + (totals == 0))
-
-    def _shared(self, slopes: Array) -> Array:
-        return (self._shares * (slopes @ self._hats)) @ self._hats.T
-
-
-class FilteredTerm(_ReducedTerm):
-    """A data term whose weights are divided by the noise's spectrum on the detector.
-
-    With a ``ramp_end`` in cycles a cell, they are also no more than a ramp that reaches 1 there.
-    """
-
-    def __init__(self, term: DataTerm, noise: NoiseSpectrum | None, ramp_end: float = 0.0) -> None:
-        super().__init__(term)
-        rows, _, cells = self.data.shape
+    def __init__(self, rays: Array, noise: NoiseSpectrum | None, ramp_end: float = 0.0) -> None:
+        rows, _, cells = rays.shape
         self._axes = (0, 2) if noise and noise.row_likeness and rows > 1 else (2,)
-        sizes = (
-            max(round(PADDING * size), size + MARGIN * (axis == 0))
-            for axis, size in [(0, rows), (2, cells)]
-            if axis in self._axes
-        )
-        self._lengths = tuple(scipy.fft.next_fast_len(size, real=True) for size in sizes)
+        sizes = {0: max(round(PADDING * rows), rows + MARGIN), 2: round(PADDING * cells)}
+        self._lengths = [scipy.fft.next_fast_len(sizes[axis], real=True) for axis in self._axes]
         across_rows = scipy.fft.fftfreq(self._lengths[0]) if len(self._axes) > 1 else None
         frequencies = scipy.fft.rfftfreq(self._lengths[-1])
-        excess = (ramp_end / frequencies.clip(LOWEST_FREQUENCY / cells)).clip(1)
-        excess = np.maximum(excess, noise.excess(frequencies, across_rows)) if noise else excess
-        self._shares = like(1 - 1 / np.atleast_2d(excess)[:, None], self.data)
-        is_small = math.prod(self.data.shape) < MOST_KEPT_RAYS
-        self._kept = self._spreads(slice(None)) if is_small else None
+        excess = noise.excess(frequencies, across_rows) if noise else np.ones_like(frequencies)
+        true = 1 / np.atleast_2d(excess)[:, None]
+        gains = np.minimum(true, frequencies.clip(LOWEST_FREQUENCY / cells) / (ramp_end or 1e-30))
+        self._gains, self._ramped = like(gains, rays), int(np.sum(frequencies < ramp_end)) or 1
+        self._owed, self._rates = (
+            like(one[..., : self._ramped], rays) for one in (true - gains, gains / true)
+        )
 
-    def _spreads(self, views: slice) -> Array:
-        weights = self.weights[:, views]
-        return (weights > 0) / (weights + (weights == 0)) ** 0.5
+    def _filtered(self, scores: Array, change: Callable[[Array, slice], Array]) -> Array:
+        fft, (rows, _, cells) = fft_of(scores), scores.shape
 
-    def _of_views(self, slopes: Array, views: slice) -> Array:
-        fft, (rows, _, cells) = fft_of(slopes), slopes.shape
-        spreads = self._spreads(views) if self._kept is None else self._kept[:, views]
-        spectra = fft.rfftn(spreads * slopes[:, views], s=self._lengths, axes=self._axes)
-        smooth = fft.irfftn(spectra * self._shares, s=self._lengths, axes=self._axes)
-        return spreads * smooth[:rows, :, :cells]
+        def of_views(views: slice) -> Array:
+            spectra = change(fft.rfftn(scores[:, views], s=self._lengths, axes=self._axes), views)
+            return fft.irfftn(spectra, s=self._lengths, axes=self._axes)[:rows, :, :cells]
 
-    def _shared(self, slopes: Array) -> Array:
-        if is_tensor(slopes):
-            return self._of_views(slopes, slice(None))
-        result = np.empty_like(slopes)
+        if is_tensor(scores):
+            return of_views(slice(None))
+        result = np.empty_like(scores)
 
         def fill(views: slice) -> None:
-            result[:, views] = self._of_views(slopes, views)
+            result[:, views] = of_views(views)
 
-        in_blocks(fill, slopes.shape[1], slopes.size)
+        in_blocks(fill, scores.shape[1], scores.size)
         return result
+
+    def __call__(self, scores: Array) -> Array:
+        """Filter a residual that is in units of its noise."""
+        return self._filtered(scores, lambda spectra, _: spectra * self._gains)
+
+    def with_multipliers(self, scores: Array, multipliers: Array | None) -> tuple[Array, Array]:
+        """Filter it, and add what the ramp withholds by the method of multipliers.
+
+        Return the sum, and the multipliers for the next call. They begin at zero. Once they have
+        stopped changing, the sum is what the filter would give without a ramp.
+        """
+        xp, low = array_namespace(scores), self._ramped
+        rates = 0 if multipliers is None else self._rates
+        if multipliers is None:
+            rows = self._lengths[0] if len(self._axes) > 1 else len(scores)
+            shape = rows, scores.shape[1], low
+            multipliers = 0j * xp.zeros(shape, dtype=scores.dtype, device=scores.device)
+
+        def change(spectra: Array, views: slice) -> Array:
+            own = multipliers[:, views]
+            own += rates * (self._owed * spectra[..., :low] - own)
+            spectra *= self._gains
+            spectra[..., :low] += own
+            return spectra
+
+        return self._filtered(scores, change), multipliers
+
+
+class FilteredTerm(DataTerm):
+    """A data term whose residual, in units of its noise, counts as a `ViewFilter` has it.
+
+    With the plain slopes ``Q r``, its own are ``Q (r - S Q r)``. That is a convex quadratic with
+    less curvature, since S is symmetric and lies between 0 and the inverse weights.
+    """
+
+    def __init__(self, term: DataTerm, view_filter: ViewFilter) -> None:
+        super().__init__(term.operator, term.data, term.weights, term.variances)
+        self._filter = view_filter
+
+    def slopes(self, rays: Array) -> Array:
+        roots = self.weights**0.5
+        scores = roots * self.misfit(rays)
+        if self.variances is None:
+            return roots * self._filter(scores)
+        return super().slopes(rays - (scores - self._filter(scores)) / (roots + (roots == 0)))

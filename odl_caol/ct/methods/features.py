@@ -1,4 +1,4 @@
-"""What a bank's ``laws`` know of a scan: its dose, its views, and how sharp its object is."""
+"""What a bank's ``laws`` know of a scan: its dose, its views, and how its object looks."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,7 @@ from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from odl_caol._spaces import Element
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.slab import Appearance, Slab
 from odl_caol.ct.methods.model import ScanModel
 from odl_caol.ct.methods.parameters import (
     MODEL_ERROR,
@@ -17,13 +17,14 @@ from odl_caol.ct.methods.parameters import (
     DataScales,
 )
 from odl_caol.filters.bank import FilterBank
-from odl_caol.kernels.arrays import Array
+from odl_caol.kernels.arrays import Array, double_sum
 from odl_caol.kernels.sweeps import smoothed
 
 # The ranges that the shipped banks were trained on. Beyond them the laws are held constant.
-INFORMATION_RANGE, SHARPNESS_RANGE = (0.03, 3000.0), (-1.5, 1.5)
+INFORMATION_RANGE = (0.03, 3000.0)
+APPEARANCE_RANGE = (-1.5, -0.3, -0.6), (1.5, 1.5, 1.5)  # from `TYPICAL`, in `SPREADS`
 ASPECT_RANGE = (0.45, 3.0)  # of a slice's thickness over the pixel size
-TYPICAL_SHARPNESS, SHARPNESS_SPREAD = 0.55, 0.4  # the second is of its logarithm
+TYPICAL, SPREADS = Appearance(0.55, 0.12, 1.5), (0.4, 1.1, 0.7)  # the latter are of the logarithms
 # A real scan's weights vary more than those of training, and its brightest rays need this much.
 SMALLEST_MODEL_ERROR = 0.3
 REFERENCE_RAYS = 200  # through a pixel
@@ -38,44 +39,48 @@ def _blurred(picture: Array, sigma: float) -> Array:
     return smoothed(smoothed(picture, taps / taps.sum(), 0), taps / taps.sum(), 1)
 
 
-def sharpness(model: ScanModel, image: Element) -> float:
-    """Return the median over a slice's edges of their squared curvature over their squared slope.
-
-    It is near 1 for edges that are sharper than a pixel, and near 0.4 for those of a clinical CT.
-    """
+def _typical_slice(model: ScanModel, image: Element) -> Array:
+    """Return the slice of median mass, of those that show the object well, over its attenuation."""
     picture = model.fine_grid.resample(model.fine_grid.from_odl(image.data), model.coarse_grid)
     xp = array_namespace(picture)
-    if len(picture) > 1:  # the slice of median mass, of those that show the object well
-        masses = xp.sum(abs(picture), axis=(1, 2))
-        clear = xp.argsort(masses)[-int((masses >= masses.max() / 2).sum()) :]
-        picture = picture[int(clear[len(clear) // 2])][None]
-    values = _blurred(picture[0] / model.attenuation, 0.6)
+    masses = xp.sum(abs(picture), axis=(1, 2))
+    clear = xp.argsort(masses)[-int((masses >= masses.max() / 2).sum()) :]
+    return picture[int(clear[len(clear) // 2])] / model.attenuation
+
+
+def appearance(model: ScanModel, image: Element) -> Appearance:
+    """Return that of a first image."""
+    values = _blurred(_typical_slice(model, image), 0.6)
     slopes = sum(smoothed(values, np.array([0, 1.0, -1]), axis) ** 2 for axis in (0, 1))
     bends = sum(smoothed(values, np.array([1.0, -2, 1]), axis) for axis in (0, 1)) ** 2
+    mass, energy = (double_sum(abs(values) ** power) + 1e-9 for power in (1, 2))
+    detail, contrast = double_sum(slopes**0.5) / mass, double_sum(abs(values) ** 3) / energy
     slopes, bends = (_blurred(one, 1.5).reshape(-1) for one in (slopes, bends))
+    xp = array_namespace(values)
     (edges,) = xp.nonzero(slopes > WEAKEST_EDGE)
     if not len(edges):
-        return TYPICAL_SHARPNESS / 2
+        return Appearance(TYPICAL.sharpness / 2, detail, contrast)
     ratios = bends[edges] / slopes[edges]
     order = xp.argsort(ratios)
     shares = xp.cumulative_sum(slopes[edges[order]].clip(0, STRONG_EDGE), dtype=xp.float64)
-    return float(ratios[order[xp.searchsorted(shares, shares[-1:] / 2)]][0])
+    sharpness = float(ratios[order[xp.searchsorted(shares, shares[-1:] / 2)]][0])
+    return Appearance(sharpness, detail, contrast)
 
 
-def features_of(model: ScanModel, sharp: float) -> NDArray:
-    """Return the features of a slice, given the `sharpness` of a first picture of it."""
+def features_of(model: ScanModel, look: Appearance) -> NDArray:
+    """Return the features of a slice, given the `appearance` of a first image of it."""
     scan = model.scan
     row = scan.typical_row or scan
     scales = DataScales.of(row, row.weights, model.attenuation, scan.rows_per_slice)
     information = scales.information / model.noise_excess(0.0)
     dose = math.log(np.clip(information, *INFORMATION_RANGE) / REFERENCE_INFORMATION) / 2
-    sharp = math.log(sharp / TYPICAL_SHARPNESS) / SHARPNESS_SPREAD
-    sharp = np.clip(sharp, *SHARPNESS_RANGE)
+    deviations = np.log(np.divide(look, TYPICAL) + 1e-9) / SPREADS
+    sharp, detail, contrast = deviations.clip(*APPEARANCE_RANGE)
     views = math.log(scales.sampling / REFERENCE_SAMPLING)
     bends = max(-dose - 1, 0), max(dose, 0)
     aspect = np.clip(scan.z_grid.thickness / scan.pixel_size, *ASPECT_RANGE) if scan.z_grid else 1
     grid = math.log(model.refinement, 1.5), math.log(aspect)
-    return np.array([1, dose, *bends, views, sharp, sharp * max(dose, -1), *grid])
+    return np.array([1, dose, *bends, views, sharp, sharp * max(dose, -1), *grid, detail, contrast])
 
 
 def coherent_error(scan: Slab, error: float = MODEL_ERROR) -> float:
@@ -92,11 +97,15 @@ def coherent_error(scan: Slab, error: float = MODEL_ERROR) -> float:
     return error * math.sqrt(rays / REFERENCE_RAYS)
 
 
-def adapted(bank: FilterBank, scan: Slab, features: NDArray) -> tuple[FilterBank, float]:
-    """Return the bank as its laws have it for a slice, and the model error that goes with it."""
+def adapted(bank: FilterBank, scan: Slab, features: NDArray) -> tuple[FilterBank, float, tuple]:
+    """Return the bank as its laws have it for a slice, its model error, and any convex term."""
     if bank.laws.shape[1] > len(features):
         raise ValueError(f"laws may have {len(features)} columns, got {bank.laws.shape[1]}")
-    factors = np.exp(bank.laws @ features[: bank.laws.shape[1]])
-    weights, thresholds = factors[:-1].reshape(2, -1)
+    factors, terms = np.exp(bank.laws @ features[: bank.laws.shape[1]]), len(bank.weights)
+    weights, thresholds, (error,), convex = np.split(factors, [terms, 2 * terms, 2 * terms + 1])
     changes = {"weights": bank.weights * weights, "thresholds": bank.thresholds * thresholds}
-    return replace(bank, **changes, laws=None), coherent_error(scan, float(factors[-1]))
+    return (
+        replace(bank, **changes, laws=None),
+        coherent_error(scan, float(error)),
+        tuple(convex.tolist()),
+    )

@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
+from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.projectors.rays import WIDEST_RAY_SPACING
+from odl_caol.kernels.arrays import Array, double_sum, fft_of, like, to_numpy
 
 PERIOD = 6
 FEWEST_VIEWS = 2 * PERIOD
@@ -23,15 +24,25 @@ def split(views: NDArray, fold: int) -> tuple[NDArray, NDArray]:
     return views[~is_left_out], views[is_left_out]
 
 
-def image_error(scores: NDArray) -> tuple[float, NDArray]:
-    """Return the squared error of an image that misses by these scores, and half its gradient.
+def ramp_filtered(scores: Array) -> Array:
+    """Return a residual's views under FBP's ramp, each mirrored at its ends."""
+    xp, fft, cells = array_namespace(scores), fft_of(scores), scores.shape[-1]
+    spectra = fft.rfft(xp.concat([scores, xp.flip(scores, axis=-1)], axis=-1))
+    return fft.irfft(spectra * like(np.arange(cells + 1) / cells, scores))[..., :cells]
+
+
+def image_error(scores: Array) -> float:
+    """Return the squared error of an image that misses by these scores.
 
     By Parseval's theorem it is their power under the ramp, but for noise and a factor.
     """
-    frequencies = np.arange(scores.shape[-1], dtype=scores.dtype) / scores.shape[-1]
-    spectra = scipy.fft.dct(scores, norm="ortho")
-    ramped = spectra * frequencies
-    return float(np.sum(spectra * ramped, dtype=float)), scipy.fft.idct(ramped, norm="ortho")
+    return double_sum(scores * ramp_filtered(scores))
+
+
+def gain_of(scores: Array, others: Array) -> tuple[float, float]:
+    """Return by how much the others' `image_error` is larger in a view, and its standard error."""
+    gains = to_numpy((others * ramp_filtered(others) - scores * ramp_filtered(scores)).sum((0, 2)))
+    return float(gains.mean()), float(gains.std()) / math.sqrt(max(len(gains) - 1, 1))
 
 
 def as_pixels_see(scan: Slab) -> Slab:

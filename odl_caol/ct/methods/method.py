@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from array_api_compat import array_namespace
 from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import finite
@@ -20,15 +21,14 @@ from odl_caol.ct.methods.fbp import add_back_projection, filtered_back_projectio
 from odl_caol.ct.methods.features import (
     SMALLEST_MODEL_ERROR,
     adapted,
+    appearance,
     coherent_error,
     features_of,
-    sharpness,
 )
-from odl_caol.ct.methods.left_out import FEWEST_VIEWS, split
-from odl_caol.ct.methods.long_steps import knot_count
+from odl_caol.ct.methods.left_out import FEWEST_VIEWS, as_pixels_see, gain_of, split
 from odl_caol.ct.methods.model import Residual, ScanModel, bytes_needed
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum, row_likeness
-from odl_caol.ct.methods.parameters import MODEL_ERROR, REFERENCE_INFORMATION
+from odl_caol.ct.methods.parameters import MODEL_ERROR
 from odl_caol.ct.methods.path_extent import enlarged
 from odl_caol.ct.methods.priors import AdaptivePrior, Parameters, Prior
 from odl_caol.ct.methods.schedules import (
@@ -36,9 +36,8 @@ from odl_caol.ct.methods.schedules import (
     Descent,
     Schedule,
     SolverOptions,
+    Stage,
     StepCallback,
-    long_stage,
-    ramped_schedule,
 )
 from odl_caol.ct.methods.windows import best_cutoffs, paper_cutoff
 from odl_caol.kernels.arrays import Array, empty_on, like
@@ -47,11 +46,13 @@ from odl_caol.kernels.backprojection import empty_columns
 from odl_caol.solvers.bpegm import History
 
 # The start that the laws were trained with.
-SURVEY = Schedule(long_stage(24), (), for_many_views=ramped_schedule(12, 0, 0, 0.0))
+SURVEY = Schedule(Stage(17))
+# A pixel's information: a few steps remove the noise at the first, and laws hold from the second.
+START_INFORMATION, LEAST_INFORMATION = 3.0, 0.2
 SMALL_SLICE = 500_000  # pixels, below which a GPU is not worth setting up for one short run
-FEWEST_FILTERED_CELLS = 32
+FEWEST_FILTERED_CELLS, FEIGNED_EXCESS = 32, 2.0
 FDK_BYTES_PER_VOXEL = 4.5
-SOFTER_DELTA, FAST_CUTOFF = 3.0, 0.8  # for a start of long steps
+SOFTER_DELTA = 3.0
 FBP_BYTES_PER_PIXEL, FBP_BYTES_PER_RAY, FBP_BYTES_PER_VOLUME_RAY = 16, 100, 32
 
 
@@ -131,7 +132,7 @@ class FilteredBackProjection:
 
 @dataclass(frozen=True, eq=False)
 class IterativeMethod:
-    """Weighted least squares with a prior, on a schedule. The rest is as in `Settings`."""
+    """The data's likelihood with a prior, on a schedule. The rest is as in `Settings`."""
 
     prior: Prior
     schedule: Schedule
@@ -143,24 +144,28 @@ class IterativeMethod:
     initial: ArrayLike | None = None
     keeps_residual: bool = False
     filters_noise: bool = False
+    is_poisson: bool = False
+    adapts_grid: bool = False
+
+    @property
+    def _is_quick(self) -> bool:
+        return not self.schedule.start.is_plain
 
     def bytes_needed(self, scan: Slab, rows: int) -> float:
         """Return the memory for a scan's image, from so many rows."""
-        is_dense = self.schedule.fitted_to(scan).start.is_ramped
-        return bytes_needed(scan.geometry, scan.grid.refined(self.refinement), rows, is_dense)
+        return bytes_needed(scan.geometry, scan.grid.refined(self.refinement), rows, self._is_quick)
 
     def total_steps(self, scan: Slab) -> int:
-        """Return how often `solve` calls back, at most."""
-        schedule = self.schedule.fitted_to(scan)
-        stages = (schedule.start, *schedule.stages)[self.initial is not None :]
-        return sum(stage.steps for stage in stages)
+        """Return how often `solve` usually calls back."""
+        stages = (self.schedule.start, *self.schedule.stages)[self.initial is not None :]
+        return sum(stage.usual_steps for stage in stages)
 
     def model(self, scan: Slab) -> ScanModel:
         """Return the model of a scan."""
         error = MODEL_ERROR if self.model_error is None else self.model_error
-        place, start = (self.backend, self.device), self.schedule.fitted_to(scan).start
+        place = self.backend, self.device
         return ScanModel(
-            scan.stacked(), self.refinement, error, *place, start.is_long, start.is_ramped
+            scan.stacked(), self.refinement, error, *place, self._is_quick, self.is_poisson
         )
 
     def _surveyor(self, row: Slab) -> "IterativeMethod":
@@ -169,94 +174,99 @@ class IterativeMethod:
         is_small = row.grid.size < SMALL_SLICE
         return replace(flat, backend="native", device=None) if is_small else flat
 
-    def survey(self, model: ScanModel, start: Element) -> tuple[ScanModel, Element]:
-        """Return a slice's model and start. A volume's typical row is the same for all slabs.
+    def _survey(self, model: ScanModel, start: Element) -> tuple[ScanModel, Element]:
+        """Return a slice's model and first image. A volume's typical row serves all its slabs.
 
         A free path has no such row, so its slab stands in.
         """
-        if model.scan.geometry.is_free or (
-            model.fine_grid.is_slice and model.scan.slice_count == 1
-        ):
+        scan = model.scan
+        is_own = scan.geometry.is_free or (model.fine_grid.is_slice and scan.slice_count == 1)
+        if is_own and self.initial is None:
             return model, start
-        flat = self._surveyor(model.row)
-        return (own := flat.model(model.row)), flat.start(own)[0]
+        flat = self._surveyor(scan := scan if is_own else model.row)
+        own = flat.model(scan).changed(noise=model.noise)
+        return own, flat.start(own)
 
-    def noise(self, model: ScanModel, start: Element) -> NoiseSpectrum | None:
-        """Return the spectrum of a slice's noise, unless its weights allow for all of it."""
-        scan, geometry = (
-            model.scan if model.scan.geometry.is_free else model.row,
-            model.scan.geometry,
-        )
-        row = int(abs(scan.stacked().sinogram).sum(axis=(1, 2)).argmax())
-        is_used = scan.stacked().weights[row] > 0
+    def _noise(self, model: ScanModel, start: Element) -> NoiseSpectrum | None:
+        """Return the spectrum of a `_survey`'s noise, if it helps to predict left-out views."""
+        scan = model.scan
+        row = int(abs(scan.sinogram).sum(axis=(1, 2)).argmax())
+        is_used = scan.weights[row] > 0
         views = np.flatnonzero(is_used.any(axis=1))
-        if len(views) < FEWEST_VIEWS or geometry.cells < FEWEST_FILTERED_CELLS:
+        if len(views) < FEWEST_VIEWS or scan.geometry.cells < FEWEST_FILTERED_CELLS:
             return None
-        flat = self._surveyor(scan)
-        if self.initial is not None:  # it need not fit the data
-            start = flat.start(model := flat.model(scan))[0]
+        # Neighbouring views share much of the image's error, but not their noise.
         fitted = model.residual(start).scores[row]
-        lowest = knot_count(model.scan, model.fine_grid)  # long steps hardly fit these
-        if model.is_dense:  # neighbouring views share the image's error, but not their noise
-            fitted = (fitted[1:] - fitted[:-1]) / math.sqrt(2)
-            noise = NoiseSpectrum.between(fitted, fitted, is_used.mean(), 1)
-            return noise if noise.exceeds_the_weights else None
-        if not NoiseSpectrum.between(fitted, fitted, is_used.mean(), lowest).exceeds_the_weights:
+        changes = fitted - array_namespace(fitted).roll(fitted, 1, axis=0)
+        if not NoiseSpectrum.between(changes, changes / 2, is_used.mean()).exceeds_the_weights:
             return None
-        (kept, left_out), own = split(views, 2), flat.model(scan)
-        x = flat.start(own.of_views(kept))[0]
-        unseen, used = like(own.residual(x, left_out).scores[row], fitted), is_used[left_out].mean()
-        return NoiseSpectrum.between(fitted[left_out.tolist()], unseen, used, lowest)
+        # A weak prior, so that the noise model, and not EP's rule, makes the difference.
+        flat = replace(self._surveyor(scan), schedule=replace(SURVEY, softness=0.15))
+        own, (kept, left_out) = flat.model(scan), split(views, 2)
+        fewer, unseen = own.of_views(kept), own.of_views(left_out)
+        white = unseen.residual(flat.start(fewer)).scores
+        noise = NoiseSpectrum.between(
+            changes[left_out.tolist()], like(white[row], fitted), is_used[left_out].mean()
+        )
+        filtered = unseen.residual(flat.start(fewer.changed(noise=noise))).scores
+        blur = like(as_pixels_see(unseen.scan).sinogram - unseen.scan.sinogram, white)
+        blur *= unseen.fine.weights_with(unseen.usual_variance) ** 0.5
+        gain, doubt = gain_of(filtered + blur, white + blur)
+        # Where the gain is lost in its own noise, an excess that no image's error feigns decides.
+        leeway = max(math.log(noise.typical_excess / FEIGNED_EXCESS), 0)
+        return noise if gain > -leeway * doubt else None
 
-    def _first_picture(self, model: ScanModel, grid: Grid, cutoff: float | None) -> Array:
-        geometry = model.scan.geometry
+    def _first_picture(self, model: ScanModel, grid: Grid) -> Array:
+        """Return FBP; or, where a pixel has little information, the start on a coarser grid."""
+        scan, geometry = model.scan, model.scan.geometry
+        if self._is_quick and model.coarsening_for(START_INFORMATION) > math.sqrt(2):
+            coarse = model.coarsened(2.0)
+            picture = coarse.fine_grid.from_odl(self.start(coarse).data)
+            return coarse.fine_grid.enlarge(picture, grid)
         if isinstance(geometry, VectorGeometry) and (geometry.is_leaning or not Orbit.of(geometry)):
-            return like(enlarged(*model.rough, grid), empty_on(self.device))
-        return filtered_back_projection(model.scan, grid, cutoff, self.backend, self.device)
+            picture = like(enlarged(*model.rough, grid), empty_on(self.device))
+        else:
+            cutoff = None
+            if self._is_quick:
+                cutoff = min(best_cutoffs(model.row)[0], geometry.resolution / grid.pixel_size)
+            picture = filtered_back_projection(scan, grid, cutoff, self.backend, self.device)
+        if self._is_quick and not scan.is_plate:  # beyond the object's reach FBP leaves a haze
+            reach = geometry.field_radius + overhang(model.outline, model.attenuation)
+            picture *= like(circle_mask(grid.shape, reach / grid.pixel_size), picture)
+        return picture
 
     def traits(self, scan: Slab) -> Traits | None:
         """Return what a slab on a free path shows of its object, if anything."""
         model = self.model(scan)
         if model.attenuation == 0:
             return None
-        return Traits(model.attenuation, sharpness(model, self.start(model)[0]))
+        model = self._on_its_grid(model)
+        return Traits(model.attenuation, appearance(model, self.start(model)))
 
-    def start(
-        self, model: ScanModel, callback: StepCallback | None = None
-    ) -> tuple[Element, History]:
-        """Return the starting image on the internal grid: FBP and a run of EP, or the given one."""
-        scan, schedule = model.scan, self.schedule.fitted_to(model.scan)
-        if self.initial is not None:
-            initial = finite("initial", self.initial, real=True)
-            if initial.shape != scan.image_shape:
-                raise ValueError(f"initial needs the shape {scan.image_shape}, got {initial.shape}")
-            return model.image(scan.grid.interpolate(initial[None], model.fine_grid)), History()
-        own, cutoff, is_long = model, None, schedule.start.is_long
-        if is_long and schedule.starts_coarse:
-            own = model.changed(refinement=1.0, model_error=coherent_error(scan))
-        grid = own.coarse_grid if schedule.starts_coarse else own.fine_grid
+    def start(self, model: ScanModel, callback: StepCallback | None = None) -> Element:
+        """Return the starting image on the internal grid: a short run of EP."""
+        grid, own = model.coarse_grid, model
+        prior = self.prior.start(model.scales, model.refinement)
+        if self._is_quick:
+            own = model.changed(refinement=1.0, model_error=coherent_error(model.scan))
+            prior = self.prior.start(own.scales, 1.0)
+            prior = prior.scaled(own.scales, self.schedule.softness, SOFTER_DELTA)
         problem = own.fine if grid == own.fine_grid else own.problem_on(grid)
-        prior = self.prior.start(own.scales, 1.0 if is_long else own.refinement)
-        if is_long:  # so few steps cannot remove much noise, so a low dose starts smoother
-            dose = min(1.0, own.scales.information / REFERENCE_INFORMATION) ** (1 / 3)
-            cutoff = min(FAST_CUTOFF * dose * scan.geometry.resolution / scan.pixel_size, 1)
-            prior = prior.scaled(own.scales, schedule.softness, SOFTER_DELTA)
-        if schedule.start.is_ramped:
-            cutoff = float(best_cutoffs(own.row)[0])
-        picture = self._first_picture(own, grid, cutoff)
-        if (
-            is_long and not scan.is_plate
-        ):  # beyond the object's reach FBP leaves a haze, which they are slow to clear
-            reach = scan.geometry.field_radius + overhang(own.outline, own.attenuation)
-            picture *= like(circle_mask(grid.shape, reach / grid.pixel_size), picture)
-        x, regularizer = own.image(picture, grid), prior.regularizer(problem, own.scales)
-        del picture  # a volume has no memory to spare
-        history = (
-            Descent(problem, regularizer, x, History(), callback).run([schedule.start]).history
+        x = own.image(self._first_picture(own, grid), grid)
+        Descent(problem, prior.regularizer(problem, own.scales), x, callback).run(
+            [self.schedule.start]
         )
         if grid == model.fine_grid:
-            return x, history
-        return model.image(grid.interpolate(grid.from_odl(x.data), model.fine_grid)), History()
+            return x
+        return model.image(grid.interpolate(grid.from_odl(x.data), model.fine_grid))
+
+    def _first_image(self, model: ScanModel, scan: Slab, callback: StepCallback | None) -> Element:
+        if self.initial is None:
+            return self.start(model, callback)
+        initial = finite("initial", self.initial, real=True)
+        if initial.shape != scan.image_shape:
+            raise ValueError(f"initial needs the shape {scan.image_shape}, got {initial.shape}")
+        return model.image(scan.grid.interpolate(initial[None], model.fine_grid))
 
     def solve(self, scan: Slab, callback: StepCallback | None = None) -> Solution:
         """Reconstruct. The steps do not wait for a device, but the callback's own code may."""
@@ -268,50 +278,67 @@ class IterativeMethod:
                 raise GpuError from error
             raise
 
-    def fitted(self, model: ScanModel, start: Element) -> tuple[ScanModel, Prior, Parameters]:
-        """Return the model with its noise, the prior under its laws, and what was found."""
-        prior, found, traits = self.prior, Parameters(), model.scan.traits
-        if not (self.filters_noise or isinstance(prior, AdaptivePrior)):
-            return model, prior, found
-        survey = self.survey(model, start)
-        if self.filters_noise:
-            noise = self.noise(*survey)
-            if noise and model.scan.slice_count > 1:
-                noise = replace(noise, row_likeness=row_likeness(model.checked(start).scores))
-            model = model.changed(noise=noise) if noise else model
-            found["noise_excess"] = round(model.noise_excess(model.usual_variance), 3)
-        if isinstance(prior, AdaptivePrior):
-            features = features_of(model, traits.sharpness if traits else sharpness(*survey))
-            bank, error = adapted(prior.bank, model.scan, features)
-            error = max(error, coherent_error(model.scan, SMALLEST_MODEL_ERROR * model.refinement))
-            model = model.changed(model_error=error) if self.model_error is None else model
-            prior, found["features"] = replace(prior, bank=bank), features.round(3).tolist()
-        return model, prior, found
+    def _on_its_grid(self, model: ScanModel) -> ScanModel:
+        """Return the model on pixels that are wide enough for a bank's laws to hold."""
+        factor = model.coarsening_for(LEAST_INFORMATION) if self.adapts_grid else 1.0
+        return model.coarsened(factor) if factor > 1 else model
+
+    def begin(
+        self, model: ScanModel, callback: StepCallback | None = None
+    ) -> tuple[ScanModel, Element, NDArray | None]:
+        """Return the model with its noise and its grid, the first image, and a bank's features."""
+        scan, model = model.scan, self._on_its_grid(model)
+        x = self._first_image(model, scan, callback)
+        survey = self._survey(model, x) if self.filters_noise else None
+        if survey and (noise := self._noise(*survey)):
+            if scan.slice_count > 1:
+                noise = replace(noise, row_likeness=row_likeness(model.checked(x).scores))
+            white, model, survey = model, self._on_its_grid(model.changed(noise=noise)), None
+            if model.fine_grid.is_slice or model.fine_grid != white.fine_grid:
+                x = self._first_image(model, scan, None)
+        if not isinstance(self.prior, AdaptivePrior):
+            return model, x, None
+        if scan.traits:
+            return model, x, features_of(model, scan.traits.appearance)
+        return model, x, features_of(model, appearance(*survey or self._survey(model, x)))
+
+    def under_laws(self, model: ScanModel, features: NDArray | None) -> tuple[ScanModel, Prior]:
+        """Return the model and the prior as a bank's laws have them for these features."""
+        if not isinstance(self.prior, AdaptivePrior) or features is None:
+            return model, self.prior
+        bank, error, convex = adapted(self.prior.bank, model.scan, features)
+        error = max(error, coherent_error(model.scan, SMALLEST_MODEL_ERROR * model.refinement))
+        model = model.changed(model_error=error) if self.model_error is None else model
+        return model, replace(self.prior, bank=bank, convex=convex)
 
     def _solve(self, scan: Slab, callback: StepCallback | None) -> Solution:
         model = self.model(scan)
         if model.attenuation == 0:  # no positive image fits the data better than none
             return Solution.blank(scan)
-        x, history = self.start(model, callback)
-        model, prior, parameters = self.fitted(model, x)
-        parameters = {
-            **prior.parameters(model.scales),
-            "model_error": model.model_error,
-            **parameters,
-        }
-        schedule, problem = self.schedule.fitted_to(scan), model.fine
-        descent = Descent(problem, prior.regularizer(problem, model.scales), x, history, callback)
-        # What no line shows changes slowly, long after the rest has settled.
-        settled = 0.0 if model.is_dense and model.lacks_lines else schedule.settled
-        history = descent.run(schedule.stages, self.options, settled).history
-        history.drop_momentum()  # it lies on the device, which a Dask client may not have
+        model, x, features = self.begin(model, callback)
+        model, prior = self.under_laws(model, features)
+        parameters = {**prior.parameters(model.scales), "model_error": model.model_error}
+        if self.filters_noise:
+            parameters["noise_excess"] = round(model.noise_excess(model.usual_variance), 3)
+        if features is not None:
+            parameters["features"] = features.round(3).tolist()
+        problem, stages = model.fine, self.schedule.stages
+        descent = Descent(problem, prior.regularizer(problem, model.scales), x, callback)
+        history = descent.run(stages, self.options, model.scales.likely_error).history
         del descent
+        if stages and stages[-1].settled:
+            parameters |= {"steps": history.iterations, "settled": history.converged}
         with waiting(True):
             residual = model.checked(x) if self.keeps_residual else None
-        if residual and (parts := problem.instrument):
-            parameters["instrument"] = [part.describe() for part in parts]
-        picture = problem.grid.resample(problem.grid.from_odl(x.data), scan.grid)
-        return Solution(picture, parameters, history, residual)
+        if residual and residual.offsets is not None:
+            count, largest = int((problem.offset_variances > 0).sum()), abs(residual.offsets).max()
+            parameters["instrument"] = [f"offsets of {count} cells, up to {float(largest):.2g}"]
+        grid, picture = problem.grid, problem.grid.from_odl(x.data)
+        if model.scan.pixel_size > scan.pixel_size:
+            parameters["coarsening"] = round(model.scan.pixel_size / scan.pixel_size, 3)
+            grid = replace(scan.grid, z_grid=grid.z_grid)
+            picture = bounded(problem.grid.enlarge(picture, grid), scan, grid)
+        return Solution(grid.resample(picture, scan.grid), parameters, history, residual)
 
 
 Method = FilteredBackProjection | IterativeMethod

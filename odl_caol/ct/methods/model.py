@@ -12,16 +12,16 @@ from numpy.typing import NDArray
 from odl_caol._memory import fits_in_memory
 from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.methods.bounds import bounded
-from odl_caol.ct.methods.extent import covering_shape, covering_z_grid, envelope, overhang
+from odl_caol.ct.methods.extent import covering_shape, covering_z_grid, envelope
 from odl_caol.ct.methods.fbp import filtered_back_projection
+from odl_caol.ct.methods.likelihood import Likelihood, with_variance
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.methods.parameters import MODEL_ERROR, DataScales, object_attenuation
 from odl_caol.ct.methods.path_extent import covering_grid, rough_picture, within_the_plate
-from odl_caol.ct.methods.problem import Problem, with_variance
+from odl_caol.ct.methods.problem import Problem
 from odl_caol.ct.projectors.rays import WIDEST_RAY_SPACING
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.kernels.arrays import Array, contiguous, double_sum, median, to_numpy
@@ -32,17 +32,22 @@ BYTES_PER_VOXEL, BYTES_PER_VOLUME_RAY, BYTES_PER_DENSE_RAY = 72, 56, 24
 CHECKED_VIEWS, VIEWS_AT_ONCE = 128, 128
 SURVEY_SIZE = 96
 MISFIT_CELLS = 9
+FEWEST_PIXELS = 20  # across a coarsened grid
 # The slabs of a volume share their typical row.
 _surveyed: WeakKeyDictionary[Slab, float] = WeakKeyDictionary()
 
 
-def bytes_needed(geometry: ScanGeometry, grid: Grid, rows: int, is_dense: bool) -> float:
+def _has_many_views(geometry: ScanGeometry) -> bool:
+    return geometry.is_cone and not geometry.is_free and geometry.views >= 2 * CHECKED_VIEWS
+
+
+def bytes_needed(geometry: ScanGeometry, grid: Grid, rows: int, is_quick: bool) -> float:
     """Return the memory that an iterative method takes for so many rows of the detector."""
     rays = geometry.views * geometry.cells
     paths = rays * math.ceil(geometry.resolution / grid.pixel_size / WIDEST_RAY_SPACING)
     if grid.is_slice and rows == 1:
         return BYTES_PER_PIXEL * grid.size + BYTES_PER_RAY * paths
-    if is_dense and geometry.is_cone:  # it never handles all views at once
+    if is_quick and _has_many_views(geometry):  # it never handles all views at once
         return (
             BYTES_PER_VOXEL * grid.size
             + BYTES_PER_DENSE_RAY * rays * rows
@@ -75,6 +80,7 @@ class Residual:
 
     values: Array
     weights: Array
+    offsets: Array = None  # of the cells, if the scan has any
 
     @property
     def scores(self) -> Array:
@@ -88,10 +94,7 @@ class Residual:
         Noise and the pixel grid leave a residual that changes from cell to cell. A wrong geometry
         leaves a smooth one, which a mean over some cells brings out.
         """
-        sums, used = (
-            smoothed(self.scores, np.ones(MISFIT_CELLS), 2),
-            self.weights > 0,
-        )
+        sums, used = smoothed(self.scores, np.ones(MISFIT_CELLS), 2), self.weights > 0
         return math.sqrt(double_sum(sums**2 * used) / int(used.sum()) / MISFIT_CELLS)
 
     def by_cell(self, step: int) -> tuple[NDArray, NDArray]:
@@ -111,7 +114,7 @@ class ScanModel:
     backend: str = "native"
     device: str | None = None
     is_quick: bool = False
-    is_dense: bool = False
+    is_poisson: bool = False
     noise: NoiseSpectrum | None = None
     _projectors: dict[Grid, Projectors] = field(default_factory=dict)
 
@@ -171,12 +174,6 @@ class ScanModel:
         noise = self._noise_with(variance)
         return 1.0 if noise is None else noise.typical_excess
 
-    @property
-    def lacks_lines(self) -> bool:
-        """Whether the object reaches past the field, or some directions are not measured."""
-        is_cut_off = overhang(self.outline, self.attenuation) > self.scan.pixel_size
-        return is_cut_off or not Coverage.of(self.scan.geometry.angles, math.pi).complete
-
     @cached_property
     def coarse_grid(self) -> Grid:
         """A grid of the image's pixel size that covers the object."""
@@ -199,6 +196,25 @@ class ScanModel:
             vars(model)["rough"] = self.rough
         return model
 
+    def coarsening_for(self, information: float) -> float:
+        """Return how many times wider a pixel must be to have that information, within reason."""
+        factor = (information / self.scales.information) ** (1 / 3)
+        return max(1.0, min(factor, min(self.coarse_grid.shape) / FEWEST_PIXELS))
+
+    def coarsened(self, factor: float) -> "ScanModel":
+        """Return the model of an image whose pixels are ``factor`` times as wide."""
+
+        def wider(scan: Slab) -> Slab:
+            grid = scan.grid.refined(1 / factor)
+            return scan.changed(image_shape=grid.shape, pixel_size=grid.pixel_size)
+
+        scan = wider(self.scan).changed(typical_row=wider(self.row))
+        model = self.changed(scan=scan, _projectors={})
+        vars(model).update(
+            coarse_grid=self.coarse_grid.refined(1 / factor), _inside=wider(self._inside)
+        )
+        return model
+
     def of_views(self, views: NDArray) -> "ScanModel":
         """Return the model of some of the views, on the same grids."""
         model = self.changed(scan=self.scan.thinned(views, self.row), _projectors={})
@@ -209,10 +225,10 @@ class ScanModel:
         """Return the projectors of one of its grids."""
         geometry, rows = self.scan.geometry, self.scan.slice_count
         if grid not in self._projectors:
-            size = bytes_needed(geometry, grid, rows, self.is_dense) - self.scan.sinogram.nbytes * 2
+            size = bytes_needed(geometry, grid, rows, self.is_quick) - self.scan.sinogram.nbytes * 2
             fits_in_memory(describe_job(geometry, grid), size, "Try a larger --bin.")
             self._projectors[grid] = Projectors(
-                geometry, rows, grid, self.backend, self.device, self.is_dense
+                geometry, rows, grid, self.backend, self.device, self.is_quick
             )
         return self._projectors[grid]
 
@@ -220,7 +236,9 @@ class ScanModel:
         """Return the problem on one of its grids."""
         noise = self._noise_with(self.variance)
         projectors = self.projectors_on(grid)
-        return Problem(self._inside, self.variance, projectors, self.is_quick, noise, self.is_dense)
+        scan, variance = self._inside, self.variance
+        likelihood = Likelihood.of(scan, variance) if self.is_poisson else Likelihood(variance)
+        return Problem(scan, likelihood, projectors, self.is_quick, noise)
 
     @cached_property
     def _inside(self) -> Slab:
@@ -252,10 +270,11 @@ class ScanModel:
     def residual(self, x: Element, views: NDArray | None = None) -> Residual:
         """Return what an image on the internal grid leaves of the data, or of some views."""
         problem = self.fine if views is None else self.of_views(views).fine
-        return Residual(problem.residual(x), problem.weights_with(self.usual_variance))
+        values, weights = problem.residual(x), problem.weights_with(self.usual_variance)
+        return Residual(values, weights, problem.plain_term.offsets)
 
     def checked(self, x: Element) -> Residual:
         """Return the `residual` of all views, or of enough to judge a cone beam that has many."""
         views = np.arange(self.scan.geometry.views)
-        is_large = self.is_dense and self.scan.geometry.is_cone
-        return self.residual(x, views[:: len(views) // CHECKED_VIEWS or 1] if is_large else None)
+        is_large = self.is_quick and _has_many_views(self.scan.geometry)
+        return self.residual(x, views[:: len(views) // CHECKED_VIEWS] if is_large else None)

@@ -50,10 +50,10 @@ class NoiseSpectrum:
     row_likeness: float = 0.0  # the correlation of the noise in neighbouring rows
 
     @classmethod
-    def between(cls, first: Array, second: Array, used: float, lowest: int) -> "NoiseSpectrum":
+    def between(cls, first: Array, second: Array, used: float) -> "NoiseSpectrum":
         """Return the cross spectrum of two residuals ``(views, cells)``, in units of the noise.
 
-        ``used`` is the share of the rays that have a weight. The ``lowest`` cosines are left out.
+        ``used`` is the share of the rays that have a weight.
         """
         xp, (views, cells) = array_namespace(first), first.shape
         one, other = (
@@ -61,10 +61,10 @@ class NoiseSpectrum:
             for values in map(_without_peaks, (first, second))
         )
         products = to_numpy(xp.mean((one * xp.conj(other)).real, axis=0)) / (2 * cells * used)
-        cosines, lowest = np.arange(cells), min(lowest, cells // 2)
-        centres = np.geomspace(lowest, cells - 1, BANDS)[:, None]
+        cosines = np.arange(cells)
+        centres = np.geomspace(1, cells - 1, BANDS)[:, None]
         bands = np.exp(-(((cosines - centres) / (LEAST_WIDTH + RELATIVE_WIDTH * centres)) ** 2) / 2)
-        bands[:, :lowest] = 0
+        bands[:, 0] = 0
         bands /= bands.sum(axis=1, keepdims=True)
         errors = np.sqrt(2 * (bands**2).sum(axis=1) / (views * used))
         return cls(centres[:, 0] / (2 * cells), bands @ products, errors)

@@ -44,6 +44,11 @@ class DataScales:
     information: float  # (attenuation / noise of one pixel if all others were known)^2
     sampling: float  # views per pixel of the object's width, held within [0.25, 2]
 
+    @property
+    def likely_error(self) -> float:
+        """The relative error that images with this information have, within a factor of three."""
+        return 0.1 * self.information**-0.25
+
     @classmethod
     def of(
         cls, scan: Slab, weights: NDArray, attenuation: float, rows: float = 1.0

@@ -20,8 +20,9 @@ from odl_caol.ct.methods.problem import Problem
 from odl_caol.filters.bank import FilterBank
 from odl_caol.functionals.edge_preserving import EdgePreservingRegularizer
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
+from odl_caol.functionals.smooth import RegularizerSum
 
-Regularizer = EdgePreservingRegularizer | ConvolutionalRegularizer
+Regularizer = EdgePreservingRegularizer | ConvolutionalRegularizer | RegularizerSum
 Family = Literal["ep", "l0", "smooth", "adaptive"]
 # Within a slice, an edge along an axis costs 1 + 2 / sqrt(2) a pixel; so does one between cubes.
 # The weight is then shared among the three axes.
@@ -32,7 +33,7 @@ Parameters = dict[str, float | str | list[float] | list[str] | None]
 class Prior(Protocol):
     """A regularizer whose parameters, where they are None, come from the data."""
 
-    family: ClassVar[Family]  # a preset has a schedule for each
+    family: ClassVar[Family]
 
     def parameters(self, scales: DataScales) -> Parameters:
         """Return the weight and the threshold, in the paper's symbols."""
@@ -133,11 +134,28 @@ class SparsePrior(SmoothPrior):
         return problem.psi()
 
 
+@dataclass(frozen=True)
 class AdaptivePrior(SmoothPrior):
-    """A bank whose ``laws`` hold its rule, for an object of attenuation 1."""
+    """A bank whose ``laws`` hold its rule, for an object of attenuation 1.
+
+    The log penalty hardly grows at a strong edge, which may then ring. So a bank can have a
+    ``convex`` term beside it: the weight and the threshold of EP's regularizer.
+    """
 
     family: ClassVar[Family] = "adaptive"
     rule = Rule(PowerLaw(1, 0, 0), PowerLaw(1, 0, 0))
+    convex: tuple[float, ...] = ()
+
+    def convex_term(self, problem: Problem, scales: DataScales) -> Regularizer:
+        """Return that term on a problem's grid."""
+        beta = self.convex[0] * self._gamma(scales) / scales.kappa
+        return EdgePrior(1.0, beta, self.convex[1] * scales.attenuation).regularizer(
+            problem, scales
+        )
+
+    def regularizer(self, problem: Problem, scales: DataScales) -> Regularizer:
+        own = super().regularizer(problem, scales)
+        return RegularizerSum(own, self.convex_term(problem, scales)) if self.convex else own
 
     def start(self, scales: DataScales, refinement: float) -> EdgePrior:
         return EdgePrior()  # the features must not depend on the strength

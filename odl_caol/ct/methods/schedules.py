@@ -1,34 +1,28 @@
-"""The stages of BPEG-M that lead from FBP to the image, and the one loop that runs them."""
+"""The stages of BPEG-M that lead from FBP to the image, and the loop that runs them."""
 
 import itertools
-import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 
 from array_api_compat import array_namespace
 from odl.functionals import Functional
 
-from odl_caol._spaces import Element, copy_of
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.methods import dense_views, long_steps
-from odl_caol.ct.methods.data_term import DataTerm
-from odl_caol.ct.methods.long_steps import step_factor, subset_count
+from odl_caol._spaces import Element
+from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.methods.priors import Regularizer
 from odl_caol.ct.methods.problem import Problem
-from odl_caol.functionals.smooth import smooth_sum
+from odl_caol.ct.methods.subsets import SubsetGradient
+from odl_caol.functionals.smooth import SmoothFunctional, smooth_sum
 from odl_caol.kernels.arrays import Array, like
 from odl_caol.solvers.bpegm import Block, History, bpegm
 from odl_caol.solvers.majorizers import DiagonalMajorizer
 
 StepCallback = Callable[[Element], object]
-# A step on a subset gains as much as one on all views, but momentum piles up the subsets' errors:
-# the longer a run and the lower the dose, the more views a subset needs.
-START_VIEWS_PER_SUBSET, VIEWS_PER_SUBSET = 20, 30
-# On subsets, momentum was seen to turn unstable after about 55 steps.
-LONGEST_RUN, ALLOWED_RISE = 44, 1.05
-PRIOR_SHARE = 0.8  # of its curvature, in a bold step: momentum is stable down to 3 / 4
-DRIFT_STEPS = 4
+# A round has the momentum of so many steps: from rest it would take a round to gather any, and with
+# much more the multipliers, which lag by a round, would swing.
+MOMENTUM = 24, 32
+SLOWEST_RATE = 0.8  # by which the changes of successive rounds are taken to shrink
+VIEWS_PER_SUBSET, MOST_SUBSETS = 24, 10
 
 
 @dataclass(frozen=True)
@@ -37,86 +31,54 @@ class Stage:
 
     Attributes
     ----------
-    steps, most_steps
-        Where long steps must be shorter, they become more, up to ``most_steps``.
+    steps
+        How many it takes at most.
     views
         About so many make the subset that a step uses. None stands for all.
-    is_long
-        Whether the steps are those of `long_steps`.
-    momentum_steps
-        The momentum so far is kept if it lasts no more steps than this in all.
-    is_optional
-        Such a stage is skipped once the image has settled, and done again on all views if it
-        raises the cost.
-    is_ramped
-        Whether the long steps are those of `dense_views`.
+    settled
+        It ends once the change still to come, as a geometric series of the last two rounds' has it,
+        is less than this share of the image's likely error.
+    is_plain
+        Whether the steps are the paper's: on weighted least squares, under a diagonal majorizer.
+        Otherwise they are those of `SubsetGradient`.
     """
 
     steps: int
-    views: int | None = None
-    is_long: bool = False
-    most_steps: float = math.inf
-    momentum_steps: float = 0
-    is_optional: bool = False
-    is_ramped: bool = False
+    views: int | None = VIEWS_PER_SUBSET
+    settled: float = 0.0
+    is_plain: bool = False
 
+    @property
+    def usual_steps(self) -> int:
+        """How many it takes on most scans."""
+        return min(self.steps, 80) if self.settled else self.steps
 
-def long_stage(steps: int, **fields: float) -> Stage:
-    """Return a stage of long steps."""
-    return Stage(steps, long_steps.VIEWS_PER_SUBSET, True, **fields)  # type: ignore[arg-type]
+    def subset_count(self, geometry: ScanGeometry, is_fourier: bool = False) -> int:
+        """Return how many subsets it takes. The Fourier projector gains nothing from any."""
+        count = 1 if is_fourier or not self.views else geometry.views_per_point // self.views
+        return min(max(count, 1), MOST_SUBSETS)
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """A start with EP, and the stages with the method's own prior on the internal grid.
+    """A start with EP, and the stages with the method's own prior.
 
-    Attributes
-    ----------
-    starts_coarse
-        Whether the start has the image's pixel size.
-    softness
-        Long steps start with an EP that much weaker, which converges sooner.
-    settled
-        The relative drift a step below which the image has settled.
-    for_many_views
-        What takes its place if a scan is `dense_views.is_dense`.
+    Unless its steps are plain, the start has an EP that is weaker by the factor ``softness``, which
+    converges sooner.
     """
 
     start: Stage
-    stages: tuple[Stage, ...]
-    starts_coarse: bool = True
+    stages: tuple[Stage, ...] = ()
     softness: float = 0.4
-    settled: float = 0.0
-    for_many_views: "Schedule | None" = None
-
-    def fitted_to(self, scan: Slab) -> "Schedule":
-        """Return the schedule with as many long steps as a scan needs."""
-        if self.for_many_views and dense_views.is_dense(scan):
-            return self.for_many_views
-        factor = step_factor(scan, scan.image_shape)
-
-        def fitted(stage: Stage) -> Stage:
-            steps = max(stage.steps, int(min(math.ceil(factor * stage.steps), stage.most_steps)))
-            return replace(stage, steps=steps) if stage.is_long else stage
-
-        return replace(self, start=fitted(self.start), stages=tuple(map(fitted, self.stages)))
-
-
-def ramped_schedule(start: int, first: int, most: int, settled: float) -> Schedule:
-    """Return a start and a first run of `dense_views`, and short ones until the image settles."""
-    stage = Stage(first, None, True, momentum_steps=LONGEST_RUN, is_ramped=True)
-    later = [replace(stage, steps=DRIFT_STEPS, is_optional=True)] * ((most - first) // DRIFT_STEPS)
-    return Schedule(replace(stage, steps=start), (stage, *later), softness=0.22, settled=settled)
 
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """What applies to all but long steps. All but ``restart`` are fields of `Settings`."""
+    """Fields of `Settings`, which apply to steps on all views."""
 
     momentum: bool = True
     tolerance: float = 0.0
     record_cost: bool = False
-    restart: bool = True
 
 
 DEFAULT_OPTIONS = SolverOptions()
@@ -129,81 +91,63 @@ class Descent:
     problem: Problem
     regularizer: Regularizer
     x: Element
-    history: History = field(default_factory=History)
     callback: StepCallback | None = None
     extra: Functional | None = None
+    history: History = field(default_factory=History)
 
-    @cached_property
-    def _ramped(self) -> tuple[Iterator[DataTerm], Array]:
-        return self.problem.ramped_steps(self.regularizer.curvature_bound)
-
-    def _steps(self, stage: Stage, options: SolverOptions) -> Array:
-        """Take a stage's steps, and return the relative change a step toward their end."""
-        problem, x = self.problem, self.x
-        count = subset_count(problem.scan.geometry, stage.views)
-        if stage.is_long:
-            terms, curvature = self._ramped if stage.is_ramped else problem.long_steps
-            options = SolverOptions(restart=False)
-        else:
-            terms, curvature = itertools.cycle(problem.subsets(count)), problem.curvature
-        is_bold = stage.is_ramped or (stage.is_long and not problem.grid.is_slice)
-        share = PRIOR_SHARE if is_bold else 1.0
+    def _block(
+        self, data_term: Callable[[], Functional], curvature: Array, momentum: bool
+    ) -> Block:
         prior = self.regularizer if self.extra is None else smooth_sum(self.regularizer, self.extra)
-        block = Block(
-            x,
-            lambda: smooth_sum(next(terms), prior),
-            problem.bounds,
-            DiagonalMajorizer(
-                x.space, curvature + like(share * self.regularizer.curvature_bound, curvature)
-            ),
-            extrapolation="nesterov" if options.momentum else "bounded",
+        return Block(
+            self.x,
+            lambda: smooth_sum(data_term(), prior),
+            self.problem.bounds,
+            DiagonalMajorizer(self.x.space, curvature),
+            extrapolation="nesterov" if momentum else "bounded",
         )
-        # The drift is taken over whole turns of the subsets, as single steps go to and fro.
-        last, left = min(stage.steps, count * math.ceil(DRIFT_STEPS / count)), stage.steps
-        earlier = 1 * x.data[::3, ::3]
 
-        def after_step(_: Element) -> None:
-            nonlocal earlier, left
-            if (left := left - 1) == last:
-                earlier = 1 * x.data[::3, ::3]
-            if self.callback is not None:
-                self.callback(x)
+    def _steps(self, block: Block, count: int, options: SolverOptions, restart: bool) -> None:
+        given: dict = {"tolerance": options.tolerance, "cost": options.record_cost}
+        bpegm(block, count, restart=restart, callback=self.callback, history=self.history, **given)
 
-        advance = partial(bpegm, block, stage.steps, callback=after_step, history=self.history)
-        if count == 1:
-            advance(tolerance=options.tolerance, restart=options.restart, cost=options.record_cost)
-        else:  # a subset's noise would set off the restart all the time
-            advance(restart=False, cost=False)
-        norm = array_namespace(earlier).linalg.vector_norm
-        return norm(x.data[::3, ::3] - earlier) / (last * norm(earlier) + 1e-30)
+    def _plain_steps(self, stage: Stage, options: SolverOptions) -> None:
+        problem, count = self.problem, stage.subset_count(self.problem.scan.geometry)
+        terms = itertools.cycle(problem.subsets(count))
+        curvature = problem.curvature + like(self.regularizer.curvature_bound, problem.curvature)
+        block = self._block(lambda: next(terms), curvature, options.momentum)
+        # A subset's noise would set off the restart all the time.
+        self._steps(block, stage.steps, options if count == 1 else DEFAULT_OPTIONS, count == 1)
 
-    def _cost(self) -> float:
-        return self.problem.data_term(self.x) + self.regularizer(self.x)
+    def _rounds(self, stage: Stage, options: SolverOptions, error: float) -> None:
+        problem, x, history = self.problem, self.x, self.history
+        count = stage.subset_count(problem.scan.geometry, problem.projectors.is_fourier)
+        gradient = SubsetGradient(problem, count, self.regularizer.curvature_bound)
+        term = SmoothFunctional(x.space, problem.cost, gradient)
+        block = self._block(lambda: term, gradient.curvature, True)
+        del gradient.curvature
+        norm, last = array_namespace(x.data).linalg.vector_norm, 0.0
+        while history.iterations < stage.steps and not history.converged:
+            history.hold_momentum(*MOMENTUM)
+            steps, before = gradient.round_steps, 1 * x.data[::3, ::3]
+            self._steps(block, min(steps, stage.steps - history.iterations), options, False)
+            if stage.settled and history.iterations % steps == 0:
+                change = float(norm(x.data[::3, ::3] - before) / (norm(before) + 1e-30))
+                rate, last = min(change / (last + 1e-30), SLOWEST_RATE), change
+                history.converged |= change * rate / (1 - rate) <= stage.settled * error
 
     def run(
-        self,
-        stages: Iterable[Stage],
-        options: SolverOptions = DEFAULT_OPTIONS,
-        settled: float = 0.0,
+        self, stages: Iterable[Stage], options: SolverOptions = DEFAULT_OPTIONS, error: float = 1.0
     ) -> "Descent":
-        """Take the stages' steps in place. The history is that of the momentum's last run."""
-        drift, cost = math.inf, None
+        """Take the stages' steps in place. The history is that of the last.
+
+        ``error`` is the image's likely relative error, by which a stage judges if it has settled.
+        """
         for stage in stages:
-            if stage.is_optional and settled and drift < settled:
-                continue
-            if self.history.iterations + stage.steps > stage.momentum_steps:
-                self.history.drop_momentum()  # the caller may still hold it, and it is large
-                self.history = History()
-            if stage.is_ramped or not stage.is_optional:
-                drift = self._steps(stage, options) if stage.steps else drift
-                continue
-            cost, before = cost or self._cost(), copy_of(self.x)
-            drift = self._steps(stage, options)
-            if (after := self._cost()) <= ALLOWED_RISE * cost:
-                cost = after
-            else:
-                again = replace(self, x=before, history=History(), callback=None)
-                self.history = again.run([Stage(stage.steps)]).history
-                self.x.assign(before)
-            del before
+            self.history = History()
+            if stage.is_plain:
+                self._plain_steps(stage, options)
+            elif stage.steps:
+                self._rounds(stage, options, error)
+            self.history.drop_momentum()  # it is large, and lies on the device
         return self

@@ -20,10 +20,12 @@ FAR_OFF = 2.0  # as a ratio of variances; within it, the image hardly changes
 LARGEST_GAIN = (
     16.0  # a scintillator's blur hides that much of the noise from the finest differences
 )
-GROUPS, MOST_VIEWS = 6, 64
+GROUPS, SMALL_GROUPS, MOST_VIEWS = 6, 24, 64
 
 
-def noise_ratio(sinogram: NDArray, weights: NDArray, order: int = DIFFERENCE_ORDER) -> float:
+def noise_ratio(
+    sinogram: NDArray, weights: NDArray, order: int = DIFFERENCE_ORDER, count: int = GROUPS
+) -> float:
     """Return the noise's variance over the one that the weights claim, by differences of an order.
 
     What all views share, such as stripes, is left out. Detail of the object can only add to the
@@ -35,9 +37,9 @@ def noise_ratio(sinogram: NDArray, weights: NDArray, order: int = DIFFERENCE_ORD
     usable = scipy.ndimage.minimum_filter1d(weights > 0, 3)[inner]
     sizes = (np.abs(bends) * np.sqrt(weights[inner]))[usable]
     levels = (sinogram[:, :-order] + sinogram[:, order:])[usable]
-    if len(sizes) < 10 * GROUPS:
+    if len(sizes) < 10 * count:
         return 1.0
-    groups = np.array_split(sizes[np.argsort(levels)], GROUPS)
+    groups = np.array_split(sizes[np.argsort(levels)], count)
     return float(min(map(median, groups)) / MEDIAN_OF_ABSOLUTE_NORMAL) ** 2
 
 
@@ -55,8 +57,12 @@ def check_weights(scan: Slab) -> Slab:
     if scan.noise_model != "given" or np.count_nonzero(weights) < 150 * GROUPS:
         return scan
     fine = noise_ratio(sinogram, weights)
-    ratio = fine * correlation_gain(sinogram, weights > 0, LARGEST_GAIN)
-    if 1 / FAR_OFF < ratio < FAR_OFF:
+    ratio = fine * (gain := correlation_gain(sinogram, weights > 0, LARGEST_GAIN))
+    # An object full of detail may leave only a few rays quiet, and those are enough to agree.
+    if (
+        ratio > 1 / FAR_OFF
+        and min(ratio, gain * noise_ratio(sinogram, weights, count=SMALL_GROUPS)) < FAR_OFF
+    ):
         return scan
     claimed, is_mask = (
         float(np.median(weights[weights > 0])) ** -0.5,

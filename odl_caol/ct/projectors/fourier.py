@@ -11,6 +11,7 @@ from odl_caol.kernels.fourier import FourierViews
 from odl_caol.kernels.warps import MARGIN, sample_at
 
 FEWEST_VIEWS = 128  # from which it is faster than tracing, at any size
+FEWEST_CROSSINGS = 3e5  # views times pixels across, from which that holds against subsets too
 WIDEST_CELL = 1.25  # pixels; a wider one aliases detail that a band-limited view lacks
 # A fan's rays are interpolated between parallel ones that are so much denser than they must be.
 MORE_VIEWS, MORE_CELLS = 1.25, 2
@@ -21,6 +22,11 @@ def suits(geometry: ScanGeometry, grid: Grid) -> bool:
     fewest = FEWEST_VIEWS * (1 if geometry.detector == "parallel" else 3)
     is_fine = geometry.resolution <= WIDEST_CELL * grid.pixel_size
     return not geometry.is_cone and geometry.views >= fewest and is_fine
+
+
+def pays(geometry: ScanGeometry, grid: Grid) -> bool:
+    """Return whether it is also faster than tracing subsets of the views, as a solver can."""
+    return suits(geometry, grid) and geometry.views * max(grid.shape) >= FEWEST_CROSSINGS
 
 
 class FourierProjector:

@@ -40,7 +40,7 @@ class Projectors:
     ) -> None:
         self.geometry, self.rows, self.grid = geometry, rows, grid
         self.backend, self.device, self.space = backend, device, grid.space(device)
-        self.is_fourier = may_use_fourier and backend == "native" and fourier.suits(geometry, grid)
+        self.is_fourier = may_use_fourier and backend == "native" and fourier.pays(geometry, grid)
         self._built: dict[tuple[int, int], ArrayOperator] = {}
 
     def of_views(self, first: int, step: int) -> ArrayOperator:

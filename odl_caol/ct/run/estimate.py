@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.methods import dense_views
-from odl_caol.ct.methods.long_steps import subset_count
 from odl_caol.ct.methods.method import IterativeMethod, Method
+from odl_caol.ct.methods.subsets import STEPS_PER_ROUND
 from odl_caol.ct.projectors import fourier
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.stand_in import coarse_cells
@@ -26,7 +25,6 @@ OF_A_VOXEL = {"ep": 25, "l0": 110, "smooth": 110, "adaptive": 95}  # a step
 LANES = 16
 CALIBRATING = 2e9
 SCALING = 0.7  # the power of the threads by which they are faster
-SETTLING = 0.4  # the share of the optional steps of many views that most scans take
 
 
 def _size(count: float) -> str:
@@ -85,25 +83,20 @@ def _nanoseconds(slab: Slab, rows: int, method: Method) -> float:
     total += FILTERING * rays
     if not isinstance(method, IterativeMethod):
         return total
-    schedule, grid = method.schedule.fitted_to(slab), grid.refined(method.refinement)
+    schedule, grid = method.schedule, grid.refined(method.refinement)
     # A ray of a cone is followed only through the slab, in whole vectors.
     crossed = min(rows, grid.z_grid.count * slab.rows_per_slice + LANES) / max(rows, 1)
     traced = crossed * rays * max(grid.shape) * TRACING[kind]
-    pair = (
-        2 * BY_FOURIER * (rays + grid.size / 2)
-        if may_transform and schedule.start.is_ramped
-        else traced
-    )
-    total += (
-        1 if schedule.start.is_ramped and pair == traced else 6
-    ) * pair  # the curvatures, and the residuals
+    is_fourier = not schedule.start.is_plain and fourier.pays(geometry, grid)
+    pair = 2 * BY_FOURIER * (rays + grid.size / 2) if is_fourier else traced
+    total += 3 * pair  # the curvatures, and the residuals
     for stage in (schedule.start, *schedule.stages):
-        count, steps = subset_count(geometry, stage.views), float(stage.steps)
-        if stage.is_ramped:
-            count = dense_views.subset_count(slab, grid, 0.03 / slab.pixel_size, pair == traced)
-            steps *= SETTLING if stage.is_optional else 1
+        share = (
+            1 / stage.subset_count(geometry, is_fourier) + (not stage.is_plain) / STEPS_PER_ROUND
+        )
         family = "ep" if stage is schedule.start else method.prior.family
-        total += steps * ((pair + OF_A_RAY * rays) / count + OF_A_VOXEL[family] * grid.size)
+        each = (pair + OF_A_RAY * rays) * min(share, 1) + OF_A_VOXEL[family] * grid.size
+        total += stage.usual_steps * each
     return total
 
 

@@ -11,6 +11,7 @@ from odl_caol._spaces import Element, element_of
 from odl_caol.ct.data.slab import SAME_ANGLE, Slab
 from odl_caol.ct.methods import left_out
 from odl_caol.ct.methods.left_out import FEWEST_VIEWS
+from odl_caol.ct.methods.likelihood import Likelihood
 from odl_caol.ct.methods.model import ScanModel
 from odl_caol.ct.methods.problem import Problem
 from odl_caol.ct.projectors.subsets import Projectors
@@ -49,7 +50,7 @@ class HeldOutViews:
             method = method_of(replace(self._settings, strength=strength))
             picture = to_numpy(method.solve(scan).picture)
         projectors = Projectors(unseen.geometry, unseen.slice_count, scan.grid)
-        problem = Problem(unseen.stacked(), self._model.variance, projectors)
+        problem = Problem(unseen.stacked(), Likelihood(self._model.variance), projectors)
         return problem, element_of(problem.space, scan.grid.to_odl(picture))
 
     def _left_out_sums(self, strength: float) -> NDArray:
@@ -60,7 +61,7 @@ class HeldOutViews:
             problem, x = self._solved(kept, unseen := self._scan.take(views), strength)
             roots, residual = problem.weights**0.5, problem.residual(x).astype(np.float64)
             blur = left_out.as_pixels_see(unseen).sinogram - unseen.sinogram
-            error = left_out.image_error(roots * (residual + blur))[0]
+            error = left_out.image_error(roots * (residual + blur))
             sums += np.array([np.sum((roots * residual) ** 2), np.count_nonzero(roots), error])
         return sums
 
@@ -82,7 +83,7 @@ class HeldOutViews:
             )
         spare = whole.take(np.flatnonzero(gaps > SAME_ANGLE))
         problem, x = self._solved(np.arange(self._scan.geometry.views), spare, self.strength)
-        return relative_error(spare, problem.data_term.operator(x).data[0])
+        return relative_error(spare, problem.plain_term.operator(x).data[0])
 
     @cached_property
     def strength(self) -> float:

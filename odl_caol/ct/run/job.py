@@ -31,6 +31,14 @@ from odl_caol.solvers.bpegm import History
 Finished = tuple[int, NDArray, SliceRecord, History]  # a slice's index, and its picture
 
 
+def _unsettled(steps: int) -> Finding:
+    return Finding(
+        "unsettled",
+        f"the image was still changing after {steps} steps, so it is not the minimum of its cost. "
+        "Compare it with that of more --iterations.",
+    )
+
+
 @dataclass(frozen=True)
 class Job:
     """Work that can be sent to a worker: ``parts`` that take the rows of ``source`` in turn.
@@ -111,8 +119,11 @@ class Job:
         findings: dict[int, tuple[Finding, ...]] = {index: (one,) for index, one in strays.items()}
         if not slab.geometry.is_cone:
             picture[~slab.weights.any(axis=(1, 2))] = 0  # it would be made up
+        middle = slab.slice_count // 2
+        if parameters.get("settled") is False:
+            findings[middle] = (*findings.get(middle, ()), _unsettled(solution.history.iterations))
         if misfit is not None:
-            parameters["misfit"], middle = round(misfit, 3), slab.slice_count // 2
+            parameters["misfit"] = round(misfit, 3)
             is_due = settings.wanted_corrections.checks and not self.calibration.names_a_cause
             if is_due and misfit > FAR_TOO_LARGE and is_large_enough(slab):
                 findings[middle] = (*findings.get(middle, ()), unexplained(misfit))

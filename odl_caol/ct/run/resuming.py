@@ -1,27 +1,36 @@
 """Going on with a checkpoint as it was begun, though the defaults have changed since."""
 
+import warnings
 from dataclasses import replace
 
 from odl_caol._models import Model
 from odl_caol._records import Record
+from odl_caol._slice_file import Begun
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.loading.lazy import LazyScan
 from odl_caol.ct.methods.method import IterativeMethod
 from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.ct.run.plan import Run
 from odl_caol.ct.run.settings import Settings, method_of
-from odl_caol.filters.bank import FilterBank
+from odl_caol.filters.bank import as_bank
 from odl_caol.filters.storage import digest_of
 
 
-def with_stored_bank(given: Settings, volume: bool, stored: Record) -> Settings:
-    """Fill in the preset, with the earlier shipped banks if the stored settings have those."""
-    if "filters" in stored:
-        earlier = given.with_preset(volume, earlier=True)
-        bank = earlier.filters
-        if isinstance(bank, FilterBank) and digest_of(bank) == stored["filters"].get("digest"):
-            return earlier
-    return given.with_preset(volume)
+def with_stored_bank(given: Settings, volume: bool, begun: Begun) -> Settings:
+    """Fill in the preset, with the shipped banks and the grid that a checkpoint began with."""
+    chosen = given.with_preset(volume)
+    if begun.model >= Model.SETTLED:
+        return chosen
+    # A file that has no model's number may have either.
+    for model in (
+        (Model.CORRECTED, Model.CALIBRATED)
+        if "filters" in begun.settings and chosen.filters
+        else ()
+    ):
+        earlier = given.with_preset(volume, earlier=model)
+        if digest_of(as_bank(earlier.filters)) == begun.settings["filters"].get("digest"):
+            chosen = earlier
+    return replace(chosen, adapts_grid=given.adapts_grid)
 
 
 def without_calibration(
@@ -49,3 +58,15 @@ def with_stored_model(run: Run, model: Model) -> Run:
     if method.filters_noise:
         return replace(run, settings=replace(run.settings, noise_filter=False))
     return run
+
+
+def warn_of_another_solver(run: Run, model: Model, finished: int) -> None:
+    """Say so if the slices that a checkpoint lacks will not be solved as its own were."""
+    method = method_of(run.settings)
+    has_changed = isinstance(method, IterativeMethod) and not method.schedule.start.is_plain
+    if has_changed and model < Model.SETTLED and 0 < finished < run.scan.volume_slices:
+        warnings.warn(
+            f"an earlier release's solver made the checkpoint's {finished} finished slices. They "
+            "are kept, and the others may look a little different. Delete it to solve all alike.",
+            stacklevel=4,
+        )

@@ -11,12 +11,12 @@ from odl_caol._devices import Device
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.method import FilteredBackProjection, IterativeMethod, Method
 from odl_caol.ct.methods.priors import AdaptivePrior, EdgePrior, Prior, SmoothPrior, SparsePrior
-from odl_caol.ct.methods.schedules import SolverOptions, Stage
+from odl_caol.ct.methods.schedules import Schedule, SolverOptions, Stage
 from odl_caol.ct.methods.windows import WINDOWS
 from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.ct.projectors.choice import BACKENDS
 from odl_caol.ct.run.placement import place
-from odl_caol.ct.run.presets import PRESETS
+from odl_caol.ct.run.presets import PRESETS, SPARSE_STEPS, plain_schedule
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.filters.second_layer import with_second_layer
 from odl_caol.filters.storage import earlier_form, shipped_bank
@@ -28,7 +28,7 @@ _ITERATIVE = ("iterations", "refinement", "model_error", "initial", "noise_filte
 _OPTIONS_OF = {
     "fbp": ("cutoff", "window"),
     "ep": ("beta", "delta", *_ITERATIVE),
-    "caol": ("filters", "gamma", "alpha", "penalty", *_ITERATIVE),
+    "caol": ("adapts_grid", "filters", "gamma", "alpha", "penalty", *_ITERATIVE),
 }
 
 
@@ -42,8 +42,8 @@ class Settings:
         ``"caol"`` for learned filters, ``"ep"`` for edge-preserving PWLS, or ``"fbp"``, which is
         FDK for a cone beam.
     preset
-        ``"balanced"`` runs trained filters under a smooth penalty, ``"fast"`` takes a fifth of its
-        steps, and ``"best"`` has more filters and steps.
+        ``"balanced"`` runs trained filters under a smooth penalty, until the image has settled.
+        ``"fast"`` takes a few steps, and ``"best"`` has more filters and settles further.
         ``"paper"`` is the paper's (P3), with momentum.
     strength
         Multiplies the regularizer's weight: larger is smoother. With ``"auto"``, `reconstruct`
@@ -63,6 +63,9 @@ class Settings:
         ``"l0"``, ``"log"`` or ``"hyperbola"``.
     refinement
         How many times finer than the image the internal grid is.
+    adapts_grid
+        Whether that grid is coarsened where the dose is too low for a trained bank's laws. It is by
+        default, unless ``refinement`` is given.
     iterations, tolerance
         That many steps on all views, or fewer once the relative change is below the tolerance.
     momentum
@@ -99,6 +102,7 @@ class Settings:
     delta: float | None = None
     penalty: str | None = None
     refinement: float | None = None
+    adapts_grid: bool | None = None
     iterations: int | None = None
     tolerance: float = 0.0
     momentum: bool = True
@@ -153,7 +157,7 @@ class Settings:
         names = ("strength", "momentum", "tolerance", "record_cost") if self.method == "fbp" else ()
         return [name for name in names if getattr(self, name) != getattr(Settings, name)]
 
-    def _bank(self, volume: bool, plain: bool, earlier: bool) -> FilterBank:
+    def _bank(self, volume: bool, plain: bool, earlier: int) -> FilterBank:
         preset = PRESETS[self.preset]
         by_hand = any(one is not None for one in (self.gamma, self.alpha, self.penalty))
         names = (None, None) if plain or by_hand or not self.momentum else preset.banks
@@ -161,7 +165,7 @@ class Settings:
         if filters is None:
             filters = names[volume] or preset.plain_bank
         bank = shipped_bank(filters) if isinstance(filters, str) else as_bank(filters)
-        bank = earlier_form(bank) if earlier else bank
+        bank = earlier_form(bank, earlier) if earlier else bank
         axes = len(bank.filter_shape)
         if axes not in (2, 3) or bank.kernels.dtype.kind == "c":
             raise ValueError(
@@ -172,12 +176,12 @@ class Settings:
         return bank
 
     def with_preset(
-        self, volume: bool = False, plain: bool = False, earlier: bool = False
+        self, volume: bool = False, plain: bool = False, earlier: int = False
     ) -> "Settings":
         """Return the settings with all filled in that depends on neither data nor machine.
 
-        ``volume`` takes the 3-D bank, ``plain`` the single-layer model, and ``earlier`` the shipped
-        banks as they were before they were retrained.
+        ``volume`` takes the 3-D bank, ``plain`` the single-layer model, and ``earlier`` is that of
+        `shipped_bank`.
         """
         if self.method == "fbp":
             return self
@@ -187,9 +191,11 @@ class Settings:
         bank = self._bank(volume, plain, earlier)
         refinement = bank.refinement or (preset.refinement if bank.laws is None else 1.0)
         penalty = self.penalty or bank.penalty or preset.penalty
-        return replace(
+        filled = replace(
             self, filters=bank, penalty=penalty, refinement=self.refinement or refinement
         )
+        is_free = self.refinement is None and self.adapts_grid is None and bank.laws is not None
+        return replace(filled, adapts_grid=True) if is_free else filled
 
     def resolved(self) -> "Settings":
         """Return the settings with all filled in that does not depend on the data."""
@@ -228,6 +234,19 @@ def _place_of(settings: Settings) -> tuple[str, str | None]:
     return settings.backend.replace("auto", "native"), settings.named_device
 
 
+def _schedule(settings: Settings, is_sparse: bool) -> Schedule:
+    preset, steps = PRESETS[settings.preset], settings.iterations
+    schedule = preset.schedule
+    is_papers = settings.preset == "paper" or settings.has_absolute_weight or is_sparse
+    if preset.plain_steps and (is_papers or not settings.momentum):
+        schedule = plain_schedule(*SPARSE_STEPS if is_sparse else preset.plain_steps)
+    if steps is None and settings.momentum:
+        return schedule
+    is_plain = is_papers or not settings.momentum
+    stage = Stage(PRINTED_STEPS if steps is None else steps, None, is_plain=is_plain)
+    return replace(schedule, stages=(stage,))
+
+
 def iterative_method(settings: Settings) -> IterativeMethod:
     """Return the method ``"ep"`` or ``"caol"``, for settings that have their preset filled in."""
     prior: Prior = EdgePrior(float(settings.strength), settings.beta, settings.delta)
@@ -242,17 +261,10 @@ def iterative_method(settings: Settings) -> IterativeMethod:
             settings.alpha,
         )
     preset, wanted = PRESETS[settings.preset], settings.wanted_corrections
-    is_3d = isinstance(prior, AdaptivePrior) and len(prior.bank.filter_shape) == 3
-    model_error, iterations = settings.model_error, settings.iterations
+    model_error = settings.model_error
     if model_error is None and settings.has_absolute_weight:
         model_error = 0.0
-    schedule = preset.volume_schedule if is_3d else preset.schedules[prior.family]
-    if iterations is not None or not settings.momentum:
-        schedule = replace(
-            schedule, stages=(Stage(PRINTED_STEPS if iterations is None else iterations),)
-        )
-    elif not settings.has_absolute_weight and (prior.family != "l0" or schedule.start.is_long):
-        schedule = replace(schedule, for_many_views=preset.for_many_views)
+    schedule = _schedule(settings, isinstance(prior, SparsePrior))
     is_usual = preset.filters_noise and prior.family != "l0" and wanted.weights
     return IterativeMethod(
         prior,
@@ -264,6 +276,8 @@ def iterative_method(settings: Settings) -> IterativeMethod:
         settings.initial,
         wanted.checks or wanted.rings or wanted.outliers,
         is_usual if settings.noise_filter is None else settings.noise_filter,
+        not (schedule.start.is_plain or settings.has_absolute_weight),
+        bool(settings.adapts_grid),
     )
 
 

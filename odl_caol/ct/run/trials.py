@@ -52,7 +52,7 @@ def trial(
     method: Method = FilteredBackProjection(None, backend, device)
     if not is_fbp:
         prior = AdaptivePrior(shipped_bank("balanced" if kind == "slice" else "volume"), "log")
-        method = IterativeMethod(prior, PRESETS["fast"].schedules["adaptive"], backend, device)
+        method = IterativeMethod(prior, PRESETS["fast"].schedule, backend, device)
     start = time.perf_counter()
     picture = to_numpy(method.solve(scan).picture)
     seconds = time.perf_counter() - start

@@ -1,0 +1,130 @@
+"""Preconditioned steps on ordered subsets, which end at the minimum of the whole cost.
+
+Views overlap at low frequencies, so the data term's curvature falls as one over the frequency, and
+a diagonal majorizer must allow for the largest. Weighting the residual by FBP's ramp levels it.
+Steps on a subset of the views are cheaper still. Either would move the minimum, so a round of such
+steps begins with one gradient of the true data term, and they only estimate its change from there,
+as in SVRG (Johnson and Zhang 2013). Multipliers give back what the ramp withholds, as in the
+augmented Lagrangian method (Hestenes 1969). The step size is an estimate and no proven bound.
+"""
+
+import math
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from odl_caol._spaces import Element, element_of
+from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.geometry.coverage import Coverage
+from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.vectors import VectorGeometry
+from odl_caol.ct.methods.data_term import DataTerm, FilteredTerm, ViewFilter
+from odl_caol.ct.methods.likelihood import with_variance
+from odl_caol.ct.methods.problem import Problem
+from odl_caol.kernels.arrays import Array, like
+from odl_caol.solvers.majorizers import largest_eigenvalue
+
+STEPS_PER_ROUND = 16
+BEYOND_BALANCE = 3.0  # how far the ramp runs past where the data's and the prior's curvatures meet
+LEAST_OVERLAP = 1.8  # of a subset's views, at the ramp's end
+RAMP_ENDS = (1 / 200, 1 / 4)  # cycles a pixel
+# Momentum is stable down to 3 / 4 of the curvature.
+PRIOR_SHARE, STIFFNESS = 0.8, 1.15
+LANCZOS_STEPS = 5
+
+
+def _span(geometry: ScanGeometry) -> float:
+    """Return the angle that the views cover, up to a half turn."""
+    return max(float(Coverage.of(geometry.angles, math.pi).shares.sum()), 1e-3)
+
+
+def _ray_length(scan: Slab, longest: float) -> float:
+    """Return the most mm that a ray crosses, as seen from above."""
+    geometry = scan.geometry
+    if not (isinstance(geometry, VectorGeometry) and scan.is_plate):
+        return longest
+    z_grid = scan.whole_z_grid or scan.grid.z_grid
+    return min(longest, (z_grid.top - z_grid.bottom) / math.tan(np.median(abs(geometry.leans))))
+
+
+class SubsetGradient:
+    """The gradient of a problem's data term for one run of steps, which calls it once a step.
+
+    Attributes
+    ----------
+    curvature
+        The diagonal that the steps allow for, with that of the prior.
+    round_steps
+        After so many calls it takes all views again.
+    """
+
+    def __init__(self, problem: Problem, count: int, prior_curvature: Array) -> None:
+        self._problem, self._subsets = problem, problem.measured_subsets(count)
+        self.round_steps = count * math.ceil(STEPS_PER_ROUND / count) + 1
+        spectrum = problem.spectrum() / _span(problem.scan.geometry)
+        prior_curvature = PRIOR_SHARE * like(prior_curvature, spectrum)
+        end = self._ramp_end(spectrum / (prior_curvature + 1e-30))
+        rays, resolution = self._subsets[0].data, problem.scan.geometry.resolution
+        self._filter = ViewFilter(rays, problem.noise, end * resolution)
+        self.curvature = spectrum / end + prior_curvature
+        self._multipliers: list[Array] = [None] * count
+        self._models: list[DataTerm] = []
+        self._calls = 0
+        self._gradient: Array = None
+        excess = max(self._stiffness(spectrum / end) / STIFFNESS, 1) - 1
+        self.curvature += excess / end * spectrum
+
+    def _ramp_end(self, balances: Array) -> float:
+        """Return it in cycles a mm, given where the data's curvature equals the prior's."""
+        scan, grid, count = self._problem.scan, self._problem.grid, len(self._subsets)
+        sample = balances.reshape(-1)[::7]
+        balance = float(array_namespace(sample).sort(sample)[len(sample) // 4])
+        # Above this frequency the views of a subset no longer overlap, and a ramp gains nothing.
+        length = _ray_length(scan, max(grid.shape) * grid.pixel_size)
+        apart = scan.geometry.views_per_point / count / _span(scan.geometry) / length
+        # What one subset alone sees gets all of its push in one step, which momentum magnifies.
+        apart /= max(LEAST_OVERLAP, (count + 2) / 4)
+        lowest, highest = (one / grid.pixel_size for one in RAMP_ENDS)
+        return min(max(BEYOND_BALANCE * balance, lowest), apart, highest)
+
+    def _model(self, subset: DataTerm, weights: Array) -> DataTerm:
+        """Return the quadratic whose gradient estimates the change of that of all views."""
+        weights = weights * (self._problem.scan.geometry.views / weights.shape[1])
+        term = DataTerm(subset.operator, 0.0, weights, self._problem.offset_variances)
+        return FilteredTerm(term, self._filter)
+
+    def _stiffness(self, curvature: Array) -> float:
+        """Return by how much a subset's own curvature exceeds the given one.
+
+        Where the weights jump, a smooth image leaks past the ramp.
+        """
+        first, scales = self._subsets[0], curvature**-0.5
+        model = self._model(first, with_variance(first.weights, self._problem.likelihood.variance))
+
+        def apply(x: Array) -> Array:
+            return scales * model.gradient(element_of(model.domain, scales * x)).data
+
+        return largest_eigenvalue(apply, curvature**0.5, LANCZOS_STEPS)
+
+    def _of_all_views(self, x: Element) -> Array:
+        residuals, weights = self._problem.linearised(self._subsets, x)
+        total = 0
+        for index, subset in enumerate(self._subsets):
+            roots = weights[index] ** 0.5
+            scores, self._multipliers[index] = self._filter.with_multipliers(
+                roots * residuals.pop(0), self._multipliers[index]
+            )
+            total += subset.smeared(roots * scores)
+        self._models = [self._model(one, weights.pop(0)) for one in self._subsets]
+        return total
+
+    def __call__(self, x: Element) -> Element:
+        step, self._calls = self._calls % self.round_steps, self._calls + 1
+        if step == 0:
+            self._models, self._gradient = [], None  # a volume has no memory to spare
+            self._anchor, self._gradient = 1 * x.data, self._of_all_views(x)
+            return element_of(x.space, self._gradient)
+        model = self._models[(step - 1) % len(self._models)]
+        change = model.gradient(element_of(x.space, x.data - self._anchor))
+        change.data[...] += self._gradient
+        return change
