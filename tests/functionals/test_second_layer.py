@@ -101,7 +101,9 @@ def test_a_file_keeps_both_layers_and_a_plain_bank_stays_at_version_1(tmp_path, 
     sample = odl_caol.load_filters(Path(__file__).parents[1] / "samples" / "filters_v2.npz")
     assert sample.mixing.tolist() == [[1, 0], [0.5, 0.25], [0, 2]]
     assert sample.laws.shape == (7, 2) and sample.laws[6, 1] == 13 / 16
-    for bank, version in [(sample, 2), (odl_caol.dct_bank((2, 2)), 1)]:
+    convex = odl_caol.load_filters(Path(__file__).parents[1] / "samples" / "filters_v3.npz")
+    assert convex.has_convex_term and not sample.has_convex_term and convex.laws[8, 1] == 17 / 16
+    for bank, version in [(convex, 3), (sample, 2), (odl_caol.dct_bank((2, 2)), 1)]:
         odl_caol.save_filters(tmp_path / "a.npz", bank)
         assert f'"version": {version}' in str(np.load(tmp_path / "a.npz")["header"])
         again = odl_caol.load_filters(tmp_path / "a.npz").arrays

@@ -134,7 +134,7 @@ class Descent:
             if stage.settled and history.iterations % steps == 0:
                 change = float(norm(x.data[::3, ::3] - before) / (norm(before) + 1e-30))
                 rate, last = min(change / (last + 1e-30), SLOWEST_RATE), change
-                history.converged |= change * rate / (1 - rate) <= stage.settled * error
+                history.converged |= bool(change * rate / (1 - rate) <= stage.settled * error)
 
     def run(
         self, stages: Iterable[Stage], options: SolverOptions = DEFAULT_OPTIONS, error: float = 1.0
