@@ -54,6 +54,7 @@ bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/free_paths.py
 	$(BIN)/python benchmarks/full_size.py
 	$(BIN)/python benchmarks/first_run.py
+	$(BIN)/python benchmarks/last_release.py
 
 docs: .venv/dev.done
 	$(BIN)/python scripts/build_manual.py

@@ -16,9 +16,9 @@ import odl_caol
 COMMIT, ROOT = "c3fd400", Path(__file__).parents[1]
 
 
-def unpacked(folder: str) -> dict[str, str]:
-    """Put that release into a folder, and return an environment in which Python imports it."""
-    archive = subprocess.check_output(["git", "archive", COMMIT, "odl_caol"], cwd=ROOT)
+def unpacked(folder: str, commit: str = COMMIT) -> dict[str, str]:
+    """Put a release into a folder, and return an environment in which Python imports it."""
+    archive = subprocess.check_output(["git", "archive", commit, "odl_caol"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return os.environ | {"PYTHONPATH": folder}

@@ -1,0 +1,57 @@
+"""The default beside that of the last release, in turns, each in a process of its own."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+
+from cases import load_case
+from full_size import dense_slice
+from released import unpacked
+from timing import seconds
+from volumes import cone_scan, xcat_stack
+
+import odl_caol
+
+COMMIT, ROUNDS = "e11f896", 2
+CASES = {
+    "the paper's slice": partial(load_case, "xcat/123/1e5"),
+    "the dense slice": partial(dense_slice, 1024),
+    "the cone": partial(cone_scan, 128),
+    "the stack": xcat_stack,
+}
+
+
+def figures(name: str) -> list[float]:
+    """Return the seconds once the kernels are loaded, the process's peak GB, and the error in %."""
+    (scan, truth), results = CASES[name](), []
+    odl_caol.reconstruct(scan, view_step=scan.geometry.views // 30, iterations=1)
+    time = seconds(lambda: results.append(odl_caol.reconstruct(scan)))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return [time, peak, 100 * odl_caol.compare(results[0], truth).relative_error]
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        trees = {COMMIT: unpacked(folder, COMMIT), "now": dict(os.environ)}
+        for name, make in CASES.items():
+            make()  # stores what is dear to simulate
+            runs: dict[str, list] = {label: [] for label in trees}
+            for label in [*trees] * ROUNDS:
+                command = [sys.executable, __file__, name]
+                runs[label].append(json.loads(subprocess.check_output(command, env=trees[label])))
+            for label, found in runs.items():
+                time, peak, error = map(min, zip(*found, strict=True))
+                print(f"{name}, {label}: {time:.1f} s, {peak:.2f} GB, {error:.3f}%", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", odl_caol.ScanWarning)
+    if sys.argv[1:]:
+        print(json.dumps(figures(sys.argv[1])))
+    else:
+        main()
