@@ -63,7 +63,7 @@ class SubsetGradient:
         self.round_steps = count * math.ceil(STEPS_PER_ROUND / count) + 1
         spectrum = problem.spectrum() / _span(problem.scan.geometry)
         prior_curvature = PRIOR_SHARE * like(prior_curvature, spectrum)
-        end = self._ramp_end(spectrum / (prior_curvature + 1e-30))
+        end = self._ramp_end(prior_curvature / spectrum)
         rays, resolution = self._subsets[0].data, problem.scan.geometry.resolution
         self._filter = ViewFilter(rays, problem.noise, end * resolution)
         self.curvature = spectrum / end + prior_curvature
@@ -74,18 +74,18 @@ class SubsetGradient:
         excess = max(self._stiffness(spectrum / end) / STIFFNESS, 1) - 1
         self.curvature += excess / end * spectrum
 
-    def _ramp_end(self, balances: Array) -> float:
-        """Return it in cycles a mm, given where the data's curvature equals the prior's."""
+    def _ramp_end(self, periods: Array) -> float:
+        """Return it in cycles a mm, given the periods at which data and prior curve alike."""
         scan, grid, count = self._problem.scan, self._problem.grid, len(self._subsets)
-        sample = balances.reshape(-1)[::7]
-        balance = float(array_namespace(sample).sort(sample)[len(sample) // 4])
+        sample = periods.reshape(-1)[::7]
+        period = float(array_namespace(sample).sort(sample)[-1 - len(sample) // 4]) + 1e-30
         # Above this frequency the views of a subset no longer overlap, and a ramp gains nothing.
         length = _ray_length(scan, max(grid.shape) * grid.pixel_size)
         apart = scan.geometry.views_per_point / count / _span(scan.geometry) / length
         # What one subset alone sees gets all of its push in one step, which momentum magnifies.
         apart /= max(LEAST_OVERLAP, (count + 2) / 4)
         lowest, highest = (one / grid.pixel_size for one in RAMP_ENDS)
-        return min(max(BEYOND_BALANCE * balance, lowest), apart, highest)
+        return min(max(BEYOND_BALANCE / period, lowest), apart, highest)
 
     def _model(self, subset: DataTerm, weights: Array) -> DataTerm:
         """Return the quadratic whose gradient estimates the change of that of all views."""

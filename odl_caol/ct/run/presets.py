@@ -27,6 +27,8 @@ class Preset:
         squares: under ``"paper"``, or once a weight is given. None keeps the schedule.
     filters_noise
         Whether the data term allows for noise that cells share, by default and but for (P3).
+    joins_filters
+        Whether 2-D filters without a second layer join its own bank. Else they are used alone.
     adapts
         Whether its own bank is first trained on views of the scan that are left out.
     """
@@ -38,6 +40,7 @@ class Preset:
     schedule: Schedule
     plain_steps: tuple[int, int] | None
     filters_noise: bool = True
+    joins_filters: bool = True
     adapts: bool = False
 
 
@@ -65,13 +68,14 @@ _BALANCED = Preset(
 )
 PRESETS = {
     "fast": Preset(
-        (None, "volume"),  # in so few steps a slice gains more from (P3)
+        _BALANCED.banks,
         "small",
         "l0",
         1.0,
-        Schedule(Stage(11), (Stage(200, settled=4.0),), softness=0.2),
+        Schedule(Stage(11), (Stage(200, settled=12.0),), softness=0.2),
         None,
         filters_noise=False,
+        joins_filters=False,
     ),
     "balanced": _BALANCED,
     "best": Preset(

@@ -21,6 +21,9 @@ def with_stored_bank(given: Settings, volume: bool, begun: Begun) -> Settings:
     chosen = given.with_preset(volume)
     if begun.model >= Model.SETTLED:
         return chosen
+    is_usual = given.method == "caol" and given.filters is None
+    if given.preset == "fast" and is_usual and not volume:  # it had no trained bank for slices
+        return given.with_preset(plain=True)
     # A file that has no model's number may have either.
     for model in (
         (Model.CORRECTED, Model.CALIBRATED)

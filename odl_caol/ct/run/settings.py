@@ -171,7 +171,8 @@ class Settings:
             raise ValueError(
                 f"CT needs real 2-D or 3-D filters, got {bank} of {bank.kernels.dtype}"
             )
-        if (trained := names[axes == 3]) and bank.penalty is None and bank.mixing is None:
+        trained = names[axes == 3] if preset.joins_filters or axes == 3 else None
+        if trained and bank.penalty is None and bank.mixing is None:
             return with_second_layer(bank, shipped_bank(trained, earlier))
         return bank
 
