@@ -23,7 +23,7 @@ from odl_caol._spaces import (
     times,
     weights_of,
 )
-from odl_caol.kernels.arrays import Array, double_sum, is_complex, is_tensor, like, to_numpy
+from odl_caol.kernels.arrays import Array, double_sum, is_tensor, like, to_numpy
 from odl_caol.kernels.runtime import compiled
 
 _SIDES = {1: slice(1, None), 0: slice(None), -1: slice(None, -1)}
@@ -34,7 +34,7 @@ def _add_slopes(
     flat: NDArray, root: NDArray, shift: int, factors: NDArray, delta: Any, gradient: NDArray
 ) -> None:
     """Add the slopes between each pixel and the one ``shift`` further on, a row at a time."""
-    slopes = np.empty_like(factors)
+    slopes = np.empty(len(factors), flat.dtype)
     for first in range(0, len(flat) - shift, len(factors)):
         count = min(len(factors), len(flat) - shift - first)
         here, there = slice(first, first + count), slice(first + shift, first + shift + count)
@@ -110,18 +110,19 @@ class EdgePreservingRegularizer(Functional):
             row[:-shift] = weights
         return rows
 
+    @cached_property
+    def _partners(self) -> Array:
+        """For each shift and pixel, the neighbour's index in the flat image."""
+        xp, root = array_namespace(self._root), self._root
+        pixels = xp.arange(len(root), dtype=xp.int32, device=root.device)
+        return xp.concat([(pixels + shift) % len(root) for shift, _ in self._neighbours])
+
     def _all_slopes(self, flat: Array) -> Array:
-        """Return the summed slopes in a few large operations, as a GPU likes them."""
-        xp, shifts = array_namespace(flat), [shift for shift, _ in self._neighbours]
-        longer = xp.concat([flat, flat[: max(shifts)]])
-        slopes = flat - xp.stack([longer[shift : shift + len(flat)] for shift in shifts])
+        """Return a tensor's summed slopes in a few large operations, as a GPU likes them."""
+        slopes = flat - flat.index_select(0, self._partners).view(-1, len(flat))
         slopes /= abs(slopes) + self.delta
         slopes *= self._all_weights
-        gradient = slopes.sum(0)
-        for shift, row in zip(shifts, slopes, strict=True):
-            far = gradient[shift:]
-            far -= row[:-shift]
-        return gradient
+        return slopes.sum(0).index_add_(0, self._partners, slopes.view(-1), alpha=-1)
 
     def _call(self, x: Element) -> float:
         xp, flat, value = array_namespace(x.data), x.data.reshape(-1), 0.0
@@ -132,12 +133,12 @@ class EdgePreservingRegularizer(Functional):
 
     def _gradient(self, x: Element) -> Element:
         flat = x.data.reshape(-1)
-        if self._neighbours and (is_tensor(flat) or is_complex(flat)):
+        if self._neighbours and is_tensor(flat):
             gradient = self._all_slopes(flat)
         else:
             gradient = array_namespace(flat).zeros_like(flat)
             for shift, factors in self._neighbours:
-                delta = flat.dtype.type(self.delta)
+                delta = flat.real.dtype.type(self.delta)
                 _add_slopes(flat, self._root, shift, factors, delta, gradient)
         gradient = gradient.reshape(self.domain.shape)
         return element_of(self.domain, times(gradient, self.delta * self._unweight))

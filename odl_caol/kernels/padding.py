@@ -58,7 +58,8 @@ def pad(image: Array, filter_shape: tuple[int, ...], boundary: str, out: Array =
     """Return ``image`` with its margins. ``out``, if given, must hold zeros."""
     if out is None and is_tensor(image) and boundary != "zero":  # one operation an axis
         for axis, (length, size) in enumerate(zip(image.shape, filter_shape, strict=True)):
-            image = image.index_select(axis, _sources(length, size, boundary, image.device))
+            if size > 1:
+                image = image.index_select(axis, _sources(length, size, boundary, image.device))
         return image
     if out is None:
         shape = padded_shape(image.shape, filter_shape)

@@ -15,7 +15,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.kernels import mixed_tiles, tiles
-from odl_caol.kernels.arrays import Array, is_complex, is_tensor
+from odl_caol.kernels.arrays import Array, is_complex, is_tensor, like
 from odl_caol.kernels.bands import BandedSweep
 from odl_caol.kernels.codes import CodeMap, Sweep
 from odl_caol.kernels.folding import folded, in_groups, packed
@@ -93,7 +93,8 @@ def smoothed(values: Array, taps: NDArray, axis: int) -> Array:
     if not is_tensor(values):  # a sweep would take seconds to compile
         return scipy.ndimage.convolve1d(values, taps, axis, mode="reflect")
     shape = [len(taps) if own == axis % values.ndim else 1 for own in range(values.ndim)]
-    return convolve(values, taps.reshape(1, *shape), "symmetric")[0]
+    windows = pad(values, tuple(shape), "symmetric").unfold(axis, len(taps), 1)
+    return (windows * like(taps[::-1], values)).sum(-1)
 
 
 def correlate(image: Array, codes: Array, filter_shape: tuple[int, ...], boundary: str) -> NDArray:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from odl_caol._checks import finite, positive
 from odl_caol._spaces import Element, Space, array_of, element_of, non_negative_map
-from odl_caol.kernels.arrays import Array, double_sum, like, to_numpy
+from odl_caol.kernels.arrays import Array, like, to_numpy
 
 
 class Majorizer(Protocol):
@@ -123,12 +123,15 @@ def as_majorizer(value: Any, space: Space) -> Majorizer:
 
 def largest_eigenvalue(apply: Callable[[Array], Array], x: Array, steps: int) -> float:
     """Return that of a symmetric map, by Lanczos's method from a start."""
-    diagonal, beside, last = list[float](), [1.0], 0.0
-    x = x / double_sum(x**2) ** 0.5
-    while len(diagonal) < steps and beside[-1] > 1e-6:
-        x = x / beside[-1]
+    xp, last, entries = array_namespace(x), 0.0, []
+    length = xp.linalg.vector_norm(x)
+    for _ in range(steps):
+        x = x / (length + 1e-30)
         image = apply(x)
-        diagonal.append(double_sum(image * x))
-        last, x = x, image - diagonal[-1] * x - beside[-1] * last
-        beside.append(double_sum(x**2) ** 0.5)
-    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
+        product = xp.sum(image * x)
+        last, x = x, image - product * x - length * last
+        length = xp.linalg.vector_norm(x)
+        entries += [product, length]
+    diagonal, beside = np.reshape(xp.stack(entries).tolist(), (-1, 2)).T  # in one transfer
+    count = 1 + int(np.cumprod(beside[:-1] > 1e-6).sum())
+    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal[:count], beside[: count - 1])[-1])

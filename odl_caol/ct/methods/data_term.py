@@ -17,10 +17,9 @@ LOWEST_FREQUENCY = 0.1  # cycles a view, which the ramp takes a constant for
 PADDING, MARGIN = 1.2, 4  # a factor, and the least rows, so that a view's ends share no noise
 
 
-def cell_offsets(variances: Array, residuals: Sequence[Array], weights: Sequence[Array]) -> Array:
-    """Return the offsets of the cells that best cancel the residuals of several sets of views."""
-    pulls = sum((one * residual).sum(1) for one, residual in zip(weights, residuals, strict=True))
-    return (-variances * pulls / (1 + variances * sum(one.sum(1) for one in weights)))[:, None]
+def offset_gains(variances: Array, weights: Sequence[Array]) -> Array:
+    """Return what takes a cell's weighted residual, summed over sets of views, to its offset."""
+    return (-variances / (1 + variances * sum(one.sum(1) for one in weights)))[:, None]
 
 
 class DataTerm(Functional):
@@ -36,12 +35,13 @@ class DataTerm(Functional):
         super().__init__(operator.domain)
         self.operator, self.data, self.weights, self.variances = operator, data, weights, variances
         self.offsets: Array = None
+        self._gains = None if variances is None else offset_gains(variances, [weights])
 
     def misfit(self, rays: Array) -> Array:
         """Fit the ``offsets``, and return by how much the rays with them exceed the data."""
         misfit = rays - self.data
         if self.variances is not None:
-            self.offsets = cell_offsets(self.variances, [misfit], [self.weights])
+            self.offsets = self._gains * (self.weights * misfit).sum(1, keepdims=True)
             misfit += self.offsets
         return misfit
 

@@ -17,7 +17,7 @@ from odl_caol.ct.methods.parameters import (
     DataScales,
 )
 from odl_caol.filters.bank import FilterBank
-from odl_caol.kernels.arrays import Array, double_sum
+from odl_caol.kernels.arrays import Array
 from odl_caol.kernels.sweeps import smoothed
 
 # The ranges that the shipped banks were trained on. Beyond them the laws are held constant.
@@ -42,6 +42,8 @@ def _blurred(picture: Array, sigma: float) -> Array:
 def _typical_slice(model: ScanModel, image: Element) -> Array:
     """Return the slice of median mass, of those that show the object well, over its attenuation."""
     picture = model.fine_grid.resample(model.fine_grid.from_odl(image.data), model.coarse_grid)
+    if len(picture) == 1:
+        return picture[0] / model.attenuation
     xp = array_namespace(picture)
     masses = xp.sum(abs(picture), axis=(1, 2))
     clear = xp.argsort(masses)[-int((masses >= masses.max() / 2).sum()) :]
@@ -53,18 +55,19 @@ def appearance(model: ScanModel, image: Element) -> Appearance:
     values = _blurred(_typical_slice(model, image), 0.6)
     slopes = sum(smoothed(values, np.array([0, 1.0, -1]), axis) ** 2 for axis in (0, 1))
     bends = sum(smoothed(values, np.array([1.0, -2, 1]), axis) for axis in (0, 1)) ** 2
-    mass, energy = (double_sum(abs(values) ** power) + 1e-9 for power in (1, 2))
-    detail, contrast = double_sum(slopes**0.5) / mass, double_sum(abs(values) ** 3) / energy
+    xp, sizes = array_namespace(values), abs(values)
+    sums = [xp.sum(one, dtype=xp.float64) for one in (slopes**0.5, sizes, sizes**2, sizes**3)]
     slopes, bends = (_blurred(one, 1.5).reshape(-1) for one in (slopes, bends))
-    xp = array_namespace(values)
-    (edges,) = xp.nonzero(slopes > WEAKEST_EDGE)
-    if not len(edges):
-        return Appearance(TYPICAL.sharpness / 2, detail, contrast)
-    ratios = bends[edges] / slopes[edges]
+    ratios = bends / slopes.clip(WEAKEST_EDGE)
     order = xp.argsort(ratios)
-    shares = xp.cumulative_sum(slopes[edges[order]].clip(0, STRONG_EDGE), dtype=xp.float64)
-    sharpness = float(ratios[order[xp.searchsorted(shares, shares[-1:] / 2)]][0])
-    return Appearance(sharpness, detail, contrast)
+    votes = slopes.clip(0, STRONG_EDGE) * (slopes > WEAKEST_EDGE)
+    shares = xp.cumulative_sum(votes[order], dtype=xp.float64)
+    median = xp.astype(ratios[order[xp.searchsorted(shares, shares[-1:] / 2)]][0], xp.float64)
+    variation, mass, energy, cubes, edges, sharpness = xp.stack(
+        [*sums, shares[-1], median]
+    ).tolist()
+    sharpness = sharpness if edges else TYPICAL.sharpness / 2
+    return Appearance(sharpness, variation / (mass + 1e-9), cubes / (energy + 1e-9))
 
 
 def features_of(model: ScanModel, look: Appearance) -> NDArray:

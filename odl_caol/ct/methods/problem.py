@@ -10,7 +10,7 @@ from array_api_compat import array_namespace
 from odl_caol._spaces import Element, model_of, weights_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.bounds import Bounds
-from odl_caol.ct.methods.data_term import DataTerm, FilteredTerm, ViewFilter, cell_offsets
+from odl_caol.ct.methods.data_term import DataTerm, FilteredTerm, ViewFilter, offset_gains
 from odl_caol.ct.methods.likelihood import Likelihood, with_variance
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.projectors.subsets import Projectors
@@ -126,7 +126,9 @@ class Problem:
             residuals.append(pair[0])
             weights.append(pair[1])
         if self.offset_variances is not None:
-            offsets = cell_offsets(self.offset_variances, residuals, weights)
+            pairs = zip(weights, residuals, strict=True)
+            pulls = sum((one * residual).sum(1, keepdims=True) for one, residual in pairs)
+            offsets = offset_gains(self.offset_variances, weights) * pulls
             for residual in residuals:
                 residual += offsets
         return residuals, weights
@@ -156,7 +158,7 @@ class Problem:
         for axis in range(3):
             beside = smoothed(values, np.array([0.5, 0, 0.5]), axis)
             values = array_namespace(values).maximum(values, beside)
-        return values.clip(LEAST_CURVATURE * float(values.max()) + 1e-30)
+        return values.clip(LEAST_CURVATURE * values.max() + 1e-30)
 
     @cached_property
     def _survey(self) -> DataTerm:
@@ -213,4 +215,4 @@ class Problem:
         peak = top * term.smeared(rays).clip(0) ** 0.25
         rays[...] = term.weights > 0 if self.scan.geometry.is_free else 1
         values = self._enlarged(peak * term.smeared(rays).clip(0) ** 0.75)
-        return self._widened(values).clip(LEAST_CURVATURE * float(values.max()) + 1e-30)
+        return self._widened(values).clip(LEAST_CURVATURE * values.max() + 1e-30)

@@ -125,6 +125,6 @@ class SubsetGradient:
             self._anchor, self._gradient = 1 * x.data, self._of_all_views(x)
             return element_of(x.space, self._gradient)
         model = self._models[(step - 1) % len(self._models)]
-        change = model.gradient(element_of(x.space, x.data - self._anchor))
-        change.data[...] += self._gradient
-        return change
+        change = model.gradient(element_of(x.space, x.data - self._anchor)).data
+        change += self._gradient
+        return element_of(x.space, change)
