@@ -17,11 +17,6 @@ LOWEST_FREQUENCY = 0.1  # cycles a view, which the ramp takes a constant for
 PADDING, MARGIN = 1.2, 4  # a factor, and the least rows, so that a view's ends share no noise
 
 
-def offset_gains(variances: Array, weights: Sequence[Array]) -> Array:
-    """Return what takes a cell's weighted residual, summed over sets of views, to its offset."""
-    return (-variances / (1 + variances * sum(one.sum(1) for one in weights)))[:, None]
-
-
 class DataTerm(Functional):
     """``min_b ||A x + b - y||_W^2 / 2 + sum(b^2 / v) / 2``, in plain sums over the rays.
 
@@ -35,13 +30,13 @@ class DataTerm(Functional):
         super().__init__(operator.domain)
         self.operator, self.data, self.weights, self.variances = operator, data, weights, variances
         self.offsets: Array = None
-        self._gains = None if variances is None else offset_gains(variances, [weights])
 
     def misfit(self, rays: Array) -> Array:
         """Fit the ``offsets``, and return by how much the rays with them exceed the data."""
         misfit = rays - self.data
         if self.variances is not None:
-            self.offsets = self._gains * (self.weights * misfit).sum(1, keepdims=True)
+            pulls, totals = (self.weights * misfit).sum(1), self.weights.sum(1)
+            self.offsets = (-self.variances * pulls / (1 + self.variances * totals))[:, None]
             misfit += self.offsets
         return misfit
 
@@ -132,11 +127,38 @@ class ViewFilter:
         return self._filtered(scores, change), multipliers
 
 
-class FilteredTerm(DataTerm):
-    """A data term whose residual, in units of its noise, counts as a `ViewFilter` has it.
+class Decorrelation:
+    """The root R of what fitting the cells' offsets does to residuals in units of their noise.
 
-    With the plain slopes ``Q r``, its own are ``Q (r - S Q r)``. That is a convex quadratic with
-    less curvature, since S is symmetric and lies between 0 and the inverse weights.
+    Sets of views, whose weights have these ``roots``, share the offsets. Each set counts as it was
+    last noted: offsets of its own would hide from a step what the other views see.
+    """
+
+    def __init__(self, variances: Array, roots: Sequence[Array]) -> None:
+        self._roots, self._pulls, self._total = roots, [0.0] * len(roots), 0.0
+        self._gains = None
+        if variances is not None:
+            spreads = 1 + variances * sum((one**2).sum(1) for one in roots)
+            self._gains = (-variances / (spreads + spreads**0.5))[:, None]
+
+    def note(self, index: int, scores: Array) -> None:
+        """Take in the residual of a set."""
+        if self._gains is not None:
+            pull = (self._roots[index] * scores).sum(1, keepdims=True)
+            self._total, self._pulls[index] = self._total + pull - self._pulls[index], pull
+
+    def __call__(self, index: int, scores: Array) -> Array:
+        """Note the residual of a set, and return it under R."""
+        self.note(index, scores)
+        if self._gains is None:
+            return scores
+        return scores + self._roots[index] * (self._gains * self._total)
+
+
+class FilteredTerm(DataTerm):
+    """A data term whose residual s, in units of its noise, counts as ``s R F R s / 2``.
+
+    F is a `ViewFilter`, and R the `Decorrelation`.
     """
 
     def __init__(self, term: DataTerm, view_filter: ViewFilter) -> None:
@@ -145,7 +167,5 @@ class FilteredTerm(DataTerm):
 
     def slopes(self, rays: Array) -> Array:
         roots = self.weights**0.5
-        scores = roots * self.misfit(rays)
-        if self.variances is None:
-            return roots * self._filter(scores)
-        return super().slopes(rays - (scores - self._filter(scores)) / (roots + (roots == 0)))
+        decorrelated = Decorrelation(self.variances, [roots])
+        return roots * decorrelated(0, self._filter(decorrelated(0, roots * (rays - self.data))))

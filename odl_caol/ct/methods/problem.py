@@ -10,7 +10,7 @@ from array_api_compat import array_namespace
 from odl_caol._spaces import Element, model_of, weights_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods.bounds import Bounds
-from odl_caol.ct.methods.data_term import DataTerm, FilteredTerm, ViewFilter, offset_gains
+from odl_caol.ct.methods.data_term import DataTerm, FilteredTerm, ViewFilter
 from odl_caol.ct.methods.likelihood import Likelihood, with_variance
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.projectors.subsets import Projectors
@@ -119,19 +119,14 @@ class Problem:
         return -term.misfit(term.operator(x).data) * (term.weights > 0)
 
     def linearised(self, subsets: Sequence[DataTerm], x: Element) -> tuple[list, list]:
-        """Return the residuals and the weights of `measured_subsets` about an image."""
-        residuals, weights = [], []
+        """Return the residuals of `measured_subsets` over their noise, and their weights' roots."""
+        scores, roots = [], []
         for one in subsets:
-            pair = self.likelihood.linearised(one.operator(x).data - one.data, one.weights)
-            residuals.append(pair[0])
-            weights.append(pair[1])
-        if self.offset_variances is not None:
-            pairs = zip(weights, residuals, strict=True)
-            pulls = sum((one * residual).sum(1, keepdims=True) for one, residual in pairs)
-            offsets = offset_gains(self.offset_variances, weights) * pulls
-            for residual in residuals:
-                residual += offsets
-        return residuals, weights
+            misfit = one.operator(x).data - one.data
+            residual, weights = self.likelihood.linearised(misfit, one.weights)
+            roots.append(weights**0.5)
+            scores.append(roots[-1] * residual)
+        return scores, roots
 
     def cost(self, x: Element) -> float:
         """Return the data term: the integral of its slopes, from the data to the image's rays."""

@@ -9,6 +9,7 @@ augmented Lagrangian method (Hestenes 1969). The step size is an estimate and no
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -18,7 +19,7 @@ from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
-from odl_caol.ct.methods.data_term import DataTerm, FilteredTerm, ViewFilter
+from odl_caol.ct.methods.data_term import DataTerm, Decorrelation, FilteredTerm, ViewFilter
 from odl_caol.ct.methods.likelihood import with_variance
 from odl_caol.ct.methods.problem import Problem
 from odl_caol.kernels.arrays import Array, like
@@ -68,7 +69,7 @@ class SubsetGradient:
         self._filter = ViewFilter(rays, problem.noise, end * resolution)
         self.curvature = spectrum / end + prior_curvature
         self._multipliers: list[Array] = [None] * count
-        self._models: list[DataTerm] = []
+        self._roots: list[Array] = []  # of the weights, as the round began
         self._calls = 0
         self._gradient: Array = None
         excess = max(self._stiffness(spectrum / end) / STIFFNESS, 1) - 1
@@ -87,11 +88,9 @@ class SubsetGradient:
         lowest, highest = (one / grid.pixel_size for one in RAMP_ENDS)
         return min(max(BEYOND_BALANCE / period, lowest), apart, highest)
 
-    def _model(self, subset: DataTerm, weights: Array) -> DataTerm:
-        """Return the quadratic whose gradient estimates the change of that of all views."""
-        weights = weights * (self._problem.scan.geometry.views / weights.shape[1])
-        term = DataTerm(subset.operator, 0.0, weights, self._problem.offset_variances)
-        return FilteredTerm(term, self._filter)
+    def _share(self, index: int) -> float:
+        """Return a subset's share of the views."""
+        return self._subsets[index].data.shape[1] / self._problem.scan.geometry.views
 
     def _stiffness(self, curvature: Array) -> float:
         """Return by how much a subset's own curvature exceeds the given one.
@@ -99,32 +98,47 @@ class SubsetGradient:
         Where the weights jump, a smooth image leaks past the ramp.
         """
         first, scales = self._subsets[0], curvature**-0.5
-        model = self._model(first, with_variance(first.weights, self._problem.likelihood.variance))
+        weights = with_variance(first.weights, self._problem.likelihood.variance)
+        model = FilteredTerm(DataTerm(first.operator, 0.0, weights / self._share(0)), self._filter)
 
         def apply(x: Array) -> Array:
             return scales * model.gradient(element_of(model.domain, scales * x)).data
 
         return largest_eigenvalue(apply, curvature**0.5, LANCZOS_STEPS)
 
+    def _decorrelation(self, noted: Sequence[Array] = ()) -> Decorrelation:
+        decorrelation = Decorrelation(self._problem.offset_variances, self._roots)
+        for index, scores in enumerate(noted):
+            decorrelation.note(index, scores)
+        return decorrelation
+
     def _of_all_views(self, x: Element) -> Array:
-        residuals, weights = self._problem.linearised(self._subsets, x)
-        total = 0
-        for index, subset in enumerate(self._subsets):
-            roots = weights[index] ** 0.5
-            scores, self._multipliers[index] = self._filter.with_multipliers(
-                roots * residuals.pop(0), self._multipliers[index]
+        scores, self._roots = self._problem.linearised(self._subsets, x)
+        decorrelated = self._decorrelation(scores)
+        for index, multipliers in enumerate(self._multipliers):
+            scores[index], self._multipliers[index] = self._filter.with_multipliers(
+                decorrelated(index, scores[index]), multipliers
             )
-            total += subset.smeared(roots * scores)
-        self._models = [self._model(one, weights.pop(0)) for one in self._subsets]
+        decorrelated, total = self._decorrelation(scores), 0
+        for index, subset in enumerate(self._subsets):
+            total += subset.smeared(self._roots[index] * decorrelated(index, scores.pop(0)))
         return total
+
+    def _change(self, index: int, x: Element) -> Array:
+        """Return a subset's estimate of how the gradient has changed since the round began."""
+        subset, roots = self._subsets[index], self._roots[index]
+        scores = roots * subset.operator(element_of(x.space, x.data - self._anchor)).data
+        scores = self._after(index, self._filter(self._before(index, scores)))
+        return subset.smeared(roots * scores / self._share(index))
 
     def __call__(self, x: Element) -> Element:
         step, self._calls = self._calls % self.round_steps, self._calls + 1
         if step == 0:
-            self._models, self._gradient = [], None  # a volume has no memory to spare
+            self._roots.clear()  # a volume has no memory to spare
+            self._gradient = None
             self._anchor, self._gradient = 1 * x.data, self._of_all_views(x)
+            self._before, self._after = self._decorrelation(), self._decorrelation()
             return element_of(x.space, self._gradient)
-        model = self._models[(step - 1) % len(self._models)]
-        change = model.gradient(element_of(x.space, x.data - self._anchor)).data
-        change += self._gradient
-        return element_of(x.space, change)
+        gradient = self._change((step - 1) % len(self._subsets), x)
+        gradient += self._gradient
+        return element_of(x.space, gradient)
