@@ -133,5 +133,7 @@ def largest_eigenvalue(apply: Callable[[Array], Array], x: Array, steps: int) ->
         length = xp.linalg.vector_norm(x)
         entries += [product, length]
     diagonal, beside = np.reshape(xp.stack(entries).tolist(), (-1, 2)).T  # in one transfer
+    if not np.isfinite(beside).all():
+        raise FloatingPointError("a step's size is NaN or infinite: check the data")
     count = 1 + int(np.cumprod(beside[:-1] > 1e-6).sum())
     return float(scipy.linalg.eigvalsh_tridiagonal(diagonal[:count], beside[: count - 1])[-1])

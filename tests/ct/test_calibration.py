@@ -51,9 +51,7 @@ def test_hardening_is_corrected_on_request(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("fault", ["jitter", "roll", "flat"])
-def test_a_volume_is_calibrated(fault, seed, request):
-    if (fault, seed) == ("roll", 1):
-        request.applymarker(RESAMPLING_LOSES)
+def test_a_volume_is_calibrated(fault, seed):
     ratio, _, said = panel_with(fault, seed)
     assert WORDS[fault] in said and "better with" not in said and "unexplained" not in said
     assert ratio <= 1.3

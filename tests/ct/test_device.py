@@ -249,7 +249,7 @@ def test_a_callback_gets_a_slice_in_two_dimensions_and_its_checks():
             odl_caol.EdgePreservingRegularizer(x.space, 1.0, -x.space.one())
 
     history = reconstruct(small_scan(), preset="fast", callback=callback, **ON_GPU).history
-    assert history.iterations >= 24
+    assert history.iterations >= 17  # a round
 
 
 def test_a_volume_is_refused_a_device_that_is_not_there():

@@ -148,7 +148,7 @@ def test_a_stack_that_was_begun_without_the_filter_ends_without_it(tmp_path, mon
     with monkeypatch.context() as earlier_release, pytest.raises(KeyboardInterrupt):
         earlier_release.setattr("odl_caol._slice_file.NEWEST", Model.CORRECTED)
         earlier_release.setattr(Preset, "filters_noise", property(lambda _: False))
-        reconstruct(scan, checkpoint=path, progress=interrupt, **then)
+        reconstruct(scan, checkpoint=path, progress=interrupt, refinement=1.0, **then)
     resumed = reconstruct(scan, checkpoint=path)
     assert np.array_equal(resumed.image, reconstruct(scan, noise_filter=False, **then).image)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from helpers import relative, slope, small_geometry, small_scan
+from population import UNCORRECTED
 
 import odl_caol
 from odl_caol._spaces import element_of
@@ -92,10 +93,12 @@ def test_the_recorded_cost_is_poissons_deviance():
 @pytest.mark.parametrize("method", ["caol", "ep"])
 def test_a_result_says_that_it_has_settled_and_more_steps_change_little(method):
     scan, _, truth = discs_scan([(0.02, 0, 1, 28), (0.05, 9, -6, 7)], 1e3, 40, 64)
-    first = odl_caol.reconstruct(scan, method)
+    first = odl_caol.reconstruct(scan, method, corrections=UNCORRECTED)
     assert first.settings["parameters"]["settled"] and first.history.converged
     assert first.settings["parameters"]["steps"] == first.history.iterations
-    longer = odl_caol.reconstruct(scan, method, iterations=2 * first.history.iterations)
+    longer = odl_caol.reconstruct(
+        scan, method, corrections=UNCORRECTED, iterations=2 * first.history.iterations
+    )
     assert relative(longer, truth) == pytest.approx(relative(first, truth), rel=0.02)
 
 

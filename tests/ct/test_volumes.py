@@ -14,7 +14,6 @@ import odl_caol
 from odl_caol import ScanWarning, _memory, load_scan, open_scan, reconstruct
 from odl_caol.ct.methods import model
 from odl_caol.ct.run import partition
-from odl_caol.ct.run.presets import PRESETS
 
 BODY = Ellipsoids.random()
 
@@ -69,17 +68,11 @@ def test_the_methods_rank_as_they_should_on_a_cone_beam():
     assert max(fast, paper) < 1.3 * ep
 
 
-def test_the_default_stops_once_a_volume_has_settled(monkeypatch):
+def test_the_default_stops_once_a_volume_has_settled():
     scan, truth = cone_scan(BODY, cone(views=60))  # on two subsets, whose steps go to and fro
-    preset, outcomes = PRESETS["balanced"], []
-    for schedule in (preset.volume_schedule, replace(preset.volume_schedule, settled=0.0)):
-        monkeypatch.setitem(PRESETS, "balanced", replace(preset, volume_schedule=schedule))
-        steps = []
-        image = reconstruct(scan, callback=steps.append).image
-        outcomes.append((len(steps), relative(image, truth)))
-    (few, error), (many, least) = outcomes
-    assert few < 0.7 * many
-    assert error < 1.005 * least
+    settled, longer = (reconstruct(scan, iterations=count) for count in (None, 152))
+    assert settled.history.iterations < 0.7 * 152
+    assert relative(settled, truth) < 1.005 * relative(longer, truth)
 
 
 def test_an_object_longer_than_the_field_keeps_its_end_slices():

@@ -132,7 +132,8 @@ def test_the_gradient_by_a_banks_free_values(name, shape, rng):
         )(image)
 
     by_bank = cost_gradient(bank := descent.bank(), image, "symmetric")
-    by_bank["laws"] = np.outer(np.append(by_bank["factors"], 0), np.eye(bank.laws.shape[1])[0])
+    by_bank["laws"] = np.zeros(bank.laws.shape)
+    by_bank["laws"][: len(by_bank["factors"]), 0] = by_bank["factors"]
     for key, gradient in descent.gradient(by_bank).items():
         direction, costs = rng.standard_normal(gradient.shape), []
         for step in (1e-6, -2e-6):

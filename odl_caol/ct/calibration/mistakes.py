@@ -85,7 +85,7 @@ def _shorter_by(row: Slab, angles: NDArray) -> float | None:
     coarse = coarse_row(row)
 
     def miss(factor: float) -> float:
-        return Survey(_with_angles(coarse, factor * angles).stacked()).miss
+        return Survey(_with_angles(coarse, factor * angles).stacked(), is_thorough=True).miss
 
     if not miss(SHORTER_TRIAL) < CLEARLY_BETTER * miss(1.0):
         return None

@@ -53,6 +53,7 @@ class Survey:
     """A few corrected rows ``(rows, views, cells)`` that are `Slab.in_order`, and their image."""
 
     scan: Slab
+    is_thorough: bool = False  # whether its images take the more steps that missing lines need
 
     @cached_property
     def model(self) -> ScanModel:
@@ -74,7 +75,8 @@ class Survey:
     def _views(self) -> NDArray:
         return np.flatnonzero(self.scan.weights.any(axis=(0, 2)))
 
-    def _image_of(self, views: NDArray, method: IterativeMethod = _METHOD) -> Element:
+    def _image_of(self, views: NDArray, is_thorough: bool = False) -> Element:
+        method = _THOROUGH if is_thorough or self.is_thorough else _METHOD
         views = views[:: math.ceil(len(views) / MOST_VIEWS)]
         is_all = len(views) == self.scan.geometry.views
         return method.start(self.model if is_all else self.model.of_views(views))
@@ -106,8 +108,8 @@ class Survey:
 
     @cached_property
     def least_misfit(self) -> float:
-        """The misfit under a weaker prior, and after the more steps that missing lines need."""
-        return self.model.residual(self._image_of(self._views, _THOROUGH)).misfit
+        """The misfit of a thorough image."""
+        return self.model.residual(self._image_of(self._views, True)).misfit
 
     def misses_by(self, limit: float) -> bool:
         """Return whether no image fits the data to within that misfit.

@@ -92,12 +92,8 @@ def coherent_error(scan: Slab, error: float = MODEL_ERROR) -> float:
 
     What the pixel grid misses is the same in all views, so more rays do not average it away.
     """
-    rays = (
-        scan.rows_per_slice
-        * scan.geometry.views_per_point
-        * scan.pixel_size
-        / scan.geometry.resolution
-    )
+    cells = scan.pixel_size / scan.geometry.resolution
+    rays = scan.rows_per_slice * scan.geometry.views_per_point * cells
     return error * math.sqrt(rays / REFERENCE_RAYS)
 
 
@@ -108,8 +104,5 @@ def adapted(bank: FilterBank, scan: Slab, features: NDArray) -> tuple[FilterBank
     factors, terms = np.exp(bank.laws @ features[: bank.laws.shape[1]]), len(bank.weights)
     weights, thresholds, (error,), convex = np.split(factors, [terms, 2 * terms, 2 * terms + 1])
     changes = {"weights": bank.weights * weights, "thresholds": bank.thresholds * thresholds}
-    return (
-        replace(bank, **changes, laws=None),
-        coherent_error(scan, float(error)),
-        tuple(convex.tolist()),
-    )
+    bank = replace(bank, **changes, laws=None)
+    return bank, coherent_error(scan, float(error)), tuple(convex.tolist())

@@ -96,9 +96,8 @@ class FilteredBackProjection:
         each = FBP_BYTES_PER_RAY + FBP_BYTES_PER_VOLUME_RAY * (rows - 1)
         rays = math.ceil(scan.geometry.views / self.passes) * scan.geometry.cells
         is_in_place = self.passes > 1 and not scan.geometry.is_free
-        return (
-            FDK_BYTES_PER_VOXEL if is_in_place else FBP_BYTES_PER_PIXEL
-        ) * scan.grid.size + each * rays
+        per_voxel = FDK_BYTES_PER_VOXEL if is_in_place else FBP_BYTES_PER_PIXEL
+        return per_voxel * scan.grid.size + each * rays
 
     def total_steps(self, scan: Slab) -> int:
         """Return how often `solve` calls back, at most."""
@@ -146,6 +145,7 @@ class IterativeMethod:
     filters_noise: bool = False
     is_poisson: bool = False
     adapts_grid: bool = False
+    judges_noise: bool = True  # by left-out views, before it is filtered
 
     @property
     def _is_quick(self) -> bool:
@@ -208,6 +208,8 @@ class IterativeMethod:
         noise = NoiseSpectrum.between(
             changes[left_out.tolist()], like(white[row], fitted), is_used[left_out].mean()
         )
+        if not self.judges_noise:
+            return noise
         filtered = unseen.residual(flat.start(fewer.changed(noise=noise))).scores
         blur = like(as_pixels_see(unseen.scan).sinogram - unseen.scan.sinogram, white)
         blur *= unseen.fine.weights_with(unseen.usual_variance) ** 0.5
@@ -253,9 +255,8 @@ class IterativeMethod:
             prior = prior.scaled(own.scales, self.schedule.softness, SOFTER_DELTA)
         problem = own.fine if grid == own.fine_grid else own.problem_on(grid)
         x = own.image(self._first_picture(own, grid), grid)
-        Descent(problem, prior.regularizer(problem, own.scales), x, callback).run(
-            [self.schedule.start]
-        )
+        descent = Descent(problem, prior.regularizer(problem, own.scales), x, callback)
+        descent.run([self.schedule.start])
         if grid == model.fine_grid:
             return x
         return model.image(grid.interpolate(grid.from_odl(x.data), model.fine_grid))

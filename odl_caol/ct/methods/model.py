@@ -47,15 +47,10 @@ def bytes_needed(geometry: ScanGeometry, grid: Grid, rows: int, is_quick: bool) 
     paths = rays * math.ceil(geometry.resolution / grid.pixel_size / WIDEST_RAY_SPACING)
     if grid.is_slice and rows == 1:
         return BYTES_PER_PIXEL * grid.size + BYTES_PER_RAY * paths
+    of_voxels = BYTES_PER_VOXEL * grid.size
     if is_quick and _has_many_views(geometry):  # it never handles all views at once
-        return (
-            BYTES_PER_VOXEL * grid.size
-            + BYTES_PER_DENSE_RAY * rays * rows
-            + BYTES_PER_RAY * paths / 2
-        )
-    return (
-        BYTES_PER_VOXEL * grid.size + BYTES_PER_VOLUME_RAY * rays * rows + 3 * BYTES_PER_RAY * paths
-    )
+        return of_voxels + BYTES_PER_DENSE_RAY * rays * rows + BYTES_PER_RAY * paths / 2
+    return of_voxels + BYTES_PER_VOLUME_RAY * rays * rows + 3 * BYTES_PER_RAY * paths
 
 
 def describe_job(geometry: ScanGeometry, grid: Grid) -> str:

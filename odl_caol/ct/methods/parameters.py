@@ -84,12 +84,8 @@ class PowerLaw:
     def __call__(self, scales: DataScales) -> float:
         information = scales.information / REFERENCE_INFORMATION
         bend = (float(np.clip(scales.information, *LOW_DOSE)) / LOW_DOSE[1]) ** self.low_dose
-        return (
-            self.factor
-            * bend
-            * information**self.a
-            * (scales.sampling / REFERENCE_SAMPLING) ** self.b
-        )
+        sampling = scales.sampling / REFERENCE_SAMPLING
+        return self.factor * bend * information**self.a * sampling**self.b
 
 
 @dataclass(frozen=True)

@@ -149,9 +149,8 @@ class AdaptivePrior(SmoothPrior):
     def convex_term(self, problem: Problem, scales: DataScales) -> Regularizer:
         """Return that term on a problem's grid."""
         beta = self.convex[0] * self._gamma(scales) / scales.kappa
-        return EdgePrior(1.0, beta, self.convex[1] * scales.attenuation).regularizer(
-            problem, scales
-        )
+        delta = self.convex[1] * scales.attenuation
+        return EdgePrior(1.0, beta, delta).regularizer(problem, scales)
 
     def regularizer(self, problem: Problem, scales: DataScales) -> Regularizer:
         own = super().regularizer(problem, scales)

@@ -42,12 +42,8 @@ class Problem:
         is_quick: bool = False,
         noise: NoiseSpectrum | None = None,
     ) -> None:
-        self.scan, self.likelihood, self.projectors, self.noise = (
-            scan,
-            likelihood,
-            projectors,
-            noise,
-        )
+        self.scan, self.likelihood, self.noise = scan, likelihood, noise
+        self.projectors = projectors
         self.grid, self.space = projectors.grid, projectors.space
         self._model = model_of(self.space)
         self._is_surveyed = is_quick and self.grid.is_slice
@@ -90,7 +86,7 @@ class Problem:
         order = np.argsort(np.argsort(np.arange(count) * GOLDEN_SECTION % 1))
         return [self._measured(int(first), count) for first in order]
 
-    def _least_squares(self, subset: DataTerm) -> DataTerm:
+    def least_squares(self, subset: DataTerm) -> DataTerm:
         """Return the estimate that some views give of the weighted least squares of all."""
         weights = with_variance(subset.weights, self.likelihood.variance)
         weights *= self.scan.geometry.views / weights.shape[1]
@@ -101,7 +97,7 @@ class Problem:
         if count not in self._subsets:
             terms = [self.plain_term]
             if count > 1:
-                terms = list(map(self._least_squares, self.measured_subsets(count)))
+                terms = list(map(self.least_squares, self.measured_subsets(count)))
             if self.noise:
                 terms = [FilteredTerm(one, ViewFilter(one.data, self.noise)) for one in terms]
             self._subsets[count] = terms
@@ -160,7 +156,7 @@ class Problem:
         """The weights, and the projector that the smooth maps are found with."""
         if self._is_thinned:
             step = max(1, self.scan.geometry.views // SURVEYED_VIEWS)
-            return self._least_squares(self._measured(0, step))
+            return self.least_squares(self._measured(0, step))
         if not self._is_surveyed:
             return self.plain_term
         survey, cells = self.projectors.survey, self.scan.geometry.cells

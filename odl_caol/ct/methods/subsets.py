@@ -20,7 +20,6 @@ from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.methods.data_term import DataTerm, Decorrelation, FilteredTerm, ViewFilter
-from odl_caol.ct.methods.likelihood import with_variance
 from odl_caol.ct.methods.problem import Problem
 from odl_caol.kernels.arrays import Array, like
 from odl_caol.solvers.majorizers import largest_eigenvalue
@@ -88,18 +87,13 @@ class SubsetGradient:
         lowest, highest = (one / grid.pixel_size for one in RAMP_ENDS)
         return min(max(BEYOND_BALANCE / period, lowest), apart, highest)
 
-    def _share(self, index: int) -> float:
-        """Return a subset's share of the views."""
-        return self._subsets[index].data.shape[1] / self._problem.scan.geometry.views
-
     def _stiffness(self, curvature: Array) -> float:
         """Return by how much a subset's own curvature exceeds the given one.
 
         Where the weights jump, a smooth image leaks past the ramp.
         """
-        first, scales = self._subsets[0], curvature**-0.5
-        weights = with_variance(first.weights, self._problem.likelihood.variance)
-        model = FilteredTerm(DataTerm(first.operator, 0.0, weights / self._share(0)), self._filter)
+        first, scales = self._problem.least_squares(self._subsets[0]), curvature**-0.5
+        model = FilteredTerm(DataTerm(first.operator, 0.0, first.weights), self._filter)
 
         def apply(x: Array) -> Array:
             return scales * model.gradient(element_of(model.domain, scales * x)).data
@@ -129,7 +123,7 @@ class SubsetGradient:
         subset, roots = self._subsets[index], self._roots[index]
         scores = roots * subset.operator(element_of(x.space, x.data - self._anchor)).data
         scores = self._after(index, self._filter(self._before(index, scores)))
-        return subset.smeared(roots * scores / self._share(index))
+        return subset.smeared(roots * scores * (self._problem.scan.geometry.views / roots.shape[1]))
 
     def __call__(self, x: Element) -> Element:
         step, self._calls = self._calls % self.round_steps, self._calls + 1

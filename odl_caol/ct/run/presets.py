@@ -72,7 +72,7 @@ PRESETS = {
         "small",
         "l0",
         1.0,
-        Schedule(Stage(11), (Stage(200, settled=12.0),), softness=0.2),
+        replace(_until(12.0, 200), softness=0.2),
         None,
         filters_noise=False,
         joins_filters=False,

@@ -76,8 +76,9 @@ class Settings:
     initial
         A picture to start from, in place of FBP and a short run of EP.
     noise_filter
-        Whether the data term allows for noise that neighbouring cells share. It does by default
-        under ``"balanced"`` and ``"best"``, but not for (P3) or without the weights' correction.
+        Whether the data term allows for noise that neighbouring cells share. By default it does
+        where that predicts left-out views better, under ``"balanced"`` and ``"best"``; but not for
+        (P3) or without the weights' correction.
     cutoff, window
         Where FBP's window ends, as a share of the detector's Nyquist frequency, and its kind:
         ``"hann"``, ``"ramp"`` or ``"shepp-logan"``. By default Hann's ends where the views and the
@@ -279,6 +280,7 @@ def iterative_method(settings: Settings) -> IterativeMethod:
         is_usual if settings.noise_filter is None else settings.noise_filter,
         not (schedule.start.is_plain or settings.has_absolute_weight),
         bool(settings.adapts_grid),
+        settings.noise_filter is None,
     )
 
 

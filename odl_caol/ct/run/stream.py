@@ -29,6 +29,7 @@ from odl_caol.kernels.astra_calls import GpuError
 from odl_caol.solvers.bpegm import History
 
 THINNEST_RETRY = 2  # slices
+NEARLY_DONE = 0.99
 
 
 def _scratch_files(sink: Target, files: ExitStack) -> Iterator[Path]:
@@ -106,7 +107,8 @@ def fill(
             progress((shown := done) / count)
 
     def after_step(x: Element) -> None:
-        share = min(at_once, count - len(sink.records)) * min(next(steps) / total_steps, 1)
+        of_slab = min(next(steps) / total_steps, NEARLY_DONE)  # it may take more steps than usual
+        share = min(at_once, count - len(sink.records)) * of_slab
         show(len(sink.records) + share)
         if callback is not None:
             callback(x)
