@@ -21,7 +21,7 @@ StepCallback = Callable[[Element], object]
 # A round has the momentum of so many steps: from rest it would take a round to gather any, and with
 # much more the multipliers, which lag by a round, would swing.
 MOMENTUM = 24, 32
-SLOWEST_RATE = 0.8  # by which the changes of successive rounds are taken to shrink
+RATES = 0.4, 0.8  # by which rounds' changes shrink; an early swing can feign a faster one
 VIEWS_PER_SUBSET, MOST_SUBSETS = 24, 10
 
 
@@ -133,7 +133,7 @@ class Descent:
             self._steps(block, min(steps, stage.steps - history.iterations), options, False)
             if stage.settled and history.iterations % steps == 0:
                 change = float(norm(x.data[::3, ::3] - before) / (norm(before) + 1e-30))
-                rate, last = min(change / (last + 1e-30), SLOWEST_RATE), change
+                rate, last = min(max(change / (last + 1e-30), RATES[0]), RATES[1]), change
                 history.converged |= bool(change * rate / (1 - rate) <= stage.settled * error)
 
     def run(
