@@ -1,5 +1,6 @@
 """The data term of CT."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -141,15 +142,22 @@ class Decorrelation:
             spreads = 1 + variances * sum((one**2).sum(1) for one in roots)
             self._gains = (-variances / (spreads + spreads**0.5))[:, None]
 
-    def note(self, index: int, scores: Array) -> None:
-        """Take in the residual of a set."""
+    def anew(self, noted: Sequence[Array] = ()) -> "Decorrelation":
+        """Return a copy that has noted only these residuals of the sets."""
+        other = copy.copy(self)
+        other._pulls, other._total = [0.0] * len(self._roots), 0.0
+        for index, scores in enumerate(noted):
+            other._note(index, scores)
+        return other
+
+    def _note(self, index: int, scores: Array) -> None:
         if self._gains is not None:
             pull = (self._roots[index] * scores).sum(1, keepdims=True)
             self._total, self._pulls[index] = self._total + pull - self._pulls[index], pull
 
     def __call__(self, index: int, scores: Array) -> Array:
         """Note the residual of a set, and return it under R."""
-        self.note(index, scores)
+        self._note(index, scores)
         if self._gains is None:
             return scores
         return scores + self._roots[index] * (self._gains * self._total)

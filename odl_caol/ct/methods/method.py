@@ -46,7 +46,7 @@ from odl_caol.kernels.backprojection import empty_columns
 from odl_caol.solvers.bpegm import History
 
 # The start that the laws were trained with.
-SURVEY = Schedule(Stage(17))
+SURVEY, DENSE_START = Schedule(Stage(17)), Stage(11)
 # A pixel's information: a few steps remove the noise at the first, and laws hold from the second.
 START_INFORMATION, LEAST_INFORMATION = 3.0, 0.2
 SMALL_SLICE = 500_000  # pixels, below which a GPU is not worth setting up for one short run
@@ -255,8 +255,8 @@ class IterativeMethod:
             prior = prior.scaled(own.scales, self.schedule.softness, SOFTER_DELTA)
         problem = own.fine if grid == own.fine_grid else own.problem_on(grid)
         x = own.image(self._first_picture(own, grid), grid)
-        descent = Descent(problem, prior.regularizer(problem, own.scales), x, callback)
-        descent.run([self.schedule.start])
+        stage = DENSE_START if problem.projectors.is_fourier else self.schedule.start
+        Descent(problem, prior.regularizer(problem, own.scales), x, callback).run([stage])
         if grid == model.fine_grid:
             return x
         return model.image(grid.interpolate(grid.from_odl(x.data), model.fine_grid))
@@ -296,7 +296,7 @@ class IterativeMethod:
                 noise = replace(noise, row_likeness=row_likeness(model.checked(x).scores))
             white, model, survey = model, self._on_its_grid(model.changed(noise=noise)), None
             if model.fine_grid.is_slice or model.fine_grid != white.fine_grid:
-                x = self._first_image(model, scan, None)
+                x = self._first_image(model, scan, callback)
         if not isinstance(self.prior, AdaptivePrior):
             return model, x, None
         if scan.traits:

@@ -9,7 +9,6 @@ augmented Lagrangian method (Hestenes 1969). The step size is an estimate and no
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -24,13 +23,13 @@ from odl_caol.ct.methods.problem import Problem
 from odl_caol.kernels.arrays import Array, like
 from odl_caol.solvers.majorizers import largest_eigenvalue
 
-STEPS_PER_ROUND = 16
+STEPS_PER_ROUND = 16  # at half as many, the multipliers wind the image up
+LANCZOS_STEPS, DENSE_LANCZOS_STEPS = 5, 3  # the second is for the Fourier projector's dear steps
 BEYOND_BALANCE = 3.0  # how far the ramp runs past where the data's and the prior's curvatures meet
 LEAST_OVERLAP = 1.8  # of a subset's views, at the ramp's end
 RAMP_ENDS = (1 / 200, 1 / 4)  # cycles a pixel
 # Momentum is stable down to 3 / 4 of the curvature.
 PRIOR_SHARE, STIFFNESS = 0.8, 1.15
-LANCZOS_STEPS = 5
 
 
 def _span(geometry: ScanGeometry) -> float:
@@ -98,22 +97,18 @@ class SubsetGradient:
         def apply(x: Array) -> Array:
             return scales * model.gradient(element_of(model.domain, scales * x)).data
 
-        return largest_eigenvalue(apply, curvature**0.5, LANCZOS_STEPS)
-
-    def _decorrelation(self, noted: Sequence[Array] = ()) -> Decorrelation:
-        decorrelation = Decorrelation(self._problem.offset_variances, self._roots)
-        for index, scores in enumerate(noted):
-            decorrelation.note(index, scores)
-        return decorrelation
+        steps = DENSE_LANCZOS_STEPS if self._problem.projectors.is_fourier else LANCZOS_STEPS
+        return largest_eigenvalue(apply, curvature**0.5, steps)
 
     def _of_all_views(self, x: Element) -> Array:
         scores, self._roots = self._problem.linearised(self._subsets, x)
-        decorrelated = self._decorrelation(scores)
+        self._before = Decorrelation(self._problem.offset_variances, self._roots)
+        self._after, decorrelated = self._before.anew(), self._before.anew(scores)
         for index, multipliers in enumerate(self._multipliers):
             scores[index], self._multipliers[index] = self._filter.with_multipliers(
                 decorrelated(index, scores[index]), multipliers
             )
-        decorrelated, total = self._decorrelation(scores), 0
+        decorrelated, total = self._before.anew(scores), 0
         for index, subset in enumerate(self._subsets):
             total += subset.smeared(self._roots[index] * decorrelated(index, scores.pop(0)))
         return total
@@ -131,7 +126,6 @@ class SubsetGradient:
             self._roots.clear()  # a volume has no memory to spare
             self._gradient = None
             self._anchor, self._gradient = 1 * x.data, self._of_all_views(x)
-            self._before, self._after = self._decorrelation(), self._decorrelation()
             return element_of(x.space, self._gradient)
         gradient = self._change((step - 1) % len(self._subsets), x)
         gradient += self._gradient
