@@ -35,7 +35,7 @@ TASK_STAGES = [
 ]
 # The filters' size and the counts for `two_layers`.
 LAYERS = {"balanced": ((7, 7), 6, 10), "best": ((9, 9), 12, 18), "volume": ((3, 5, 5), 5, 7)}
-# Each stage's scans, steps and rate. From `CONVEX_STAGE` on they take `widest_pairs`.
+# Each stage's scans, steps and rate. The last adds the convex term, and `widest_pairs`.
 STAGES = [
     {"balanced": (70, 420, 0.012), "best": (70, 420, 0.012), "volume": (49, 392, 0.012)},
     {"balanced": (240, 2160, 0.007), "best": (300, 3000, 0.006), "volume": (140, 1260, 0.007)},
@@ -44,9 +44,7 @@ STAGES = [
     {"balanced": (240, 1680, 0.004), "best": (240, 1680, 0.004)},
     {"balanced": (180, 720, 0.0015), "best": (180, 720, 0.0015)},
     {"balanced": (480, 3360, 0.005), "best": (280, 1400, 0.005), "volume": (200, 1400, 0.006)},
-    {"balanced": (640, 3200, 0.003)},
 ]
-CONVEX_STAGE, FEATURES = 6, (11, 13)  # which adds that term; the laws' columns from there on
 # The convex term's first laws, for its weight and its threshold.
 CONVEX = [[2.2, 0.8, 0, -0.5, 0, 0.4, 0, 0, 0, 0.3, 0.3], [-2.3, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0.3]]
 # Each stage's faint discs, and the share of EP's contrast that they should keep.
@@ -54,7 +52,7 @@ LESIONS = [
     *[{"lesions": ((4.0, 13.0), (0.012, 0.05)), "contrast": 1.06}] * 2,
     {"contrast": 1.06},
     *({"lesions": ((2.6, 12.0), (0.012, 0.09)), "contrast": share} for share in (0.96, 0.85, 0.9)),
-    *[{"lesions": ((2.6, 12.0), (0.012, 0.09)), "contrast": 0.93, "steps": 34}] * 2,
+    {"lesions": ((2.6, 12.0), (0.012, 0.09)), "contrast": 0.93, "steps": 34},
 ]
 NECK = "neck of TCGA-THCA, The Cancer Imaging Archive, CC BY 3.0"
 ASPHALT = "asphalt of Quantitative Big Imaging 2021, Apache-2.0"
@@ -184,10 +182,12 @@ def trained(name: str, bank: FilterBank, stage: int) -> FilterBank:
     scans, iterations, rate = STAGES[stage][name]
     usual = partial(training_pairs, volumes=name == "volume", harsh=stage == 2)
     pairs = wide_pairs if stage >= 3 else usual
-    if stage >= CONVEX_STAGE:
-        pairs = partial(widest_pairs, volumes=name == "volume")
-        laws = np.pad(bank.laws, [(0, 0), (0, FEATURES[stage - CONVEX_STAGE] - bank.laws.shape[1])])
-        bank = replace(bank, laws=np.vstack([laws, CONVEX]) if stage == CONVEX_STAGE else laws)
+    if stage == len(STAGES) - 1:
+        laws = np.pad(bank.laws, [(0, 0), (0, len(CONVEX[0]) - bank.laws.shape[1])])
+        bank, pairs = (
+            replace(bank, laws=np.vstack([laws, CONVEX])),
+            partial(widest_pairs, volumes=name == "volume"),
+        )
     return odl_caol.train_on_scans(
         pairs(scans, seed=stage),
         bank,

@@ -83,8 +83,7 @@ def features_of(model: ScanModel, look: Appearance) -> NDArray:
     bends = max(-dose - 1, 0), max(dose, 0)
     aspect = np.clip(scan.z_grid.thickness / scan.pixel_size, *ASPECT_RANGE) if scan.z_grid else 1
     grid = math.log(model.refinement, 1.5), math.log(aspect)
-    looks = detail, contrast, max(detail, 0) * max(dose, 0), max(contrast, 0) * max(-dose, 0)
-    return np.array([1, dose, *bends, views, sharp, sharp * max(dose, -1), *grid, *looks])
+    return np.array([1, dose, *bends, views, sharp, sharp * max(dose, -1), *grid, detail, contrast])
 
 
 def coherent_error(scan: Slab, error: float = MODEL_ERROR) -> float:
