@@ -24,6 +24,15 @@ elif GIVEN and os.environ.get("CI"):
     raise pytest.UsageError(f"ODL_CAOL_DATA = {GIVEN} does not hold the data, and CI must not skip")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in filter(lambda item: item.get_closest_marker("sampled"), items):
+        if item.function in seen:
+            item.add_marker("slow")
+        seen.add(item.function)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("data") and DATA is None:
         pytest.skip("ODL_CAOL_DATA does not name the data folder")

@@ -88,6 +88,7 @@ def test_learning_survives_a_killed_worker(stack, cluster):
 
 
 @pytest.mark.parametrize("boundary", SCIPY_MODES)
+@pytest.mark.slow
 def test_operators_and_functionals_on_pytorch(device, rng, boundary):
     bank, image, psi = odl_caol.random_bank((3, 2)), blocky(rng, (12, 14)), rng.random((12, 14))
 
@@ -152,6 +153,7 @@ def test_learning_on_pytorch(device, stack, options):
 @pytest.mark.parametrize(
     "backend", ["native", "astra_cpu", pytest.param("astra_cuda", marks=pytest.mark.gpu)]
 )
+@pytest.mark.sampled
 def test_reconstruction_on_pytorch(device, backend):
     if backend not in odl_caol.available_backends():
         pytest.skip("ASTRA is not installed")

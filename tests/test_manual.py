@@ -44,6 +44,7 @@ def test_the_readmes_quick_start(tmp_path):
 
 
 @pytest.mark.data
+@pytest.mark.slow
 def test_the_tutorial_on_a_slice(tmp_path):
     follow("docs/tutorial.md", tmp_path)
     image = odl_caol.read_array(tmp_path / "disc.tif")
@@ -51,6 +52,7 @@ def test_the_tutorial_on_a_slice(tmp_path):
 
 
 @pytest.mark.data
+@pytest.mark.slow
 def test_the_tutorial_on_a_cone_beam(tmp_path):
     follow("docs/cone-tutorial.md", tmp_path)
     assert (tmp_path / "report.html").stat().st_size < 5e6

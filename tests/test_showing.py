@@ -29,6 +29,7 @@ HOSTILE = "</script><img src=x onerror=\"document.title='taken'\"> $data & <b>"
 pytestmark = pytest.mark.filterwarnings("ignore::odl_caol.ScanWarning")
 
 
+@pytest.mark.slow
 def test_all_that_users_hold_has_a_short_repr_and_a_picture(tmp_path):
     volume = cone_scan(Ellipsoids.random(), cone(16, 12), 16)[0]
     odl_caol.save_scan(tmp_path / "a.toml", volume)
@@ -74,6 +75,7 @@ def test_a_bar_says_once_that_kernels_are_being_compiled(capsys):
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("examples/notebooks/*.ipynb")), ids=lambda one: one.stem
 )
+@pytest.mark.slow
 def test_the_notebooks_run_and_draw(path, tmp_path):
     nbclient, nbformat = (pytest.importorskip(name) for name in ("nbclient", "nbformat"))
     notebook = nbformat.read(path, 4)

@@ -59,6 +59,7 @@ def test_learn_for_a_task_and_use_the_bank():
     assert (settings["penalty"], settings["filters"]["model"]) == ("log", "task-driven")
 
 
+@pytest.mark.slow
 def test_a_scheduler_gives_the_same_filters(rng):
     pytest.importorskip("distributed")
     np.save("train.npy", blocky(rng, (4, 20, 20)))
@@ -126,6 +127,7 @@ def test_a_write_that_runs_out_of_space_leaves_the_old_file(suffix):
 
 @posix
 @pytest.mark.parametrize("how", ["SIGTERM", "SIGKILL"])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_filters(how):
     line = "learn truth.npy --size 5 --iterations 400 --accelerate -o"
     with subprocess.Popen(

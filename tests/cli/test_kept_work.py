@@ -155,6 +155,7 @@ odl_caol.reconstruct(odl_caol.open_scan("scan.toml"), "fbp", out="out.npy", prog
 
 
 @posix
+@pytest.mark.slow
 def test_a_killed_run_blocks_no_other_though_its_child_lives():
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", HOLDER], **pipes) as holder:

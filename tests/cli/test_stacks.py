@@ -113,6 +113,7 @@ def test_an_interruption_promises_no_checkpoint_that_does_not_exist(monkeypatch)
 
 @posix
 @pytest.mark.parametrize(("options", "how"), [("", "SIGKILL"), ("--scheduler processes", "SIGINT")])
+@pytest.mark.slow
 def test_a_killed_stack_resumes_without_a_traceback(options, how):
     pytest.importorskip("distributed")
     np.save("a.npy", projections(rows=40))

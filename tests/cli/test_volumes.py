@@ -59,6 +59,7 @@ def test_a_volume_is_scanned_reconstructed_and_compared(scanner, views):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.sampled
 def test_a_nikon_folder_goes_from_its_draft_to_a_volume(encoding):
     (folder := Path("scan")).mkdir()
     counts = np.random.default_rng(0).poisson(

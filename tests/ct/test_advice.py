@@ -97,6 +97,7 @@ def test_an_advised_centre_can_be_typed_back(crop, binning, is_reversed, tmp_pat
 
 
 @pytest.mark.parametrize("is_cone", [True, False])
+@pytest.mark.slow
 def test_an_unstated_roll_is_named_and_a_tilt_is_taken_for_one(is_cone):
     panel = Panel(0, is_cone)
     rays = panel.rays(-6.0)
@@ -106,6 +107,7 @@ def test_an_unstated_roll_is_named_and_a_tilt_is_taken_for_one(is_cone):
     assert "as a roll" in said_of(panel.scan(rays, axis_tilt=np.tan(np.radians(6))))
 
 
+@pytest.mark.slow
 def test_a_cones_other_mistakes_are_named():
     panel = Panel(0)
     assert "row_offset" in said_of(panel.scan(panel.rays(row_offset=6.0)))
@@ -176,6 +178,7 @@ def test_inspect_finds_the_axis(axes, tmp_path):
     ("name", "last_axis", "stop", "cells_to_source"),
     [("cylinder/360", "slice", -360, 457.7 / 0.37026), ("bone/tulang", "detector", 240, 487)],
 )
+@pytest.mark.slow
 def test_inspect_drafts_the_measured_cones(name, last_axis, stop, cells_to_source, data_folder):
     found = tomllib.loads(odl_caol.inspect_scan(data_folder / "measured" / name).draft)
     geometry = found["geometry"]

@@ -36,6 +36,7 @@ WORDS = {"jitter": "moved back", "drift": "moved back", "flat": "air curves", "r
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("fault", ["jitter", "drift", "flat"])
+@pytest.mark.sampled
 def test_a_slice_is_calibrated(fault, seed):
     ratio, _, said = slice_with(fault, seed)
     assert ratio <= 1.3
@@ -51,6 +52,7 @@ def test_hardening_is_corrected_on_request(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("fault", ["jitter", "roll", "flat"])
+@pytest.mark.slow
 def test_a_volume_is_calibrated(fault, seed):
     ratio, _, said = panel_with(fault, seed)
     assert WORDS[fault] in said and "better with" not in said and "unexplained" not in said
@@ -65,6 +67,7 @@ def test_fbp_is_calibrated_too(fault):
 @pytest.mark.parametrize(
     ("fault", "kind"), [("jitter", "motion"), ("roll", "alignment"), ("flat", "flat")]
 )
+@pytest.mark.slow
 def test_each_part_can_be_turned_off(fault, kind):
     on, off = (
         panel_with(fault, 2, method="fbp", corrections=Corrections(**{kind: one}))[0]
@@ -74,6 +77,7 @@ def test_each_part_can_be_turned_off(fault, kind):
 
 
 @pytest.mark.parametrize("is_reversed", [False, True])
+@pytest.mark.slow
 def test_the_shifts_are_saved_in_the_files_own_cells(is_reversed, rng, tmp_path):
     panel, layout = Panel(0), {"detector_reversed": is_reversed}
     shifts = rng.standard_normal((2, panel.views))
@@ -90,6 +94,7 @@ def test_the_shifts_are_saved_in_the_files_own_cells(is_reversed, rng, tmp_path)
 
 @pytest.mark.parametrize("is_reversed", [False, True])
 @pytest.mark.parametrize("is_cone", [True, False])
+@pytest.mark.slow
 def test_a_given_pose_follows_the_manual_and_survives_saving(is_cone, is_reversed, tmp_path):
     panel, pose = Panel(0, is_cone), {"roll_deg": 5.0, "axis_offset": 6.0}
     layout = {"detector_offset": -1.5, "detector_reversed": is_reversed}
@@ -140,6 +145,7 @@ def troubled(is_cone):
 
 
 @pytest.mark.parametrize("is_cone", [True, False])
+@pytest.mark.slow
 def test_slabs_from_a_file_share_one_calibration(is_cone, tmp_path, monkeypatch):
     whole = reconstruct(troubled(is_cone), "fbp")
     save_scan(tmp_path / "scan.toml", troubled(is_cone))
@@ -150,6 +156,7 @@ def test_slabs_from_a_file_share_one_calibration(is_cone, tmp_path, monkeypatch)
     assert relative(streamed.image, whole.image) < 0.01
 
 
+@pytest.mark.slow
 def test_slices_that_are_solved_alone_take_rays_from_their_neighbours():
     panel, options = Panel(1, False), {"preset": "fast", "filters": "small"}
     scan = panel.scan(panel.rays(6.0), roll_deg=6.0)
@@ -245,6 +252,7 @@ def test_jitter_and_hardening_together(rng):
 
 
 @pytest.mark.data
+@pytest.mark.slow
 def test_the_measured_scans_gain():
     assert odl_caol.held_out_error(datasets.measured_scan("imat"), view_step=3) <= 0.043
     disc = replace(datasets.measured_scan("ta"), beam_hardening="auto")

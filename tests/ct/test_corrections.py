@@ -36,6 +36,7 @@ def with_defect(name, seed=1, **settings):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("defect", DEFECTS)
+@pytest.mark.sampled
 def test_a_defect_is_corrected(defect, seed):
     seed += 3 * (DEFECTS.index(defect) % 4)
     case, best, _ = clean(seed)
@@ -47,6 +48,7 @@ def test_a_defect_is_corrected(defect, seed):
 
 @pytest.mark.parametrize("method", ["caol", "fbp"])
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.sampled
 def test_a_clean_scan_is_left_alone(seed, method):
     case, result, said = clean(seed, method)
     assert not said
@@ -84,6 +86,7 @@ def test_fbp_is_corrected_too(defect):
     ],
     ids=["pipe", "pipe in a body", "centred wire", "wire"],
 )
+@pytest.mark.sampled
 def test_pipes_and_wires_are_no_defects(parts, seed):
     case = replace(Case.random(seed), ellipses=parts)
     result, said = reconstructed(case.scan)
@@ -147,6 +150,7 @@ def test_a_polynomial_undoes_beam_hardening():
         reconstruct(case.scan(counts, beam_hardening=[0, -1]))
 
 
+@pytest.mark.slow
 def test_negative_values_warn_and_can_be_allowed():
     case = Case.random(0)
     case = replace(case, ellipses=[(0.02, 20, (12, 15), 0), (-0.02, -20, (12, 15), 0)])
@@ -165,6 +169,7 @@ def test_negative_values_warn_and_can_be_allowed():
         (lambda one: replace(one, detector_offset=4.0), "detector_offset = 1.0|= 0.9"),
     ],
 )
+@pytest.mark.sampled
 def test_the_last_check_names_a_mistake_in_the_geometry(change, cause, method):
     case = Case.random(1, offset=1.0)
     scan = replace(case, geometry=change(case.geometry)).scan(case.counts())
@@ -174,6 +179,7 @@ def test_the_last_check_names_a_mistake_in_the_geometry(change, cause, method):
 
 
 @pytest.mark.parametrize("method", ["caol", "fbp"])
+@pytest.mark.sampled
 def test_a_half_turn_that_ends_early_is_named_with_its_span(method):
     case = Case.random(1, detector="parallel", degrees=150, offset=0.0)
     stretched = replace(case, geometry=case.geometry.with_angles(case.geometry.angles * 180 / 150))
@@ -186,6 +192,7 @@ def test_a_half_turn_that_ends_early_is_named_with_its_span(method):
 
 
 @pytest.mark.parametrize("seed", [1, 2])  # the first has no views at all that match
+@pytest.mark.slow
 def test_a_narrow_scan_that_fits_no_image_is_not_told_other_angles(seed):
     angles = np.radians(np.arange(40) * 70 / 40)
     geometry = odl_caol.ScanGeometry("parallel", angles=angles, cells=96, detector_pitch=2.0)
@@ -201,6 +208,7 @@ def test_a_fine_survey_of_a_clean_scan_is_not_suspicious():
     assert not Survey(case.scan().in_order().stacked()).misses_by(SUSPICIOUS)
 
 
+@pytest.mark.slow
 def test_the_last_check_names_swapped_axes_and_warns_of_the_unforeseen():
     case = Case.random(0)
     geometry = case.geometry.with_angles(

@@ -22,6 +22,7 @@ RUNS = [("ep", "balanced"), ("caol", "fast"), ("caol", "balanced"), ("caol", "be
     ("detector", "cells_per_pixel"), [("arc", 1), ("flat", 7), ("parallel", 2.5)]
 )
 @pytest.mark.parametrize(("method", "preset"), RUNS)
+@pytest.mark.slow
 def test_cuda_ends_within_three_percent_of_native(detector, cells_per_pixel, method, preset):
     geometry = small_geometry(detector, 24, detector_offset=1.25)
     finer = cells_per_pixel * geometry.resolution / 4
@@ -52,6 +53,7 @@ def test_a_users_shifted_fan_beam_and_image(rng):
 
 
 @pytest.mark.parametrize("device", [None, "cpu"])
+@pytest.mark.slow
 def test_auto_takes_a_gpu_that_answers(stand_in_gpu, device):
     if device:
         device = pytest.importorskip("torch").device(device)
@@ -74,6 +76,7 @@ def test_a_device_is_named_with_its_index_or_refused(monkeypatch):
         odl_caol.reconstruct(small_scan(), device="cuda:2", backend="native")
 
 
+@pytest.mark.slow
 def test_the_check_fails_a_back_projector_that_skips_data(stand_in_gpu, monkeypatch):
     assert odl_caol.check_backend("astra_cuda").passed
     monkeypatch.setattr(Footprint, "back_project", lambda _, views, sample: sample(views))

@@ -60,6 +60,7 @@ def case(kind):
 
 @pytest.mark.parametrize("kind", ["slice", "fans", "parallel", "cone"])
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_steps_stay_on_the_device_and_end_where_numpys_do(kind, name):
     (scan, truth), settings = case(kind), RUNS[name]
     if name == "paper" and kind in ("fans", "parallel"):  # each slice would end, and leave, alone
@@ -79,6 +80,7 @@ def test_steps_stay_on_the_device_and_end_where_numpys_do(kind, name):
 
 
 @pytest.mark.parametrize("method", ["caol", "ep"])
+@pytest.mark.slow
 def test_the_noise_filter_stays_on_the_device(method):
     scan, truth = case("slice")
     shared = np.random.default_rng(1).normal(0, 0.3, scan.sinogram.shape)
@@ -95,6 +97,7 @@ def test_the_noise_filter_stays_on_the_device(method):
 
 
 @pytest.mark.data
+@pytest.mark.slow
 def test_the_default_reconstructs_a_measured_cone_on_both_paths(data_folder):
     scan = odl_caol.load_scan(data_folder / "measured" / "cylinder" / "scan.toml", binning=8)
     fdk = reconstruct(scan, "fbp", backend="native").image
@@ -139,6 +142,7 @@ def test_fdk_of_any_cone_is_that_of_the_cpu(seed):
 
 
 @pytest.mark.parametrize("kind", ["fans", "parallel"])
+@pytest.mark.sampled
 def test_a_stacks_projection_is_one_call(kind, monkeypatch):
     import astra.experimental
 
@@ -222,6 +226,7 @@ def test_bands_follow_the_free_memory_and_leave_no_seam(shape, monkeypatch, rng)
 @pytest.mark.parametrize(("call", "output"), [("direct_FP3D", 2), ("direct_BP3D", 1)])
 @pytest.mark.parametrize("zeroes", [False, True])
 @pytest.mark.parametrize("number", [1, 20, -1])
+@pytest.mark.slow
 def test_a_silent_failure_is_noticed_without_waiting(call, output, zeroes, number, monkeypatch):
     import astra.experimental
 
@@ -259,6 +264,7 @@ def test_a_volume_is_refused_a_device_that_is_not_there():
         reconstruct(case("cone")[0], device="gpu")
 
 
+@pytest.mark.slow
 def test_the_command_line_can_use_pytorch_after_hiding_it_from_odl():
     script = """
 from odl_caol.cli.main import _import_odl_without_pytorch

@@ -105,6 +105,7 @@ def test_fbp_by_fourier_is_as_near_the_truth_as_that_by_interpolation(monkeypatc
 @pytest.mark.parametrize(
     "case", [("parallel", 1e3), ("parallel", 1e6, 8), ("flat", 1e4), ("arc", 100)]
 )
+@pytest.mark.sampled
 def test_the_fourier_projector_gives_as_good_an_image(case, method, monkeypatch, request):
     if case[1] == 1e6:
         reason = (
@@ -129,6 +130,7 @@ def test_many_views_agree_on_the_gpu_path():
     assert gpu < 1.1 * cpu
 
 
+@pytest.mark.slow
 def test_noise_that_cells_share_is_found_from_many_views():
     geometry, fine = small_geometry("parallel", 320, np.pi), odl_caol.random_phantom(224, seed=2)
     excess = []
@@ -141,6 +143,7 @@ def test_noise_that_cells_share_is_found_from_many_views():
 
 
 @pytest.mark.parametrize(("degrees", "step"), [(360, 1), (220, 1), (360, 2)])
+@pytest.mark.slow
 def test_fdk_in_passes_gives_the_same_volume(degrees, step, tmp_path, monkeypatch):
     scan = cone_scan(BODY, cone(24, 270, degrees), 24, maximum=0.03)[0]
     odl_caol.save_scan(tmp_path / "a.toml", scan)
@@ -162,6 +165,7 @@ def test_a_slab_in_a_steep_cone_has_the_whole_volumes_rays(rng):
     assert relative(thin, whole) < 1e-4
 
 
+@pytest.mark.slow
 def test_thin_slabs_of_a_wide_cone_solve_only_their_own_slices(monkeypatch):
     geometry = cone(40, 30, source_to_center=150.0, source_to_detector=300.0)
     (scan, truth), shapes = cone_scan(BODY, geometry, 40), set()

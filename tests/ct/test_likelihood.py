@@ -45,6 +45,7 @@ def test_weights_that_do_not_follow_the_noise_are_kept(rng):
 
 
 @pytest.mark.parametrize("method", ["caol", "ep"])
+@pytest.mark.slow
 def test_a_thick_object_at_a_low_dose_keeps_its_level(method):
     fine = 0.02 * (np.hypot(*np.mgrid[-127.5:128, -127.5:128]) < 100)
     scan = odl_caol.simulate_scan(fine, 1.5, odl_caol.scanner_geometry(views=300), 5e3, size=128)
@@ -53,6 +54,7 @@ def test_a_thick_object_at_a_low_dose_keeps_its_level(method):
 
 
 @pytest.mark.parametrize("method", ["caol", "ep"])
+@pytest.mark.slow
 def test_one_view_more_does_not_move_the_level(method, rng):
     paths = 2 * np.sqrt((40**2 - (np.arange(96) - 47.5) ** 2).clip(0))
     counts, levels = rng.poisson(40 * np.exp(-0.025 * paths), (300, 96)), []

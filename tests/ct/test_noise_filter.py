@@ -94,6 +94,7 @@ def test_white_noise_does_not_exceed_its_weights_but_a_blur_of_it_does(seed):
 
 @pytest.mark.parametrize(("method", "share"), [("caol", 0.85), ("ep", 0.95)])
 @pytest.mark.parametrize(("seed", "slices"), [(0, None), (1, None), (2, 4)])
+@pytest.mark.slow
 def test_a_blurring_detector_gains_from_the_filter(method, share, seed, slices):
     scan, truth = blurred_scan(seed, slices)
     filtered, white = (reconstruct(scan, method, noise_filter=one) for one in (None, False))
@@ -117,6 +118,7 @@ def test_white_noise_gives_the_very_same_image(method):
         {"corrections": Corrections(weights=False)},
     ],
 )
+@pytest.mark.sampled
 def test_the_papers_model_and_given_weights_stay_unfiltered_unless_asked(options):
     scan, options = blurred_scan(0)[0], {"iterations": 1, **options}
     assert "noise_excess" not in reconstruct(scan, **options).settings["parameters"]

@@ -35,6 +35,7 @@ class SmallGain(Exception):
 
 @pytest.mark.xfail(strict=True, raises=SmallGain, reason="adapting gains 1.4 to 2%, and not 3%")
 @pytest.mark.parametrize("slices", [None, 2])
+@pytest.mark.slow
 def test_best_gains_from_the_scan_and_a_stack_moves_its_filters(slices):
     (scan, truth), shipped = blurred(slices), load_filters("best")
     adapted, fixed = (reconstruct(scan, preset="best", filters=one) for one in (None, shipped))
@@ -46,6 +47,7 @@ def test_best_gains_from_the_scan_and_a_stack_moves_its_filters(slices):
         raise SmallGain
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_adapted_bank(tmp_path, monkeypatch):
     scan, options = blurred(2)[0], {"preset": "best", "checkpoint": tmp_path / "kept"}
     own = replace(load_filters("best"), weights=3 * load_filters("best").weights)
@@ -62,6 +64,7 @@ def test_a_checkpoint_keeps_the_adapted_bank(tmp_path, monkeypatch):
     assert np.array_equal(reconstruct(scan, **options).image, expected)
 
 
+@pytest.mark.slow
 def test_the_scan_corrects_3d_filters_of_the_wrong_strength():
     (scan, truth), bank = (
         cone_scan(Ellipsoids.random(), cone(), photons=1e3),

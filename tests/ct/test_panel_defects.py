@@ -61,6 +61,7 @@ def uneven_gain(gain, places, rng):
 
 @pytest.mark.parametrize("seed", range(40, 44))
 @pytest.mark.parametrize("defect", [weak_cells, dust, weak_column, broken_row, uneven_gain])
+@pytest.mark.slow
 def test_a_defect_behind_the_object_is_corrected(defect, seed, request):
     if (defect, seed) == (weak_cells, 43):
         request.applymarker(known("two weak cells mirror each other, as a hoop does: 2.4 times"))
@@ -74,6 +75,7 @@ def test_a_defect_behind_the_object_is_corrected(defect, seed, request):
 
 
 @pytest.mark.parametrize("seed", range(40, 52))
+@pytest.mark.slow
 def test_a_clean_cone_beam_is_left_alone(seed):
     settings = {"preset": "fast"} if seed % 2 else {"method": "fbp"}
     assert outcome(seed, **settings) == outcome(seed, corrections=False, **settings)
@@ -90,6 +92,7 @@ def test_a_clean_cone_beam_is_left_alone(seed):
     ],
     ids=["plate", "coin", "bead", "pipe"],
 )
+@pytest.mark.slow
 def test_plates_beads_and_pipes_are_no_defects(parts, seed):
     scan = cone_scan(Ellipsoids(Ellipsoids.random(seed).parts + parts), scanner(seed))[0]
     assert "ring" not in reconstructed(lambda: scan, preset="fast")[1]
@@ -115,6 +118,7 @@ def test_only_close_rows_show_a_weak_cell_behind_a_wall(row_pitch):
 @pytest.mark.parametrize(
     "seed", [0, pytest.param(2, marks=known("no ring, but a moved edge: 1.31 times")), 4, 8]
 )
+@pytest.mark.slow
 def test_a_slice_tells_a_weak_cell_at_its_outline_from_a_wrong_centre(seed):
     case = Case.random(seed, cells=60, degrees=360)
     case = replace(case, ellipses=[(0.02, 0, (38, 38), 0), *case.ellipses[1:]], photons=1e5)

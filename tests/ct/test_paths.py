@@ -39,6 +39,7 @@ def error_on(name, method="caol"):
 
 
 @pytest.mark.parametrize("name", PATHS)
+@pytest.mark.sampled
 def test_the_projector_gives_the_exact_integrals_and_has_an_exact_adjoint(name, rng):
     scan, truth = scan_on(name)
     operator = odl_caol.ray_transform(scan.grid.space(), scan.geometry, "native")
@@ -49,6 +50,7 @@ def test_the_projector_gives_the_exact_integrals_and_has_an_exact_adjoint(name, 
 
 
 @pytest.mark.parametrize("name", PATHS)
+@pytest.mark.slow
 def test_the_default_does_nearly_as_well_as_on_a_circle(name):
     assert PATHS[name].views_per_point == 30
     assert error_on(name) < 1.3 * error_on("circle")
@@ -91,6 +93,7 @@ def test_astra_and_odl_convert_in_one_call(name):
 
 @pytest.mark.parametrize("detector", ["cone", "parallel"])
 @pytest.mark.parametrize("pitch", [1.2, -0.3])
+@pytest.mark.sampled
 def test_fbp_of_a_helix_has_the_right_values(detector, pitch):
     geometry = paths.helix(views=60, turns=round(4 / abs(pitch)), pitch=pitch, detector=detector)
     scan, truth = cone_scan(BODY, geometry, photons=1e6)
@@ -118,6 +121,7 @@ def test_fbp_refuses_a_path_without_a_formula(name):
 
 
 @pytest.mark.parametrize("detector", ["cone", "parallel"])
+@pytest.mark.slow
 def test_on_a_plate_the_default_beats_ep_and_the_approximation(detector):
     scan, truth = cone_scan(paths.plate(), paths.leaning(detector=detector), image_slices=8)
     with pytest.warns(ScanWarning, match="miss some planes by up to 3. degrees"):
@@ -175,6 +179,7 @@ def test_a_long_helix_goes_in_slabs_that_read_their_own_views(monkeypatch):
     ],
     ids=str,
 )
+@pytest.mark.sampled
 def test_every_preset_works_on_a_helix(options):
     scan, truth = cone_scan(BODY, SMALL, 16)
     baseline = relative(reconstruct(scan, "fbp").image, truth)

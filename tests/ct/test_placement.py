@@ -46,6 +46,7 @@ def long_stack():
     )
 
 
+@pytest.mark.slow
 def test_auto_takes_a_gpu_that_passes_its_trials_and_doctor_times_it(gpu, monkeypatch):
     assert place_of(reconstruct(small_scan(), preset="fast")) == ("astra_cuda", "cpu")
     assert place_of(reconstruct(small_scan(), "fbp")) == ("astra_cuda", "cpu")
@@ -78,6 +79,7 @@ def raises(_):
 @pytest.mark.parametrize(
     ("fault", "reason"), [(flips_volumes, "a small cone has an error"), (raises, "no kernel image")]
 )
+@pytest.mark.slow
 def test_auto_falls_back_from_a_gpu_that_differs_or_fails(gpu, monkeypatch, fault, reason):
     monkeypatch.setattr(gpu, "direct_BP3D", fault(gpu.direct_BP3D))
     with pytest.warns(UserWarning, match=f"cpu is not used, since {reason}"):
@@ -155,6 +157,7 @@ def fill_beyond(monkeypatch, slices):
 
 @pytest.mark.parametrize("scheduler", [None, "synchronous"])
 @pytest.mark.parametrize("kind", ["stack", "cone"])
+@pytest.mark.slow
 def test_a_full_gpu_gets_thinner_slabs(trusted_gpu, monkeypatch, kind, scheduler):
     scan, truth = (
         long_stack() if kind == "stack" else cone_scan(Ellipsoids.random(), cone(20, 16), 20)
@@ -176,6 +179,7 @@ def test_a_gpu_that_no_slab_fits_is_left_or_named(trusted_gpu, monkeypatch):
         reconstruct(small_scan(), preset="fast", device="cuda", backend="astra_cuda")
 
 
+@pytest.mark.slow
 def test_each_worker_takes_its_own_gpu(cluster, monkeypatch):
     class Job:
         def results(self, seat):

@@ -46,6 +46,7 @@ LESIONS = [(3, 80, 0.0), (7, 8, 2.0), (9, -10, 0.0)]  # pixels, HU, and the obje
 
 @pytest.mark.parametrize("preset", ["balanced", "best"])
 @pytest.mark.parametrize("lesion", LESIONS)
+@pytest.mark.slow
 def test_lesions_keep_three_quarters_of_eps_contrast(preset, lesion):
     assert lesion_over_eps(*lesion, preset=preset)[0] >= 0.75
 
@@ -61,6 +62,7 @@ def test_lesions_stand_out_of_the_noise_as_under_ep(preset):
 @pytest.mark.parametrize("blur", [0.0, 2.0])
 @pytest.mark.parametrize("photons", [1e6, 1e4, 300])
 @pytest.mark.parametrize(("preset", "limit"), [("fast", 1.15), ("balanced", 1), ("best", 1)])
+@pytest.mark.sampled
 def test_no_dose_puts_the_presets_behind_ep(preset, limit, photons, blur):
     truth = phantom_scan(photons, blur)[1]
     ours = relative(image_of(photons, blur, preset=preset), truth)
@@ -68,6 +70,7 @@ def test_no_dose_puts_the_presets_behind_ep(preset, limit, photons, blur):
 
 
 @pytest.mark.parametrize("preset", ["balanced", "best"])
+@pytest.mark.slow
 def test_noise_takes_no_direction(preset):
     truth, image = phantom_scan(1e4)[1], image_of(1e4, 0.0, preset=preset)
     even = scipy.ndimage.minimum_filter(truth, 7) == scipy.ndimage.maximum_filter(truth, 7)
@@ -120,6 +123,7 @@ def test_the_scan_corrects_a_bank_of_the_wrong_strength(factor, direction):
 
 
 @pytest.mark.parametrize(("photons", "blur"), [(1e5, 0.0), (1e4, 2.0)])
+@pytest.mark.sampled
 def test_the_scans_own_choice_does_no_harm_where_the_rule_is_right(photons, blur):
     truth = phantom_scan(photons, blur)[1]
     chosen = relative(image_of(photons, blur, strength="auto"), truth)

@@ -56,6 +56,7 @@ def gaussian_sinogram(geometry):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("detector", DETECTORS)
+@pytest.mark.slow
 def test_projections_are_the_analytic_line_integrals(backend, detector):
     geometry = small_geometry(
         detector, views=8, detector_offset=3.25, detector_reversed=detector != "arc"
@@ -163,6 +164,7 @@ def test_astra_on_the_arc_agrees_with_native_to_a_percent(backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS[1:])
+@pytest.mark.slow
 def test_reconstruction_with_astra_matches_native(backend):
     assert odl_caol.check_backend(backend).passed
     scan = small_scan(small_geometry("arc"))
@@ -171,6 +173,7 @@ def test_reconstruction_with_astra_matches_native(backend):
 
 
 @pytest.mark.parametrize("fault", ["gain", "pixels", "rays", "blur"])
+@pytest.mark.sampled
 def test_reconstruction_is_stable_with_a_back_projector_ten_percent_off(fault, monkeypatch):
     scan, exact = small_scan(), NativeBackend.back_project
     expected = rmse(odl_caol.reconstruct(scan, backend="native"))

@@ -24,6 +24,7 @@ GRID = {"image_shape": 64, "pixel_size": 4.0}
 
 
 @pytest.mark.data
+@pytest.mark.slow
 def test_the_papers_scan_with_no_parameter_given():
     truth = datasets.xcat_test_slice()
     scan = odl_caol.simulate_scan(
@@ -47,6 +48,7 @@ def test_the_papers_scan_with_no_parameter_given():
 
 
 @pytest.mark.data
+@pytest.mark.slow
 def test_measured_and_foreign_scans_with_no_parameter_given(data_folder):
     disc = odl_caol.load_scan(data_folder / "htc2022" / "tb.toml")
     theirs = (
@@ -152,6 +154,7 @@ def test_repeated_views_add_their_weights():
 
 @pytest.mark.parametrize("preset", ["balanced", "best"])
 @pytest.mark.parametrize(("length", "value"), [(2.0**-10, 1.0), (1.0, 2.0**16)])
+@pytest.mark.slow
 def test_results_do_not_depend_on_units(preset, length, value):
     sinogram = small_scan().sinogram
     geometry = small_geometry(
@@ -283,6 +286,7 @@ def test_the_version_1_checkpoint_of_a_stack_resumes(tmp_path):
     assert np.allclose(resumed.image, reconstruct(scan, "fbp", preset="paper").image, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_best_converges_and_more_iterations_do_no_harm():
     scan = small_scan()
     default, longer = (

@@ -48,6 +48,7 @@ def first_slice(path):
 
 
 @pytest.mark.parametrize("name", STACKS)
+@pytest.mark.sampled
 def test_a_stack_keeps_its_bank_its_strength_its_noise_and_its_window(name, tmp_path):
     sample = f"defaults_c3fd400.{name.replace('named', 'default')}"
     path = shutil.copy(SAMPLES / f"{sample}.checkpoint", tmp_path)

@@ -142,6 +142,7 @@ def test_a_banks_convex_term_has_its_gradient(rng):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.sampled
 def test_a_few_steps_stay_stable_on_any_scan(seed):
     rng = np.random.default_rng(seed)
     views, span = rng.choice([9, 48, 100, 260]), rng.choice([0.8, np.pi, 2 * np.pi])

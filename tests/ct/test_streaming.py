@@ -89,6 +89,7 @@ def test_binning_averages_rays_and_keeps_their_places(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".tif", ".h5", ".mat", ".zarr", ".mrc", ".nii.gz"])
+@pytest.mark.sampled
 def test_an_interrupted_stream_resumes_to_the_image_of_the_loaded_scan(tmp_path, suffix):
     path, out, shares = scan_file(tmp_path), tmp_path / f"out{suffix}", []
     with pytest.raises(KeyboardInterrupt):
@@ -115,6 +116,7 @@ def test_a_checkpoint_is_refused_once_the_data_has_changed(tmp_path):
         reconstruct(open_scan(scan_file(tmp_path, COUNTS[::-1])), "fbp", out=tmp_path / "a.npy")
 
 
+@pytest.mark.slow
 def test_workers_read_their_own_slabs_and_choose_their_own_projector(
     tmp_path, monkeypatch, cluster, reads, stand_in_gpu
 ):

@@ -67,6 +67,7 @@ def exact(body, geometry, count=3):
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
+@pytest.mark.sampled
 def test_ellipsoids_give_their_exact_integrals(name):
     body, space = Ellipsoids.random(), space_of()
     volume = odl_caol.match_grid(body.at(*space_of((132, 120, 105)).meshgrid), space.shape)
@@ -76,6 +77,7 @@ def test_ellipsoids_give_their_exact_integrals(name):
 
 @pytest.mark.parametrize(("dtype", "limit"), [("float32", 2e-5), ("float64", 1e-12)])
 @pytest.mark.parametrize("name", GEOMETRIES)
+@pytest.mark.sampled
 def test_the_adjoint_is_exact(name, dtype, limit, rng):
     operator = odl_caol.ray_transform(space_of(dtype=dtype), GEOMETRIES[name], "native")
     x, y = (

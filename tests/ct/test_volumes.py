@@ -42,6 +42,7 @@ def stack(slices=12, thickness=2.5):
         (360, {"rows": 96, "row_pitch": 2.0}),
     ],
 )
+@pytest.mark.sampled
 def test_fdk_gives_the_volume_the_right_way_up(degrees, changes):
     scan, truth = cone_scan(BODY, cone(views=120, degrees=degrees, **changes), photons=1e7)
     image = reconstruct(scan, "fbp", cutoff=2.0, corrections=False).image
@@ -53,6 +54,7 @@ def test_fdk_gives_the_volume_the_right_way_up(degrees, changes):
     )
 
 
+@pytest.mark.slow
 def test_the_methods_rank_as_they_should_on_a_cone_beam():
     fdk, ep, fast, balanced, paper = (
         relative(*usual(**settings)[:0:-1])
@@ -84,6 +86,7 @@ def test_an_object_longer_than_the_field_keeps_its_end_slices():
 
 
 @pytest.mark.parametrize("cells", [(13, 18), (10, 17)])
+@pytest.mark.slow
 def test_a_cone_beam_is_centred_and_corrected(cells, rng):
     gain = np.ones((40, 1, 40))
     gain[rng.integers(12, 28, 6), 0, rng.integers(*cells, 6)] = 0.7
@@ -96,6 +99,7 @@ def test_a_cone_beam_is_centred_and_corrected(cells, rng):
 
 
 @pytest.mark.parametrize("slices", [1, 2])
+@pytest.mark.slow
 def test_a_cone_beam_thinner_than_the_filters_is_reconstructed(slices):
     geometry = cone(rows=2, row_pitch=100 / 32 * slices)
     scan, truth = cone_scan(Ellipsoids.random(height=5), geometry, image_slices=slices)
@@ -116,6 +120,7 @@ def test_the_wrong_sense_of_a_cone_beam_is_named():
 
 
 @pytest.mark.parametrize("method", ["fbp", "caol"])
+@pytest.mark.slow
 def test_a_cone_beam_streams_in_slabs_and_gives_any_slices(method, tmp_path, monkeypatch):
     scan, truth, whole = usual(method="fbp") if method == "fbp" else usual()
     odl_caol.save_scan(path := tmp_path / "scan.toml", scan)
@@ -134,6 +139,7 @@ def test_a_cone_beam_streams_in_slabs_and_gives_any_slices(method, tmp_path, mon
     assert shares == sorted(shares) and shares[-1] == 1
 
 
+@pytest.mark.slow
 def test_binning_a_cone_beam_keeps_its_place(tmp_path):
     scan, truth = cone_scan(BODY, cone(64, 60, rows=77, row_offset=2.0), 64, 1e6)
     odl_caol.save_scan(tmp_path / "scan.toml", scan)
@@ -171,6 +177,7 @@ def test_thick_slices_help_each_other_under_ep_and_are_solved_alone_by_the_filte
     assert shapes == {2}
 
 
+@pytest.mark.slow
 def test_slabs_leave_no_seam_and_resume_and_spread(tmp_path, monkeypatch, cluster):
     scan, truth = stack(26)
     whole = reconstruct(scan).image

@@ -195,6 +195,7 @@ WAYGATE = (
     ("name", "text", "unused"),
     [("part_.log", SKYSCAN, "Image Rotation = 0.2"), ("part_.pca", WAYGATE, "Tilt = 0.2")],
 )
+@pytest.mark.slow
 def test_other_scanners_files_go_from_their_draft_to_a_volume(name, text, unused):
     tifffile.imwrite("part_arc.tif", np.zeros((2, 2), "u2"))
     draft = drafted(name, text, cone(row_offset=2.0, detector_offset=1.0))

@@ -104,6 +104,7 @@ def test_calls_from_several_python_threads_agree_and_leave_blas_as_it_was(rng):
     assert threadpoolctl.threadpool_info() == before
 
 
+@pytest.mark.slow
 def test_the_wide_vectors_of_avx512_give_the_same_sweep(tmp_path):
     script = """
 import numpy as np

@@ -99,6 +99,7 @@ def test_training_resumes_to_the_same_bank(tmp_path, monkeypatch):
     assert expected.losses[-2:].sum() < expected.losses[:2].sum()
 
 
+@pytest.mark.slow
 def test_training_for_a_scan_helps_on_an_image_it_has_not_seen():
     scan, start = small_scan(), odl_caol.dct_bank((3, 3))
     images = [1e3 * odl_caol.random_phantom(128, seed) for seed in (10, 11)]
