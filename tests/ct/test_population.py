@@ -1,5 +1,7 @@
 """The first scans of a seed of ``benchmarks/population.py``, held to its limits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from population import against_baselines, one_view_more, twice_the_steps
@@ -7,6 +9,7 @@ from random_objects import SOLIDS
 from random_scans import OBJECTS, RandomScan
 
 import odl_caol
+from odl_caol.ct.preprocess.air import level_air, rims_read_zero
 
 SEED = 0
 
@@ -47,3 +50,11 @@ def test_an_objects_exact_rays_are_those_of_its_picture(name):
     case = RandomScan(name, "flat", 160, 6, "turn", 0, 1.0, 0.0, 2.0, SEED)
     exact, traced = case.scan().sinogram, odl_caol.line_integrals(case.truth, 1.0, case.geometry)
     assert np.linalg.norm(traced - exact) < 0.1 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("index", first(len(OBJECTS), 4))
+def test_the_air_of_a_clean_scan_is_left_alone_and_a_wrong_level_is_not(index):
+    case = replace(RandomScan.drawn(SEED, index), beam="parallel", photons=100, peak=0.5)
+    row = case.scan().in_order()
+    assert level_air(row) is row
+    assert not rims_read_zero(row.changed(sinogram=row.sinogram + 0.1))

@@ -31,6 +31,7 @@ from odl_caol.ct.calibration.resampling import Shifts
 from odl_caol.ct.calibration.survey import FAR_TOO_LARGE, SUSPICIOUS, Survey
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.preprocess.air import rims_read_zero
 from odl_caol.ct.preprocess.corrections import Corrections, can_have_rings
 
 FINE_ROW_CELLS = 288
@@ -79,6 +80,8 @@ class Search:
     def _flat(self) -> FlatField | None:
         header = self.panel.header
         if header.has_flat or header.phase or not header.nonnegative:
+            return None
+        if all(map(rims_read_zero, (self._copy or self._raw).in_order().slices())):
             return None
         return fit_flat_field((self._copy or coarse_row(self._raw)).in_order().slices())
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from odl_caol.ct.data.slab import Slab
 from odl_caol.kernels.arrays import median
 
-FEWEST_CELLS = 4
+FEWEST_CELLS, STANDARD_ERRORS = 4, 4.0
 STRIPES_LEFT = 0.1  # the share of the stripes' variance that is too smooth to be removed
 # As shares of the object's largest line integral:
 STEEPEST_AIR = 0.15  # the rise of a slope across the whole detector
@@ -178,9 +178,29 @@ def _contrasts(sinogram: NDArray, drift: NDArray, angles: NDArray) -> NDArray:
     return 1 + change * (abs(slope) > 10 * error and 0.01 < np.abs(change).max() < 0.5)
 
 
+def rims_read_zero(scan: Slab) -> bool:
+    """Return whether the rays at both ends of a slice's views are those of a clean scan.
+
+    Their means are then zero, no cell between them reads less, and they share no change from view
+    to view. Unlike a plateau they are not chosen by their values, so a faint object does no harm.
+    """
+    skipped, views = _odd_cells(scan.geometry.cells), scan.geometry.views
+    rims = np.array([scan.sinogram[:, ::way][:, skipped : skipped + 2] for way in (1, -1)], float)
+    ends = rims.mean(axis=2)
+    means, spreads = ends.mean(axis=1), ends.std(axis=1)
+    limit = STANDARD_ERRORS / np.sqrt(views)
+    # The logarithm of a count is biased by half its variance.
+    excess = means - means.clip(0, rims.var(axis=(1, 2)) / 2)
+    shared = np.mean(np.prod(ends - means[:, None], axis=0))
+    inner = scan.sinogram[:, skipped : scan.geometry.cells - skipped]
+    has_dip = (inner.mean(axis=0) < -limit * inner.std(axis=0)).any()
+    is_level = (abs(excess) <= limit * spreads).all() and shared <= limit * spreads.prod()
+    return bool(is_level and not has_dip)
+
+
 def level_air(scan: Slab) -> Slab:
     """Subtract the air's level, its drift from view to view, and its rise across the detector."""
-    if (air := Air.of(scan)) is None:
+    if rims_read_zero(scan) or (air := Air.of(scan)) is None:
         return scan
     if scan.is_levelled:  # all rays through air have told more than the views' ends can
         air = replace(air, levels=air.levels - air.level, rise=0.0, margins=(0, 0))
