@@ -29,7 +29,10 @@ JUMP = 1.7  # steps from one view to the next
 def _recentred(row: Slab) -> Slab:
     """A centre that was found under a mistake is not held against its cure."""
     found = estimate_centre(row) if "centre" in row.automatic else None
-    return row if found is None else Slab.with_offset(row, found.offset)
+    try:
+        return row if found is None else Slab.with_offset(row, found.offset)
+    except ValueError:  # no scanner has that centre, as happens under a wrong guess
+        return row
 
 
 def _with_angles(row: Slab, angles: NDArray) -> Slab:
