@@ -18,5 +18,7 @@ its first use.
 
 import lazy_loader
 
+from odl_caol import _forks  # noqa: F401  (it must know of a fork from the start)
+
 __version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -14,7 +14,7 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-collect_ignore = ["device_watch.py"]  # it needs PyTorch, and has no test
+collect_ignore = ["device_watch.py", "pretend_cuda.py"]  # they need PyTorch, and have no test
 
 GIVEN = os.environ.get("ODL_CAOL_DATA")
 DATA = Path(GIVEN).resolve() if GIVEN and Path(GIVEN, "xcat").is_dir() else None
@@ -70,11 +70,20 @@ def rng():
     return np.random.default_rng(7)
 
 
+@pytest.fixture
+def pretend_gpu(monkeypatch):
+    """PyTorch has the device cuda:0, which is the CPU in disguise."""
+    pytest.importorskip("torch")
+    import pretend_cuda
+
+    pretend_cuda.install(monkeypatch)
+
+
 @pytest.fixture(params=["cpu", pytest.param("cuda:0", marks=pytest.mark.gpu)])
 def device(request):
     torch = pytest.importorskip("torch")
     if request.param != "cpu" and not torch.cuda.is_available():
-        pytest.skip("PyTorch has no CUDA device")
+        request.getfixturevalue("pretend_gpu")
     torch.set_num_threads(1)  # on arrays this small its threads only wait for each other
     torch.set_printoptions(threshold=1, edgeitems=1)  # ODL 1.0.0 formats each tensor that it gets
     return request.param

@@ -2,20 +2,27 @@
 
 The projector follows one ray a cell, along the axis that the view's central ray is nearest to. The
 back projector takes one sample of each view for a voxel, so it is no transpose. Both interpolate
-with the 8-bit weights of a texture unit, and refuse what ASTRA or CUDA would.
+with the 8-bit weights of a texture unit, and refuse what ASTRA or CUDA would. The host's arrays
+also meet the faults of ASTRA's ``CompositeGeometryManager``.
 """
 
+import itertools
 import math
 import sys
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 from odl.applications.tomo.operators.ray_trafo import RAY_TRAFO_IMPLS
 
-from odl_caol.ct.projectors import choice
-from odl_caol.ct.run import placement
+from odl_caol.ct.run import placement, trust
 
 TEXTURE_SIDE = 16384
+gpu = SimpleNamespace(free_bytes=8e9, stated_bytes=0)
+
+
+class Aborted(BaseException):
+    """ASTRA would have ended the process."""
 
 
 @numba.njit(cache=True)
@@ -100,8 +107,40 @@ def _scanner(config):
     return (shape, rays), (vectors, cone, squared)
 
 
+def _first_seeing_view(shapes, vectors, cone):
+    """Return the first view whose panel overlaps the box around the volume's shadow."""
+    voxels, (rows, _, cells) = shapes
+    corners = np.array(list(itertools.product(*[(-1, size) for size in voxels])))
+    for view, (source, first, u, v) in enumerate(vectors):
+        frame = np.column_stack([u, v, first - source if cone else source])
+        places = np.linalg.solve(frame, (corners - (source if cone else first)).T)
+        places = places[:2] / (places[2] if cone else 1) + 0.5
+        if (places.min(axis=1) < (cells, rows)).all() and (places.max(axis=1) > 0).all():
+            return view
+    return len(vectors)
+
+
+def _on_the_host(kernel, volume, views, vectors, cone, squared):
+    room = 0.9 * (gpu.stated_bytes or gpu.free_bytes)
+    output = volume[0] if kernel is _back_project else views[:, 0]
+    if room / 3 < output.nbytes:  # it cuts the job into parts of no slices
+        raise Aborted
+    if gpu.stated_bytes and volume.nbytes + views.nbytes > gpu.free_bytes:
+        return
+    if kernel is _back_project:
+        vectors = vectors[_first_seeing_view((volume.shape, views.shape), vectors, cone) :]
+    kernel(volume, views, vectors, cone, squared)
+
+
+def _as_array(array):
+    if isinstance(array, np.ndarray):
+        return array
+    array.__dlpack__()  # it refuses what ASTRA could not take
+    return sys.modules["pretend_cuda"].on_host(array).numpy() if array.is_cuda else array.numpy()
+
+
 def forget_gpu():
-    for value in (*vars(choice).values(), *vars(placement).values()):
+    for value in (*vars(trust).values(), *vars(placement).values()):
         if hasattr(value, "cache_clear"):
             value.cache_clear()
 
@@ -118,14 +157,22 @@ def install(patch):
 
     def direct(kernel):
         def call(key, *arrays):
-            arrays = [np.from_dlpack(array) for array in arrays]
+            is_hosts = isinstance(arrays[0], np.ndarray)
+            arrays = [_as_array(array) for array in arrays]
             for array, shape in zip(arrays, scanners[key][0], strict=True):
                 assert (array.shape, array.dtype, array.flags.c_contiguous) == (shape, "f4", True)
                 assert max(shape) <= TEXTURE_SIDE
-            kernel(*arrays, *scanners[key][1])
+            if is_hosts:
+                _on_the_host(kernel, *arrays, *scanners[key][1])
+            else:
+                kernel(*arrays, *scanners[key][1])
 
         return call
 
+    def set_gpu_index(_, memory=0):
+        gpu.stated_bytes = memory
+
+    patch.setattr(astra, "set_gpu_index", set_gpu_index)
     patch.setattr(astra.projector3d, "create", create)
     patch.setattr(astra.experimental, "direct_FP3D", direct(_project))
     patch.setattr(astra.experimental, "direct_BP3D", direct(_back_project))

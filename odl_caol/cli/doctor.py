@@ -22,7 +22,7 @@ def _version(package: str) -> str:
 def _gpu_name() -> str:
     import astra
 
-    from odl_caol.ct.projectors.choice import has_own_kernels
+    from odl_caol.ct.run.trust import has_own_kernels
 
     return (
         astra.get_gpu_info() if has_own_kernels() else "none: a stand-in replaces ASTRA's kernels"
@@ -48,13 +48,13 @@ def _verdict(backend: str) -> tuple[bool, str]:
 
 def _device_verdict() -> tuple[str | None, bool, str]:
     """Return the GPU that ``--device auto`` tries, whether all is well, and a line on it."""
-    from odl_caol.ct.run import placement
+    from odl_caol.ct.run import placement, trust
 
     if (device := placement.candidate("auto", "auto")) is None:
         return None, True, "none: PyTorch and ASTRA do not both see a GPU"
-    if reason := placement.objection(device):
+    if reason := trust.objection(device):
         return device, False, f"FAILED: {device}: {reason}"
-    return device, True, f"ok: {device} reconstructs a small slice, stack and cone as the CPU does"
+    return device, True, f"ok: {device} reconstructs small scans of each kind as the CPU does"
 
 
 def _benchmark(places: dict[str, tuple[str, str | None]]) -> None:

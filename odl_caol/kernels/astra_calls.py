@@ -9,7 +9,8 @@ import itertools
 import math
 import threading
 import weakref
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,7 @@ TEXTURE_SIDE = 16384  # CUDA's limit, and a direct call never splits its job
 # other slice meets it. Every voxel still samples them all, so a back projection takes only as many
 # slices as waste this many samples, which is about what another call would cost.
 THIN_ROW, WASTED_SAMPLES = 0.25, 2e9
+CURRENT_GPU, ENDLESS_MEMORY = -1, 1 << 50
 Piece = tuple[slice, ...]  # slices from the top, views and cells
 
 
@@ -40,6 +42,36 @@ class GpuError(RuntimeError):
 
 def _cuts(length: int, most: int) -> list[slice]:
     return [slice(first, min(first + most, length)) for first in range(0, length, most)]
+
+
+@contextmanager
+def _whole_jobs_on(index: int | None) -> Iterator[None]:
+    """Hold ASTRA to a GPU, by default its current one, and keep it from splitting a job.
+
+    It would cut the host's arrays to fit the free memory, and on a full GPU divide by zero. Told
+    that there is no end to the memory, it fails to allocate, which is noticed.
+    """
+    import astra
+
+    # PyTorch hands out tensors of its current GPU only.
+    with LOCK, nullcontext() if index is None else on_gpu(index):
+        index = CURRENT_GPU if index is None else index
+        astra.set_gpu_index(index, memory=ENDLESS_MEMORY)
+        try:
+            yield
+        finally:
+            astra.set_gpu_index(index)
+
+
+def _guard_view(view: NDArray, has_source: bool, diagonal: float) -> NDArray:
+    """Return a view turned like this one, whose panel surely sees the volume.
+
+    For the host's arrays, ASTRA drops leading views that miss the volume from the geometry, but not
+    from the data (``reduceProjectionPart``). So a back projection begins with this view, of zeros.
+    """
+    way = view[1] - view[0] if has_source else view[0]
+    reach = 2 * diagonal * way / np.linalg.norm(way)
+    return np.stack([-reach if has_source else way, reach, *view[2:]])
 
 
 @dataclass(frozen=True)
@@ -90,14 +122,15 @@ class AstraCalls:
         self._projectors: dict[str, int] = {}
 
     def _pieces(self, slices: int) -> list[Piece]:
-        views = TEXTURE_SIDE // (slices if self._by_slice else 1)
+        views = (TEXTURE_SIDE - 1) // (slices if self._by_slice else 1)
         sizes = self.voxels[2], *self._shape[1:]
         return list(itertools.product(*map(_cuts, sizes, (slices, views, TEXTURE_SIDE))))
 
-    def _projector(self, piece: Piece) -> int:
+    def _projector(self, piece: Piece, has_guard: bool) -> int:
         import astra
 
-        if repr(piece) not in self._projectors:
+        name = repr((piece, has_guard))
+        if name not in self._projectors:
             (slices, views, cells), voxels, rows = piece, self.voxels, self._shape[0]
             vectors, count = self.scanner.vectors[views].copy(), slices.stop - slices.start
             vectors[:, 1] += vectors[:, 2] * (cells.start + cells.stop - self._shape[2]) / 2
@@ -108,6 +141,10 @@ class AstraCalls:
                 heights = (count - 1) / 2 - np.arange(count)
                 vectors[:, :, 1 - self.scanner.has_source : 2, 0] = heights[:, None]
                 voxels, rows = (count, *voxels[:2]), 1
+            vectors = vectors.reshape(-1, 4, 3)
+            if has_guard:
+                guard = _guard_view(vectors[0], self.scanner.has_source, math.hypot(*voxels))
+                vectors = np.concatenate([guard[None], vectors])
             kind = "cone_vec" if self.scanner.has_source else "parallel3d_vec"
             config = astra.astra_dict("cuda3d") | {
                 # ASTRA's x is the last axis of an array.
@@ -117,23 +154,24 @@ class AstraCalls:
                 "VolumeGeometry": astra.create_vol_geom(*voxels[1:], voxels[0]),
                 "ProjectionKernel": "default" if self.is_squared else "2d_weighting",
             }
-            self._projectors[repr(piece)] = key = astra.projector3d.create(config)
+            self._projectors[name] = key = astra.projector3d.create(config)
             weakref.finalize(self, astra.projector3d.delete, key)
-        return self._projectors[repr(piece)]
+        return self._projectors[name]
 
     def _unchecked(self, forward: bool, piece: Piece, source: Array, shape: tuple) -> Array:
         import astra.experimental
 
         xp = array_namespace(source)
         target = xp.full(shape, math.nan, dtype=xp.float32, device=source.device)
-        index = gpu_index(source.device)  # PyTorch hands out tensors of its current GPU only
-        with LOCK, nullcontext() if index is None else on_gpu(index):
-            if index is not None:
-                astra.set_gpu_index(index)
+        has_guard = not forward and not is_tensor(source)
+        if has_guard:
+            source = np.pad(source, [(0, 0), (1, 0), (0, 0)])
+        with _whole_jobs_on(gpu_index(source.device)):
+            projector = self._projector(piece, has_guard)
             if forward:
-                astra.experimental.direct_FP3D(self._projector(piece), source, target)
+                astra.experimental.direct_FP3D(projector, source, target)
             else:
-                astra.experimental.direct_BP3D(self._projector(piece), target, source)
+                astra.experimental.direct_BP3D(projector, target, source)
         return target
 
     def _call(self, forward: bool, piece: Piece, source: Array, shape: tuple) -> Array:

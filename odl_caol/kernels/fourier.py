@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from odl_caol._forks import is_inherited
 from odl_caol.kernels.runtime import in_blocks, thread_count
 
 TOLERANCE, UPSAMPLING = 1e-3, 1.25
@@ -31,7 +32,8 @@ class FourierViews:
     ) -> None:
         import finufft
 
-        (first, step, self._count), self._lock = samples, threading.Lock()
+        first, step, self._count = float(samples[0]), float(samples[1]), samples[2]
+        self._lock = threading.Lock()
         # So long a period keeps the image's repeats off the samples.
         reach = math.hypot(*shape) / 2 + max(abs(first), abs(first + step * self._count)) + 8
         self._length = scipy.fft.next_fast_len(max(math.ceil(reach / step), self._count), real=True)
@@ -51,7 +53,8 @@ class FourierViews:
         options: dict[str, Any] = {
             "eps": TOLERANCE,
             "upsampfac": UPSAMPLING,
-            "nthreads": thread_count(),
+            # Its OpenMP would wait for the threads that it had before a fork.
+            "nthreads": 1 if is_inherited("finufft") else thread_count(),
         }
         self._plan = finufft.Plan(
             2, tuple(shape), isign=-1, dtype="complex64", showwarn=0, **options

@@ -12,6 +12,8 @@ from typer.testing import CliRunner
 
 import odl_caol
 from odl_caol.cli.main import app
+from odl_caol.ct.run import trials, trust
+from odl_caol.kernels import astra_calls
 from odl_caol.kernels.footprint import Footprint
 
 RUNS = [("ep", "balanced"), ("caol", "fast"), ("caol", "balanced"), ("caol", "best")]
@@ -117,6 +119,30 @@ def test_zeros_that_are_right_are_no_failure():
     )
     assert abs(narrow.adjoint(np.eye(1, 20)).data).max() < 1e-6
     assert not wide(np.eye(90, k=85)).data.any()
+
+
+@pytest.mark.parametrize("is_fbp", [True, False])
+def test_views_that_miss_the_volume_do_not_shift_the_hosts_data(stand_in_gpu, is_fbp):
+    cpu, gpu = (trials.trial("helix", 16, is_fbp, one).error for one in ("native", "astra_cuda"))
+    assert gpu == pytest.approx(cpu, rel=0.03)
+
+
+def test_the_trials_would_notice_such_a_shift(stand_in_gpu, monkeypatch):
+    monkeypatch.setattr(astra_calls, "_guard_view", lambda view, *_: view)
+    monkeypatch.setattr(trust, "SIZES", {"helix": trials.SIZES["helix"]})
+    assert trust.objection(None).startswith("a small helix has an error")
+
+
+def test_a_full_gpu_does_not_end_a_process_without_pytorch(stand_in_gpu, monkeypatch):
+    monkeypatch.setattr(trust, "objection", lambda _: None)
+    monkeypatch.setattr(cuda_stand_in.gpu, "free_bytes", 100)
+    with pytest.warns(UserWarning, match="so the CPU will be tried"):
+        result = odl_caol.reconstruct(small_scan(), "fbp", device=None)
+    assert result.settings["backend"] == "native"
+    assert cuda_stand_in.gpu.stated_bytes == 0  # ASTRA may split its other users' jobs again
+    monkeypatch.setattr(astra_calls, "ENDLESS_MEMORY", 0)
+    with pytest.raises(cuda_stand_in.Aborted):
+        odl_caol.reconstruct(small_scan(), "fbp", device=None)
 
 
 def test_cuda_without_a_gpu_is_refused(monkeypatch):

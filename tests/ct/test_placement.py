@@ -1,6 +1,6 @@
 """What ``"auto"`` picks, and what happens when a GPU is wrong, slow or full.
 
-PyTorch's CPU device plays the GPU, with the stand-in for ASTRA.
+PyTorch pretends to have a GPU, with the stand-in for ASTRA.
 """
 
 import json
@@ -18,22 +18,20 @@ import odl_caol
 from odl_caol import reconstruct
 from odl_caol.cli.main import app
 from odl_caol.ct.methods.method import IterativeMethod
-from odl_caol.ct.run import placement, trials, workers
+from odl_caol.ct.run import placement, trials, trust, workers
 
 torch = pytest.importorskip("torch")
 
 
 @pytest.fixture
-def gpu(stand_in_gpu, monkeypatch):
+def gpu(stand_in_gpu, pretend_gpu):
     torch.set_num_threads(1)
-    monkeypatch.setattr(placement, "gpu_count", lambda: 1)
-    monkeypatch.setattr(placement, "device_name", lambda _: "cpu")
     return stand_in_gpu
 
 
 @pytest.fixture
 def trusted_gpu(gpu, monkeypatch):
-    monkeypatch.setattr(placement, "objection", lambda _: None)
+    monkeypatch.setattr(trust, "objection", lambda _: None)
 
 
 def place_of(result):
@@ -48,13 +46,13 @@ def long_stack():
 
 @pytest.mark.slow
 def test_auto_takes_a_gpu_that_passes_its_trials_and_doctor_times_it(gpu, monkeypatch):
-    assert place_of(reconstruct(small_scan(), preset="fast")) == ("astra_cuda", "cpu")
-    assert place_of(reconstruct(small_scan(), "fbp")) == ("astra_cuda", "cpu")
+    assert place_of(reconstruct(small_scan(), preset="fast")) == ("astra_cuda", "cuda:0")
+    assert place_of(reconstruct(small_scan(), "fbp")) == ("astra_cuda", "cuda:0")
     assert place_of(reconstruct(small_scan(), "fbp", backend="native")) == ("native", None)
     monkeypatch.setattr(trials, "SIZES", {"cone": (16, 16)})
     doctor = CliRunner().invoke(app, ["doctor", "--benchmark"])
     assert doctor.exit_code == 0
-    assert re.search(r"device +ok.*\nauto +astra_cuda on cpu\ngpu +none: a stand-in", doctor.output)
+    assert re.search(r"device +ok.*\nauto +astra_cuda on cuda:0\ngpu +none: a stand-in", doctor.output)
     errors = np.array(re.findall(r" s +([\d.]+)%", doctor.output), float).reshape(2, 3)
     assert np.allclose(errors, errors[:, :1], rtol=0.05)
     assert (errors[1] < errors[0]).all()
@@ -77,17 +75,18 @@ def raises(_):
 
 
 @pytest.mark.parametrize(
-    ("fault", "reason"), [(flips_volumes, "a small cone has an error"), (raises, "no kernel image")]
+    ("fault", "reason"), [(flips_volumes, "its projector disagrees"), (raises, "no kernel image")]
 )
 @pytest.mark.slow
 def test_auto_falls_back_from_a_gpu_that_differs_or_fails(gpu, monkeypatch, fault, reason):
     monkeypatch.setattr(gpu, "direct_BP3D", fault(gpu.direct_BP3D))
-    with pytest.warns(UserWarning, match=f"cpu is not used, since {reason}"):
+    with pytest.warns(UserWarning, match=f"cuda is not used, since {reason}"):
         result = reconstruct(small_scan(), preset="fast")
     assert place_of(result) == ("native", None)
+    assert placement.gpus_for("auto", "auto") == 0  # so each core gets a worker
     doctor = CliRunner().invoke(app, ["doctor"])
     assert doctor.exit_code == 1
-    assert re.search(f"astra_cuda +FAILED(.|\n)*device +FAILED: cpu: {reason}", doctor.output)
+    assert re.search(f"astra_cuda +FAILED(.|\n)*device +FAILED: cuda: {reason}", doctor.output)
 
 
 @pytest.mark.parametrize("has_pytorch", [True, False])
@@ -104,8 +103,27 @@ def test_auto_takes_a_gpu_only_for_the_jobs_that_it_is_faster_on(
     small = small_scan()
     large = small.changed(image_shape=(150, 150), pixel_size=1.5)
     assert place_of(reconstruct(small, "fbp")) == ("native", None)
-    assert place_of(reconstruct(large, "fbp")) == ("astra_cuda", "cpu" if has_pytorch else None)
+    assert place_of(reconstruct(large, "fbp")) == ("astra_cuda", "cuda:0" if has_pytorch else None)
     assert place_of(reconstruct(small, "fbp", backend="astra_cuda"))[0] == "astra_cuda"
+
+
+def test_auto_goes_on_with_the_cpu_under_a_driver_that_is_too_old_for_pytorch(gpu, monkeypatch):
+    def start():
+        raise RuntimeError("The NVIDIA driver on your system is too old.")
+
+    monkeypatch.setattr(torch.cuda, "current_device", start)
+    with pytest.warns(UserWarning, match="PyTorch cannot start it: The NVIDIA driver .* too old;"):
+        assert place_of(reconstruct(small_scan(), "fbp")) == ("native", None)
+    assert "too old" in CliRunner().invoke(app, ["doctor"]).output
+
+
+def test_the_initial_image_may_lie_on_the_gpu(trusted_gpu):
+    start = reconstruct(small_scan(), "fbp").image
+    images = [
+        reconstruct(small_scan(), initial=one, iterations=2).image
+        for one in (start, torch.asarray(start, device="cuda"))
+    ]
+    assert np.array_equal(*images)
 
 
 def test_what_pytorch_would_gain_is_said_once(stand_in_gpu, monkeypatch):
@@ -120,8 +138,8 @@ def test_what_pytorch_would_gain_is_said_once(stand_in_gpu, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "place"),
     [
-        ("", '"astra_cuda", "cpu"'),
-        ("--device CUDA:0 --backend astra_cuda", '"astra_cuda", "cpu"'),
+        ("", '"astra_cuda", "cuda:0"'),
+        ("--device CUDA:0 --backend astra_cuda", '"astra_cuda", "cuda:0"'),
         ("--device cpu", '"native"'),
     ],
 )
@@ -166,7 +184,7 @@ def test_a_full_gpu_gets_thinner_slabs(trusted_gpu, monkeypatch, kind, scheduler
     fill_beyond(monkeypatch, 17)
     with pytest.warns(UserWarning, match="out of memory, so slabs of 1[02] slices"):
         result = reconstruct(scan, preset="fast", scheduler=scheduler, progress=shares.append)
-    assert place_of(result) == ("astra_cuda", "cpu")
+    assert place_of(result) == ("astra_cuda", "cuda:0")
     assert relative(result, truth) < 1.05 * relative(expected, truth)
     assert shares == sorted(shares) and shares[-1] == 1
 

@@ -1,7 +1,7 @@
 """The geometry of 2-D scanners."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -66,6 +66,9 @@ class ScanGeometry(Shown):
         if angles.ndim != 1 or angles.size == 0:
             raise ValueError(f"angles must be a list of numbers, got the shape {angles.shape}")
         object.__setattr__(self, "angles", angles)
+        for field in fields(self):  # a NumPy scalar would turn single precision into double
+            if isinstance(value := getattr(self, field.name), np.generic):
+                object.__setattr__(self, field.name, value.item())
         whole("cells", self.cells, 2)
         positive("detector_pitch", self.detector_pitch)
         if isinstance(self.detector_offset, str):

@@ -1,34 +1,19 @@
 """Which back ends a machine offers, and the choice among them."""
 
-import subprocess
-import sys
-import warnings
-from functools import cache
-
 import odl
 from odl.applications import tomo
 from odl.applications.tomo.operators.ray_trafo import RAY_TRAFO_IMPLS
 
 from odl_caol._checks import one_of
-from odl_caol._devices import Device, device_name
+from odl_caol._devices import Device
 from odl_caol._spaces import Space
 from odl_caol.ct.geometry.odl_views import ParallelViews
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.projectors.check import BackendCheck, compare_with_native
 from odl_caol.ct.projectors.transform import RayTransform
+from odl_caol.ct.run.trust import is_trusted, obstacle
 
 BACKENDS = ("auto", "astra_cuda", "astra_cpu", "native")
-PROBE_SECONDS = 120
-_PROBE = """
-import sys, astra, astra.experimental, numpy
-if len(sys.argv) > 1:
-    astra.set_gpu_index(int(sys.argv[1]))
-scan = astra.create_proj_geom("parallel3d", 1, 1, 1, 4, [0.0])
-projector = astra.create_projector("cuda3d", scan, astra.create_vol_geom(4, 4, 1))
-volume, view = numpy.ones((1, 4, 4), "f"), numpy.zeros((1, 1, 4), "f")
-astra.experimental.direct_FP3D(projector, volume, view)
-astra.experimental.direct_BP3D(projector, volume, view)
-"""
 
 
 def available_backends() -> list[str]:
@@ -36,57 +21,21 @@ def available_backends() -> list[str]:
     return [name for name in BACKENDS[1:] if name == "native" or name in RAY_TRAFO_IMPLS]
 
 
-def has_own_kernels() -> bool:
-    """Return whether ASTRA's GPU calls are its own, and not a stand-in such as the tests use."""
-    import astra.experimental
-
-    return getattr(astra.experimental.direct_FP3D, "__module__", None) == "astra.experimental"
-
-
-@cache
-def _crash_of_gpu_call(device: str | None) -> str | None:
-    """Make a first GPU call in another process: without a usable context it kills its caller."""
-    if not has_own_kernels():
-        return None
-    command = [sys.executable, "-P", "-c", _PROBE, *(device or "").split(":")[1:]]
-    try:
-        probe = subprocess.run(command, capture_output=True, timeout=PROBE_SECONDS, check=False)
-    except (subprocess.TimeoutExpired, OSError) as error:
-        return f"a trial call did not run to its end ({type(error).__name__})"
-    if probe.returncode == 0:
-        return None
-    lines = (probe.stdout + probe.stderr).decode(errors="replace").splitlines()
-    cause = next((f" ({line.strip()})" for line in lines if "error" in line.lower()), "")
-    return f"a trial call ended its process with the status {probe.returncode}{cause}"
-
-
-@cache
-def _gpu_answers(device: str | None) -> bool:
-    try:
-        passed = check_backend("astra_cuda", device).passed
-        problem = None if passed else "it disagrees with 'native'"
-    except Exception as error:  # ASTRA raises plain Exceptions
-        problem = str(error)
-    if problem:
-        warnings.warn(f"using 'native', since astra_cuda does not work: {problem}", stacklevel=2)
-    return problem is None
-
-
 def _gpu(device: Device | None) -> str | None:
-    return None if device is None or str(device) == "cpu" else device_name(device)
+    return None if device is None or str(device) == "cpu" else str(device)
 
 
 def resolve_backend(backend: str, device: Device | None = None) -> str:
     """Return the back end that a name stands for on this machine, and on that PyTorch device."""
     available = available_backends()
     if one_of("backend", backend, BACKENDS) == "auto":
-        gpu = "astra_cuda" in available and _gpu_answers(_gpu(device))
+        gpu = "astra_cuda" in available and is_trusted(_gpu(device))
         return "astra_cuda" if gpu else "native"
     cause = None
     if backend not in available:
         cause = "no CUDA GPU answers" if "astra_cpu" in available else "ASTRA is not installed"
     elif backend == "astra_cuda":
-        cause = _crash_of_gpu_call(_gpu(device))
+        cause = obstacle(_gpu(device))
     if cause:
         raise RuntimeError(f"the backend {backend!r} is not available: {cause}. Use 'native'.")
     return backend
@@ -115,7 +64,7 @@ def ray_transform(
         a `VectorGeometry`, ODL's ``ConeBeamGeometry`` (circular or helical, flat or curved) or
         ``Parallel3dAxisGeometry``.
     backend
-        ``"auto"`` is ``"astra_cuda"`` where a GPU answers, else ``"native"``. The adjoints of
+        ``"auto"`` is ``"astra_cuda"`` where a GPU passes its trials, else ``"native"``. The adjoints of
         ``"native"`` and ``"astra_cpu"`` are exact. That of ``"astra_cuda"``, which has not yet
         run on a GPU, is close to it.
     rays_per_cell

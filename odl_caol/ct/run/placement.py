@@ -1,6 +1,5 @@
 """Where a job runs: what ``"auto"`` stands for, as a back end and as a device."""
 
-import itertools
 import math
 import warnings
 from contextlib import suppress
@@ -8,10 +7,9 @@ from functools import cache
 
 from odl_caol._devices import Device, device_name, free_memory, gpu_count
 from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.projectors.choice import available_backends, has_own_kernels, resolve_backend
-from odl_caol.ct.run.trials import SIZES, race, trial
-
-ALLOWED_DIFFERENCE = 0.05  # between the errors of a trial, as a share of them
+from odl_caol.ct.projectors.choice import available_backends, resolve_backend
+from odl_caol.ct.run.trials import SIZES, race
+from odl_caol.ct.run.trust import has_own_kernels, is_trusted
 
 
 @cache
@@ -28,7 +26,10 @@ def _pytorch_sees_a_gpu() -> bool:
 
 
 def candidate(backend: str, device: Device | None, seat: int | None = None) -> str | None:
-    """Return the named device, or the one that ``"auto"`` tries; for a worker, by its seat."""
+    """Return the named device, or the one that ``"auto"`` tries; for a worker, by its seat.
+
+    It does not start CUDA, so the name may lack its index.
+    """
     if str(device) == "auto":
         if backend not in ("auto", "astra_cuda") or "astra_cuda" not in available_backends():
             return None
@@ -36,46 +37,34 @@ def candidate(backend: str, device: Device | None, seat: int | None = None) -> s
             return None
         device = "cuda"
     if str(device) == "cuda" and seat is not None and gpu_count():
-        device = f"cuda:{seat % gpu_count()}"
-    return None if device is None else device_name(device)
+        return f"cuda:{seat % gpu_count()}"
+    return None if device is None else str(device)
+
+
+def _usable_device(backend: str, device: Device | None, seat: int | None = None) -> str | None:
+    """Return the `candidate` with its index, unless ``"auto"`` does not trust it."""
+    name = candidate(backend, device, seat)
+    if name is not None and str(device) == "auto":
+        instead = "using 'native' on the CPU" if backend == "auto" else "using the host's arrays"
+        if not is_trusted(name, instead):
+            return None
+    return name and device_name(name)
 
 
 def gpus_for(backend: str, device: Device | None) -> int:
     """Return how many devices the workers of this machine would spread over."""
-    if candidate(backend, device) is None:
+    if _usable_device(backend, device) is None:
         return 0
     return gpu_count() if str(device) in ("auto", "cuda") else 1
 
 
 def device_memory(backend: str, device: Device | None, seat: int | None, threads: int) -> float:
     """Return the bytes that each of so many threads has on its device; without one, infinity."""
-    name = candidate(backend, device, seat)
-    if name is None or (str(device) == "auto" and not _is_trusted(name)):
+    name = _usable_device(backend, device, seat)
+    if name is None:
         return math.inf
-    return free_memory(name) / math.ceil(threads / gpus_for(backend, device))
-
-
-@cache
-def objection(device: str) -> str | None:
-    """Return why a device is not to be trusted, if small scans show a reason."""
-    try:
-        resolve_backend("astra_cuda", device)
-        for (kind, (size, _)), is_fbp in itertools.product(SIZES.items(), (True, False)):
-            cpu, gpu = (
-                trial(kind, size, is_fbp, *one).error for one in [(), ("astra_cuda", device)]
-            )
-            if not abs(gpu / cpu - 1) < ALLOWED_DIFFERENCE:
-                return f"a small {kind} has an error of {gpu:.1%} there, and {cpu:.1%} on the CPU"
-    except Exception as error:  # ASTRA raises plain Exceptions
-        return str(error)
-    return None
-
-
-@cache
-def _is_trusted(device: str) -> bool:
-    if reason := objection(device):
-        warnings.warn(f"{device} is not used, since {reason}. Run 'odl-caol doctor'.", stacklevel=2)
-    return reason is None
+    devices = gpu_count() if str(device) in ("auto", "cuda") else 1
+    return free_memory(name) / math.ceil(threads / devices)
 
 
 @cache
@@ -86,8 +75,12 @@ def _wins_race(kind: str, size: int, is_fbp: bool, device: str | None) -> bool:
 def _is_faster(scan: Slab | None, is_fbp: bool, device: str | None) -> bool:
     if scan is None or not has_own_kernels():
         return True
-    kind = "cone" if scan.geometry.is_cone else "slice" if scan.grid.is_slice else "stack"
-    side = scan.grid.size ** (1 / 3) if kind == "cone" else math.sqrt(math.prod(scan.image_shape))
+    if scan.geometry.is_cone:
+        kind = "helix" if scan.geometry.is_free else "cone"
+        side = scan.grid.size ** (1 / 3)
+    else:
+        kind = "slice" if scan.grid.is_slice else "stack"
+        side = math.sqrt(math.prod(scan.image_shape))
     least, most = SIZES[kind]
     return _wins_race(kind, min(max(2 ** round(math.log2(side)), least), most), is_fbp, device)
 
@@ -96,14 +89,11 @@ def place(
     backend: str, device: Device | None, scan: Slab | None, is_fbp: bool, seat: int | None
 ) -> tuple[str, str | None]:
     """Return the back end and the device for a slab like ``scan``."""
-    name = candidate(backend, device, seat)
-    if name is not None and str(device) == "auto":
-        if _is_trusted(name) and (backend != "auto" or _is_faster(scan, is_fbp, name)):
-            return "astra_cuda", name
-        return resolve_backend("native" if backend == "auto" else backend), None
+    name = _usable_device(backend, device, seat)
+    if backend == "auto" and name is None and candidate(backend, device, seat) is not None:
+        return "native", None
     chosen = resolve_backend(backend, name)
-    if (backend, chosen, name) == ("auto", "astra_cuda", None) and not _is_faster(
-        scan, is_fbp, None
-    ):
+    is_our_choice = backend == "auto" and (name is None or str(device) == "auto")
+    if is_our_choice and chosen == "astra_cuda" and not _is_faster(scan, is_fbp, name):
         return "native", None
     return chosen, name

@@ -20,6 +20,7 @@ from odl_caol.ct.run.presets import PRESETS, SPARSE_STEPS, plain_schedule
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.filters.second_layer import with_second_layer
 from odl_caol.filters.storage import earlier_form, shipped_bank
+from odl_caol.kernels.arrays import is_tensor, to_numpy
 from odl_caol.kernels.potentials import POTENTIALS
 
 METHODS = ("caol", "ep", "fbp")
@@ -137,6 +138,8 @@ class Settings:
             whole("iterations", self.iterations, 0)
         if self.penalty is not None:
             one_of("penalty", self.penalty, POTENTIALS)
+        if is_tensor(self.initial):  # workers and records need it on the host
+            object.__setattr__(self, "initial", to_numpy(self.initial))
         if self.window is not None:
             one_of("window", self.window, WINDOWS)
         if not isinstance(self.noise_filter, bool | None):

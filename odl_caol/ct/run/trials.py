@@ -9,19 +9,22 @@ from numpy.typing import NDArray
 
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.cone import cone_for
-from odl_caol.ct.geometry.grids import ZGrid
+from odl_caol.ct.geometry.grids import ONE_SLICE, Grid, ZGrid
+from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.methods.method import FilteredBackProjection, IterativeMethod, Method
 from odl_caol.ct.methods.priors import AdaptivePrior
 from odl_caol.ct.preprocess.noise import noisy_counts
+from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.run.presets import PRESETS
 from odl_caol.ct.simulation.phantoms import random_phantom
-from odl_caol.ct.simulation.scans import line_integrals
 from odl_caol.filters.storage import shipped_bank
 from odl_caol.kernels.arrays import to_numpy
 
 WIDTH, VIEWS, PHOTONS = 256.0, 24, 3e3  # the first is in mm
 # The sides of the images. A GPU that is faster on the largest is so on any beyond.
-SIZES = {"slice": (32, 512), "stack": (24, 128), "cone": (24, 64)}
+SIZES = {"slice": (32, 512), "stack": (24, 128), "cone": (24, 64), "helix": (16, 48)}
+TURNS = 6  # of the helix, which begins and ends clear of the object
 
 
 class Outcome(NamedTuple):
@@ -31,23 +34,41 @@ class Outcome(NamedTuple):
     error: float
 
 
+def _scanner(kind: str, shape: tuple[int, ...], pixel: float) -> ScanGeometry:
+    cone = cone_for(shape, pixel, pixel, VIEWS)
+    if kind != "helix":
+        return cone if kind == "cone" else cone.mid_plane
+    angles = np.arange(TURNS * VIEWS) * 2 * np.pi / VIEWS
+    narrow = cone.with_angles(angles).with_rows(cone.rows // 3, cone.rows - cone.rows // 3)
+    return VectorGeometry.from_circle(narrow, table_feed=WIDTH / 3)
+
+
 @cache
 def _scan(kind: str, size: int) -> tuple[Slab, NDArray]:
-    count, pixel = {"slice": 1, "stack": 16, "cone": size}[kind], WIDTH / size
+    count, pixel = {"slice": 1, "stack": 16}.get(kind, size), WIDTH / size
     truth = np.array([random_phantom(size, 3 * index // count) for index in range(count)])
-    geometry = cone_for(truth.shape, pixel, pixel, VIEWS)
-    fan = geometry if kind == "cone" else geometry.mid_plane
-    counts = noisy_counts(line_integrals(truth, pixel, fan), PHOTONS).clip(1).astype("f4")
+    geometry = _scanner(kind, truth.shape, pixel)
     z_grid = ZGrid(count, pixel) if count > 1 else None
-    grid = {"image_shape": (size, size), "pixel_size": pixel, "z_grid": z_grid}
-    scan = Slab(np.log(PHOTONS / counts), fan, weights=counts, **grid)  # type: ignore[arg-type]
-    return scan.changed(typical_row=scan.slices()[len(counts) // 2]), truth
+    grid = Grid((size, size), pixel, z_grid or ONE_SLICE)
+    projector = Projectors(geometry, getattr(geometry, "rows", count), grid).of_views(0, 1)
+    line_integrals = projector(grid.to_odl(truth).copy()).data
+    counts = noisy_counts(line_integrals, PHOTONS).clip(1).astype("f4")
+    scan = Slab(
+        np.log(PHOTONS / counts),
+        geometry,
+        weights=counts,
+        image_shape=grid.shape,
+        pixel_size=pixel,
+        z_grid=z_grid,
+    )
+    row = scan.slices()[len(counts) // 2]
+    return scan.changed(typical_row=row), truth
 
 
 def trial(
     kind: str, size: int, is_fbp: bool, backend: str = "native", device: str | None = None
 ) -> Outcome:
-    """Reconstruct a ``"slice"``, ``"stack"`` or ``"cone"`` by FBP, or with trained filters."""
+    """Reconstruct a ``"slice"``, ``"stack"``, ``"cone"`` or ``"helix"`` by FBP, or with filters."""
     scan, truth = _scan(kind, size)
     method: Method = FilteredBackProjection(None, backend, device)
     if not is_fbp:
