@@ -105,7 +105,8 @@ def _fixed_filters(fixed: Any, start: FilterBank) -> NDArray | None:
 
 
 def _image_digest(image: Array) -> int:
-    return int(fingerprint(to_numpy(image)), 16)
+    masks = [image.mask] if np.ma.isMaskedArray(image) else []
+    return int(fingerprint(to_numpy(image), *masks), 16)
 
 
 def _refuse_senseless(
@@ -155,7 +156,8 @@ def learn_filters(
     images
         One signal, a list of them (of any sizes), or a stack: a NumPy, Dask, HDF5 or Zarr array,
         a memory map, PyTorch tensors or ODL elements. They may have any dimension and be complex.
-        They are used as given, in their own precision.
+        They are used as given, in their own precision. Of a masked array, each patch that holds a
+        masked pixel is left out.
     filter_shape, num_filters
         Default: those of ``init`` if it is a bank, else (7, 7) and as many filters as taps.
     alpha

@@ -1,6 +1,7 @@
 """The layered network of the paper's Appendix A: convolve, threshold, pool, and again."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -245,6 +246,8 @@ def learn_layers(
 
     with single_threaded_blas():
         training = TrainingSet(images, checked_shape(layers[0].filter_shape), boundary)
+        if training.masked_patches:
+            warnings.warn("learn_layers takes masked pixels for zeros", stacklevel=2)
         stages: list[_Stage] = []
         for layer in layers:
             stages.append(_Stage(layer, stages[-1] if stages else None, training, start))

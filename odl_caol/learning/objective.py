@@ -15,8 +15,8 @@ from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.functionals.sparsity import L0Norm
 from odl_caol.kernels.arrays import Array, double_sum, like, to_numpy
 from odl_caol.kernels.codes import CodeMap
-from odl_caol.kernels.sweeps import convolve, correlate, sweep
-from odl_caol.learning.training_set import TrainingSet
+from odl_caol.kernels.sweeps import correlate
+from odl_caol.learning.training_set import TrainingSet, sweep_usable, usable_patches
 from odl_caol.solvers.bpegm import Block
 from odl_caol.solvers.majorizers import MatrixMajorizer
 
@@ -32,7 +32,7 @@ def squared_distance(space: Space, target: Callable[[], NDArray]) -> SmoothFunct
 
 def _correlation_and_cost(kernels: NDArray, alpha: float, boundary: str, image: Array) -> NDArray:
     code_map = CodeMap("threshold", math.sqrt(2 * alpha))
-    result = sweep(image, kernels, boundary, ("cost", "correlation"), code_map)
+    result = sweep_usable(image, kernels, boundary, ("cost", "correlation"), code_map)
     return np.append(result.correlation, result.cost)
 
 
@@ -101,25 +101,28 @@ class StoredCodes:
     def _responses(self) -> NDArray:
         kernels, boundary = self._filters.data, self._training.boundary
         if self._point is None or not np.array_equal(self._point, kernels):
-            parts = [to_numpy(convolve(image, kernels, boundary)) for image in self._training]
+            parts = [
+                to_numpy(sweep_usable(image, kernels, boundary, ("codes",), CodeMap()).codes)
+                for image in self._training
+            ]
             self._cached = np.concatenate(
                 [part.reshape(len(kernels), -1) for part in parts], axis=1
             )
             self._point = kernels.copy()
         return self._cached
 
+    def _correlation(self, image: Array, codes: NDArray) -> NDArray:
+        shape, boundary = self._training.filter_shape, self._training.boundary
+        if (usable := usable_patches(image, shape, boundary)) is not None:
+            image, codes = image.data, usable * codes
+        return correlate(image, like(codes, image), shape, boundary)
+
     def filter_smooth(self) -> SmoothFunctional:
         """Return the filter block's ``f`` at the current codes."""
         training, space = self._training, self._filters.space
         pairs = zip(training, np.split(self.codes.data, self._edges, axis=1), strict=True)
         correlation = sum(
-            correlate(
-                image,
-                like(codes.reshape(-1, *image.shape), image),
-                training.filter_shape,
-                training.boundary,
-            )
-            for image, codes in pairs
+            self._correlation(image, codes.reshape(-1, *image.shape)) for image, codes in pairs
         )
         target = element_of(space, correlation)
 

@@ -19,7 +19,7 @@ from odl_caol.kernels.runtime import single_threaded_blas
 from odl_caol.learning import statistics
 from odl_caol.learning.caol import LearningResult, filter_element, learning_result, starting_bank
 from odl_caol.learning.objective import ExactCodes, threshold_sweep
-from odl_caol.learning.training_set import TrainingSet
+from odl_caol.learning.training_set import TrainingSet, usable_patches
 from odl_caol.solvers.bpegm import Block, bpegm
 from odl_caol.solvers.majorizers import MatrixMajorizer
 
@@ -28,11 +28,14 @@ def _patch_matrix(training: TrainingSet) -> NDArray:
     shape = (math.prod(training.filter_shape), training.pixels)
     fits_in_memory("storing all patches", 3.5 * math.prod(shape) * training.dtype.itemsize)
     patches, start = np.empty(shape, training.dtype), 0
-    for image in map(to_numpy, training):
-        padded = pad(image, training.filter_shape, training.boundary)
+    for image in training:
+        padded = pad(to_numpy(image), training.filter_shape, training.boundary)
+        size = math.prod(image.shape)
         for tap, window in enumerate(tap_windows(image.shape, training.filter_shape)):
-            patches[tap, start : start + image.size] = padded[window].ravel()
-        start += image.size
+            patches[tap, start : start + size] = padded[window].ravel()
+        if (usable := usable_patches(image, training.filter_shape, training.boundary)) is not None:
+            patches[:, start : start + size] *= usable.ravel()
+        start += size
     return patches
 
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from odl_caol._checks import one_of
 from odl_caol.filters.starts import checked_shape
 from odl_caol.kernels.arrays import Array, to_numpy
-from odl_caol.kernels.sweeps import sweep
-from odl_caol.learning.training_set import TrainingSet
+from odl_caol.kernels.codes import CodeMap
+from odl_caol.learning.training_set import TrainingSet, sweep_usable
 
 MAJORIZERS = ("exact", "diagonal", "scaled-identity", "lipschitz")
 DIFFERENCE_QUANTILE = 0.95
@@ -22,7 +22,7 @@ BINS_PER_OCTAVE, OCTAVES = 64, 128
 
 def normal_product(kernels: NDArray, boundary: str, image: Array) -> NDArray:
     """Return ``Psi^H Psi d_k`` for one image, a row a filter."""
-    product = sweep(image, kernels, boundary, ("correlation",)).correlation
+    product = sweep_usable(image, kernels, boundary, ("correlation",), CodeMap()).correlation
     return product.reshape(len(kernels), -1)
 
 
@@ -69,12 +69,12 @@ def filter_majorizer(
 
 
 def _difference_histogram(image: Array) -> NDArray:
-    pixels = to_numpy(image)
+    pixels = image if np.ma.isMaskedArray(image) else to_numpy(image)
     counts = np.zeros(2 * OCTAVES * BINS_PER_OCTAVE)
     for axis in range(pixels.ndim):
-        sizes = np.abs(np.diff(pixels, axis=axis))
+        sizes = np.ma.compressed(np.abs(np.diff(pixels, axis=axis)))
         # Differences at the level of rounding are no edges.
-        sizes = sizes[sizes > 1e-6 * np.abs(pixels).max()]
+        sizes = sizes[sizes > 1e-6 * np.abs(np.ma.getdata(pixels)).max()]
         bins = (np.log2(sizes, dtype=np.float64) + OCTAVES) * BINS_PER_OCTAVE
         counts += np.bincount(bins.clip(0, len(counts) - 1).astype(int), minlength=len(counts))
     return counts

@@ -4,16 +4,20 @@ import math
 import operator
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odl_caol._checks import finite, floating, optional_module
 from odl_caol._spaces import array_of
 from odl_caol.filters.bank import check_fit
 from odl_caol.kernels.arrays import Array, is_tensor, to_numpy
+from odl_caol.kernels.codes import CodeMap, Sweep
 from odl_caol.kernels.runtime import split_range, thread_count, thread_map
+from odl_caol.kernels.sweeps import convolve, sweep
 
 SHARD_BYTES = 64e6
 PARTIAL_SUMS = 64
@@ -27,7 +31,28 @@ def _dtype(image: Any) -> np.dtype:
 def _load(image: Any, dtype: np.dtype) -> Array:
     if is_tensor(image):
         return image.detach().to(getattr(sys.modules["torch"], dtype.name))
+    image = image.compute() if hasattr(image, "dask") else image
+    if np.ma.is_masked(image):
+        return np.ma.array(_load(image.filled(0), dtype), mask=image.mask)
     return np.asarray(image, dtype, order="C")
+
+
+def usable_patches(image: Array, filter_shape: tuple[int, ...], boundary: str) -> NDArray | None:
+    """Return 1 where a filter covers no masked pixel, and else 0; or None if none is masked."""
+    if not np.ma.isMaskedArray(image):
+        return None
+    covered = convolve(image.mask.astype(np.float32), np.ones((1, *filter_shape)), boundary)[0]
+    return (covered == 0).astype(image.real.dtype)
+
+
+def sweep_usable(
+    image: Array, kernels: NDArray, boundary: str, want: tuple[str, ...], code_map: CodeMap
+) -> Sweep:
+    """Return the `sweep` of a training image, in which only its `usable_patches` have codes."""
+    usable = usable_patches(image, kernels.shape[1:], boundary)
+    if usable is not None:
+        image, code_map = image.data, replace(code_map, pixel_weights=usable)
+    return sweep(image, kernels, boundary, want, code_map)
 
 
 def _shard_sum(function: Callable[[Array], Any], dtype: np.dtype, images: Any) -> Any:
@@ -43,15 +68,19 @@ def _shard_sum(function: Callable[[Array], Any], dtype: np.dtype, images: Any) -
     return reduce(operator.add, mapper(run, spans))
 
 
-def _is_faulty(image: Array) -> int:
-    return int(not bool((image.isfinite() if is_tensor(image) else np.isfinite(image)).all()))
+def _census(filter_shape: tuple[int, ...], boundary: str, image: Array) -> NDArray:
+    """Return whether an image holds NaN or infinity, and how many patches its mask takes."""
+    is_finite = image.isfinite() if is_tensor(image) else np.isfinite(to_numpy(image))
+    usable = usable_patches(image, filter_shape, boundary)
+    return np.array([not is_finite.all(), 0 if usable is None else np.sum(usable == 0)])
 
 
 class TrainingSet:
     """Images in a list or along the first axis of any array, in memory or not.
 
     A memory map, an HDF5 or Zarr data set is read image by image. A Dask array, or any set if
-    ``scheduler`` is given, is cut into shards whose sums Dask computes.
+    ``scheduler`` is given, is cut into shards whose sums Dask computes. A masked array stays one,
+    with zeros under its mask.
     """
 
     def __init__(
@@ -67,7 +96,10 @@ class TrainingSet:
             dtypes = [_dtype(images)]
             self._images: Any = images
         else:
-            self._images = [i if hasattr(i, "chunks") else array_of(i) for i in images]
+            self._images = [
+                image if hasattr(image, "chunks") or np.ma.isMaskedArray(image) else array_of(image)
+                for image in images
+            ]
             self.shapes = [tuple(image.shape) for image in self._images]
             dtypes = [_dtype(image) for image in self._images]
         if not self.shapes:
@@ -79,9 +111,14 @@ class TrainingSet:
         self._scheduler = scheduler
         distributed = scheduler is not None or hasattr(images, "dask")
         self._shards = self._dask_shards() if distributed else None
-        if self.sum(_is_faulty):
+        faulty, self.masked_patches = self.sum(partial(_census, filter_shape, boundary)).tolist()
+        if faulty:
             for index, image in enumerate(self):
                 finite(f"image {index}", to_numpy(image))
+        if self.masked_patches == self.pixels:
+            raise ValueError(
+                f"the masks leave no whole patch of the shape {filter_shape}: take smaller filters"
+            )
 
     def __len__(self) -> int:
         return len(self.shapes)

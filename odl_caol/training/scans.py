@@ -38,9 +38,9 @@ from odl_caol.ct.simulation.lesions import add_lesions
 from odl_caol.ct.simulation.metrics import match_grid
 from odl_caol.ct.simulation.scans import line_integrals
 from odl_caol.filters.bank import FilterBank, as_bank
+from odl_caol.inverse.problem import plain_least_squares
 from odl_caol.learning.task_driven import TaskExample, TaskResult, train_for_task
 from odl_caol.operators.resampling import area_resample
-from odl_caol.recovery import plain_least_squares
 from odl_caol.training.adaptive import CONTRAST, RELEASED_CONTRAST, train_adaptive
 
 # In floats a pixel of the internal grid: what each example keeps, and one visit needs a filter.
@@ -161,6 +161,9 @@ def train_on_scans(
     pixels = [math.prod(scan.image_shape) * factor**2 for scan, _ in pairs]
     size = 4 * (FLOATS_KEPT * sum(pixels) + FLOATS_PER_FILTER * count * max(pixels, default=0))
     fits_in_memory(f"training on {len(pairs)} scans", size)
+    pairs = list(pairs)
+    if any(np.ma.is_masked(truth) for _, truth in pairs):
+        warnings.warn("the masks of the true images are ignored: a scan sees all", stacklevel=2)
     pairs = [(scan, finite("the true image", truth, real=True)) for scan, truth in pairs]
     for number, (scan, truth) in enumerate(pairs):
         rays = digested(scan.sinogram, scan.weights, scan.geometry.angles)
