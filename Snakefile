@@ -12,6 +12,7 @@ validate(config, "workflow/schemas/config.schema.yaml")
 report: "workflow/report.rst"
 
 
+include: "workflow/rules/additions.smk"
 include: "workflow/rules/common.smk"
 include: "workflow/rules/learning.smk"
 include: "workflow/rules/ct.smk"

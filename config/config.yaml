@@ -45,6 +45,10 @@ learning:
   ct2_7x7: {<<: *ct2, filter_shape: [7, 7], alpha: 1.0e-4}
   ct2_transform: {set: ct2, model: square-transform, init: dct, filter_shape: [8, 8], alpha: 1.0e-4, max_iterations: 200}
 
+# Folders of your own images, as NAME: FOLDER. Each gets the learning run and the method own_NAME,
+# whose filters join those of `balanced`. A run above may also name one as its `set`.
+training_sets: {}
+
 # Table 1 is measured on the last count, table 2 on each.
 scaling: {images: [10, 20, 40], size: 512, iterations: 3}
 
@@ -54,6 +58,9 @@ chest_slices: [0, 1, 2, 3, 4, 5, 6, 7, 8]
 
 # Other views and doses, as IMAGE_VIEWS_PHOTONS_SEED, and two scans made by others.
 other_scans: [xcat_60_1e5_0, xcat_246_1e5_0, xcat_123_1e4_0, dose10000, tb]
+# The table under LoDoPaB-CT's protocol is of the chest slices. With the `folder` of that data set,
+# it is also of these samples of a part.
+lodopab: {folder: null, part: test, samples: [0, 1, 2, 3]}
 # The published scans whose unused views are predicted.
 measured: [rods, tooth, wood, imat, tb, cylinder]
 # Steps of (P3) on all views in the figure of errors against iterations.
@@ -61,7 +68,8 @@ long_runs: {momentum: 600, printed: 2000}
 
 # `settings` go to reconstruct. The parameters under `search` are tuned for RMSE, on the XCIST
 # phantom unless `tuned_on: itself`, with `evaluations` runs. They start from the package's rules,
-# which were fitted on validation data.
+# which were fitted on validation data. A method that you add gets a place in the tables of the XCAT
+# slice, the chests, the other scans and LoDoPaB-CT.
 evaluations: {paper: 16, ablation: 5, oracle: 9}
 methods:
   # The paper's models, with its weights. (P3) starts from the best EP, and takes 54 steps with momentum.
@@ -96,8 +104,11 @@ methods:
   # A sharp phantom gains most from tuning, so it gets the longer search.
   oracle_xcat: {label: EP tuned on this slice, effort: paper, tuned_on: itself, settings: {method: ep}, search: [beta, delta, model_error]}
 
+  # Isotropic total variation, whose corner is rounded by a threshold that is tuned too.
+  tv: {label: Tuned TV, effort: paper, total_variation: true, search: [strength, alpha, model_error]}
+
   # What each part adds.
-  ablation_ep: {label: EP tuned on XCIST, effort: paper, settings: {method: ep}, search: [beta, delta, model_error]}
+  ablation_ep: {label: Tuned EP, effort: paper, settings: {method: ep}, search: [beta, delta, model_error]}
   ablation_log:
     label: "CAOL 5 x 5, log penalty, finer grid"
     effort: ablation

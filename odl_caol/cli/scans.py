@@ -354,7 +354,7 @@ def compare(
     ] = False,
     scale: Annotated[float, Option(help="Multiplies the reference, after --units.")] = 1.0,
 ) -> None:
-    """Print the RMSE, relative error and SSIM within a centred circle.
+    """Print the RMSE, relative error, SSIM and PSNR within a centred circle.
 
     The options --units and --key describe the reference.
     """
@@ -364,4 +364,5 @@ def compare(
     typer.echo(f"RMSE {result.rmse_hu:.2f} HU")
     typer.echo(f"relative error {result.relative_error:.4f}")
     typer.echo(f"SSIM {result.ssim:.4f}")
+    typer.echo(f"PSNR {result.psnr:.2f} dB")
     typer.echo(f"over {result.pixels} pixels")

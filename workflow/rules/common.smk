@@ -1,10 +1,10 @@
 import hashlib
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
 OUT, WORK = Path(config["output"]), Path(config["work"])
 ENV = "../envs/odl_caol.yaml"
-METHODS = config["methods"]
 GPUS = int(config["backend"] == "astra_cuda")
 STYLE = "workflow/scripts/matplotlibrc"
 
@@ -20,36 +20,58 @@ CODE = digest_of("*.py", "*.toml")
 SHIPPED_BANKS = digest_of("*.npz")
 
 # A scan is IMAGE_VIEWS_PHOTONS_SEED, with _discs for added lesions, or a measured one.
-VALIDATION = "xcist_123_1e5_0"
+VALIDATION, LODOPAB_VALIDATION = "xcist_123_1e5_0", "lodopab_abdomen5"
 DRAWS = [f"xcat_123_1e5_{seed}" for seed in range(config["draws"])]
 CHEST = [f"chest{index}_123_1e5_0" for index in config["chest_slices"]]
 HARDER = config["other_scans"]
+LODOPAB = [f"lodopab_chest{index}" for index in config["chest_slices"]]
+if config["lodopab"]["folder"]:
+    LODOPAB += expand(
+        "lodopab_{part}{samples}",
+        part=config["lodopab"]["part"],
+        samples=config["lodopab"]["samples"],
+    )
 SHOWN = [DRAWS[0], CHEST[len(CHEST) // 2]]
 
 PAPER_METHODS = ["fbp", "ep", "ep_delta", "caol5", "caol7", "dct7", "transform"]
 PRESETS = ["paper", "fast", "balanced", "best"]
 ABLATION = [name for name in METHODS if name.startswith("ablation_")]
 HELD_OUT_METHODS = ["default_fbp", "default_ep", *PRESETS]
+LODOPAB_METHODS = ["default_fbp", "ablation_ep", "tv", "balanced", "best"]
+OWN_PLACE = [*PAPER_METHODS, *HELD_OUT_METHODS, *ABLATION, "oracle_ep", "oracle_xcat"]
+# Tuned TV, and whatever the config adds.
+FURTHER = [name for name in METHODS if name not in OWN_PLACE]
+for name in FURTHER:
+    if [one["label"] for one in METHODS.values()].count(METHODS[name]["label"]) > 1:
+        refuse(f"methods.{name}.label", "another method has it too")
+    if "settings" in METHODS[name]:
+        check_settings(name)
+CHEST_METHODS = ["oracle_ep", "paper", "balanced", "best", *FURTHER]
 RUNS = {
     "paper": [(method, scan) for method in PAPER_METHODS for scan in DRAWS],
     "ours": [
         *(
             (method, scan)
-            for method in ["default_ep", *ABLATION, "oracle_xcat", *PRESETS]
+            for method in ["default_ep", *ABLATION, "oracle_xcat", *PRESETS, *FURTHER]
             for scan in DRAWS
         ),
+        *((method, scan) for method in CHEST_METHODS for scan in CHEST),
         *(
             (method, scan)
-            for method in ["oracle_ep", "paper", "balanced", "best"]
-            for scan in CHEST
+            for method in ["default_ep", "balanced", "best", *FURTHER]
+            for scan in HARDER
         ),
-        *((m, scan) for m in ["default_ep", "balanced", "best"] for scan in HARDER),
         *(
             (method, scan + discs)
             for method in ["default_ep", *PRESETS]
             for scan in SHOWN
             for discs in ["", "_discs"]
         ),
+    ],
+    "lodopab": [
+        (method, scan)
+        for method in dict.fromkeys([*LODOPAB_METHODS, *FURTHER])
+        for scan in LODOPAB
     ],
 }
 
@@ -98,22 +120,33 @@ OUR_TABLES = expand(
 wildcard_constraints:
     run=r"\w+",
     method=r"\w+",
-    scan=r"\w+",
+    scan=r"[\w.+-]+",
 
 
 def download_of(name):
     """Return the record of the downloads that a training set or a scan needs."""
-    groups = {"ct1": "xcat", "ct2": "xcat"}
-    image = (
-        name.split("_")[0].rstrip("012345678")
-        if "chest" in name
-        else name.split("_")[0]
-    )
-    return WORK / "downloads" / f"{groups.get(image, image)}.txt"
+    image = name.removeprefix("lodopab_").split("_")[0]
+    group = re.sub(r"^(chest|abdomen)\d+$", r"\1", re.sub(r"^ct\d$", "xcat", image))
+    return WORK / "downloads" / f"{group}.txt"
+
+
+def scan_sources(wildcards):
+    """Return the files of a sample of LoDoPaB-CT, and for any other scan its download."""
+    part = config["lodopab"]["part"]
+    if sample := re.fullmatch(rf"lodopab_{part}(\d+)", wildcards.scan):
+        folder, number = Path(config["lodopab"]["folder"]), int(sample[1]) // 128
+        kinds = "observation", "ground_truth"
+        return [folder / f"{kind}_{part}_{number:03}.hdf5" for kind in kinds]
+    return download_of(wildcards.scan)
+
+
+def training_images(wildcards):
+    name = learning_options(wildcards)["set"]
+    return OWN_IMAGES.get(name) or WORK / "sets" / f"{name}.npy"
 
 
 def learning_options(wildcards):
-    options = {**config["learning_defaults"], **config["learning"][wildcards.run]}
+    options = {**config["learning_defaults"], **LEARNING[wildcards.run]}
     options |= config["learning_overrides"]
     if config["iteration_cap"]:
         options["max_iterations"] = min(
@@ -162,7 +195,8 @@ def method_inputs(wildcards):
 
 def chosen_parameters(wildcards):
     method = METHODS[wildcards.method]
-    scan = wildcards.scan if method.get("tuned_on") == "itself" else VALIDATION
+    scan = LODOPAB_VALIDATION if wildcards.scan.startswith("lodopab") else VALIDATION
+    scan = wildcards.scan if method.get("tuned_on") == "itself" else scan
     return (
         [WORK / "chosen" / wildcards.method / f"{scan}.json"]
         if "search" in method

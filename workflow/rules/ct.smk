@@ -1,6 +1,6 @@
 rule simulate:
     input:
-        lambda wildcards: download_of(wildcards.scan),
+        scan_sources,
     output:
         scan=WORK / "scans" / "{scan}.toml",
         sinogram=WORK / "scans" / "{scan}.sinogram.npy",

@@ -161,15 +161,35 @@ rule tabulate:
     params:
         harder=HARDER,
         draws=DRAWS,
+        chest=CHEST,
+        chest_methods=CHEST_METHODS,
         labels={name: method["label"] for name, method in METHODS.items()},
     script:
         "../scripts/tabulate_results.py"
 
 
+rule tabulate_lodopab:
+    input:
+        WORK / "errors_lodopab.csv",
+    output:
+        table_files("ours_lodopab"),
+    log:
+        WORK / "logs" / "tabulate_lodopab.log",
+    benchmark:
+        WORK / "benchmarks" / "tabulate_lodopab.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+    script:
+        "../scripts/tabulate_lodopab.py"
+
+
 rule summarize:
     input:
-        runs=expand(WORK / "banks" / "{run}.json", run=config["learning"]),
-        tables=rules.tabulate.output,
+        runs=expand(WORK / "banks" / "{run}.json", run=LEARNING),
+        tables=[*rules.tabulate.output, *rules.tabulate_lodopab.output],
         chosen=expand(
             WORK / "chosen" / "{method}" / f"{VALIDATION}.json",
             method=PAPER_METHODS[1:],

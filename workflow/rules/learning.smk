@@ -45,7 +45,7 @@ rule prepare:
 
 rule learn:
     input:
-        lambda wildcards: WORK / "sets" / f"{learning_options(wildcards)['set']}.npy",
+        training_images,
     output:
         bank=WORK / "banks" / "{run}.npz",
         record=WORK / "banks" / "{run}.json",
@@ -60,6 +60,7 @@ rule learn:
         mem_mb=1500,
     params:
         options=learning_options,
+        own_sets=list(OWN_IMAGES),
         code=CODE,
     script:
         "../scripts/learn.py"

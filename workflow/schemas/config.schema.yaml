@@ -1,16 +1,17 @@
 $schema: https://json-schema.org/draft/2020-12/schema
 type: object
 additionalProperties: false
-required: [output, work, downloads, backend, binning, iteration_cap, learning_defaults, learning_overrides, learning, scaling, draws, chest_slices, other_scans, measured, long_runs, evaluations, methods]
+required: [output, work, downloads, backend, binning, iteration_cap, learning_defaults, learning_overrides, learning, training_sets, scaling, draws, chest_slices, other_scans, lodopab, measured, long_runs, evaluations, methods]
 $defs:
   count: {type: integer, minimum: 1}
   positive: {type: number, exclusiveMinimum: 0}
   folder: {type: string, minLength: 1}
+  name: {pattern: "^[A-Za-z0-9_]+$"}
   learning:
     type: object
     additionalProperties: false
     properties:
-      set: {enum: [fruit, city, ct1, ct2]}
+      set: {type: string}
       model: {enum: [caol, square-transform, patch-frame]}
       init: {enum: [dct, framelet, random]}
       seed: {type: integer, minimum: 0}
@@ -37,7 +38,12 @@ properties:
   learning_overrides: {$ref: "#/$defs/learning"}
   learning:
     type: object
+    propertyNames: {$ref: "#/$defs/name"}
     additionalProperties: {$ref: "#/$defs/learning", required: [set]}
+  training_sets:
+    type: object
+    propertyNames: {$ref: "#/$defs/name", not: {enum: [fruit, city, ct1, ct2]}}
+    additionalProperties: {$ref: "#/$defs/folder"}
   scaling:
     type: object
     additionalProperties: false
@@ -49,6 +55,14 @@ properties:
   draws: {$ref: "#/$defs/count"}
   chest_slices: {type: array, items: {type: integer, minimum: 0, maximum: 8}, minItems: 1, uniqueItems: true}
   other_scans: {type: array, items: {type: string}, minItems: 1}
+  lodopab:
+    type: object
+    additionalProperties: false
+    required: [folder, part, samples]
+    properties:
+      folder: {type: [string, "null"]}
+      part: {enum: [train, validation, test]}
+      samples: {type: array, items: {type: integer, minimum: 0}, minItems: 1, uniqueItems: true}
   measured: {type: array, items: {enum: [rods, rock, tooth, wood, imat, tb, cylinder]}, minItems: 1, uniqueItems: true}
   long_runs:
     type: object
@@ -61,6 +75,7 @@ properties:
     patternProperties: {"^(paper|ablation|oracle)$": {$ref: "#/$defs/count"}}
   methods:
     type: object
+    propertyNames: {$ref: "#/$defs/name"}
     additionalProperties:
       type: object
       additionalProperties: false
@@ -72,8 +87,13 @@ properties:
         tuned_on: {enum: [xcist, itself]}
         bank: {type: string}
         dct: {$ref: "#/$defs/count"}
+        total_variation: {const: true}
         start: {type: string}
-        search: {type: array, items: {enum: [beta, delta, gamma, alpha, model_error]}, minItems: 1, uniqueItems: true}
+        search: {type: array, items: {enum: [strength, beta, delta, gamma, alpha, model_error]}, minItems: 1, uniqueItems: true}
         settings:
           type: object
-          propertyNames: {enum: [method, preset, filters, strength, beta, delta, gamma, alpha, penalty, refinement, iterations, momentum, model_error, cutoff]}
+          propertyNames: {enum: [method, preset, filters, strength, beta, delta, gamma, alpha, penalty, refinement, iterations, momentum, model_error, cutoff, window, noise_filter, corrections]}
+          properties:
+            method: {enum: [caol, ep, fbp]}
+            preset: {enum: [fast, balanced, best, paper]}
+            penalty: {enum: [l0, log, hyperbola]}

@@ -10,7 +10,7 @@ log_to(snakemake)
 scan, truth = odl_caol.load_scan(snakemake.input.scan), np.load(snakemake.input.truth)
 settings, names = reconstruction_settings(snakemake), snakemake.params.method["search"]
 by_rule = odl_caol.reconstruct(scan, **{**settings, "iterations": 0}).settings["parameters"]
-first = {name: by_rule[name] for name in names}
+first = {name: by_rule.get(name, 1.0) for name in names}
 axes, power = np.eye(len(first)), 2 if "alpha" in first else 1
 if len(first) > 1:  # errors change slowly while weight times threshold stays put
     axes[:2, :2] = [[0.5, 1.0], [0.25 * power, -power]]

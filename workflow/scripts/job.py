@@ -15,6 +15,15 @@ sys.modules["torch"] = None
 importlib.import_module("odl")
 del sys.modules["torch"]
 
+# The gradient's length under the hyperbola. Its two factors make the search begin near EP's rule.
+TOTAL_VARIATION = odl_caol.FilterBank(
+    [[[1.0, -1], [0, 0]], [[1, 0], [-1, 0]]],
+    mixing=[[1, 1]],
+    weights=[0.5],
+    thresholds=[2.8],
+    penalty="hyperbola",
+)
+
 
 def log_to(job: Any) -> None:
     """Send the job's prints to its log; errors stay on the terminal."""
@@ -43,6 +52,8 @@ def reconstruction_settings(job: Any) -> dict[str, Any]:
         settings["filters"] = odl_caol.load_filters(job.input.bank[0])
     if "dct" in job.params.method:
         settings["filters"] = odl_caol.dct_bank([job.params.method["dct"]] * 2)
+    if "total_variation" in job.params.method:
+        settings["filters"] = TOTAL_VARIATION
     if job.input.start:
         settings["initial"] = np.load(job.input.start[0])
     return settings

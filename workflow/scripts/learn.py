@@ -13,8 +13,13 @@ LEARNERS = {
 
 log_to(snakemake)
 options = dict(snakemake.params.options)
-del options["set"]
-images, model, first_costs = np.load(snakemake.input[0]), options.pop("model", "caol"), []
+model, first_costs = options.pop("model", "caol"), []
+if options.pop("set") in snakemake.params.own_sets:
+    images = odl_caol.load_images(snakemake.input)
+    largest = max(abs(image).max() for image in images) or 1
+    images = [image / largest for image in images]  # as in the paper's sets, which alpha is for
+else:
+    images = np.load(snakemake.input[0])
 if model != "caol":
     del options["tolerance"]
     options.pop("accelerate", None)

@@ -23,7 +23,9 @@ files = zip(snakemake.params.runs, snakemake.input.images, snakemake.input.truth
 arrays = {tuple(run): (np.load(image), np.load(truth)) for run, image, truth in files}
 rows = []
 for (method, scan, label), (image, truth) in arrays.items():
-    row = {"method": method, "scan": scan, "label": label, **asdict(odl_caol.compare(image, truth))}
+    radius = len(truth) if scan.startswith("lodopab") else None  # that protocol has all pixels
+    comparison = odl_caol.compare(image, truth, radius)
+    row = {"method": method, "scan": scan, "label": label, **asdict(comparison)}
     row["edge_steepness"] = edge_steepness(image, truth)
     if scan.endswith("_discs"):
         plain_image, plain_truth = arrays[method, scan.removesuffix("_discs"), label]

@@ -1,7 +1,9 @@
 """Write a scan and its true image."""
 
+import re
 from dataclasses import replace
 
+import lodopab
 import numpy as np
 from job import log_to
 
@@ -24,13 +26,25 @@ def simulated(image: str, views: str, photons: str, seed: str) -> tuple[Scan, np
     return scan, picture.pixels
 
 
+def under_lodopabs_protocol(source: str, number: str) -> tuple[Scan, np.ndarray]:
+    if source not in ("chest", "abdomen"):
+        return lodopab.published(*snakemake.input, int(number))
+    picture = datasets.clinical_slices(source, [int(number)], folder)[0]
+    return lodopab.simulated(picture.pixels, seed=int(number))
+
+
 log_to(snakemake)
 name, folder, binning = snakemake.wildcards.scan, snakemake.params.folder, snakemake.params.binning
 parts = name.removesuffix("_discs").split("_")
-scan, truth = simulated(*parts) if len(parts) > 1 else datasets.sparse_measured_scan(name, folder)
+if parts[0] == "lodopab":
+    scan, truth = under_lodopabs_protocol(*re.fullmatch(r"(\D+)(\d+)", parts[1]).groups())
+elif len(parts) > 1:
+    scan, truth = simulated(*parts)
+else:
+    scan, truth = datasets.sparse_measured_scan(name, folder)
 truth = odl_caol.match_grid(truth, scan.image_shape)
 if binning > 1:
-    factor = next(f for f in range(binning, len(truth)) if len(truth) % f == 0)
+    factor = next((f for f in range(binning, 12) if len(truth) % f == 0), 2)  # 362 has no other
     truth = odl_caol.match_grid(truth, (len(truth) // factor,) * 2)
     scan = replace(
         scan.every_nth_view(binning), image_shape=truth.shape, pixel_size=scan.pixel_size * factor

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from job import log_to, read_json
+from tables import write_table
 
 import odl_caol
 
@@ -15,29 +16,11 @@ MEMORY_ORDERS = {
     "CAOL (P1)": "O(L N) + O(R K); codes O(L K N)",
     "patch domain": "O(L R N) + O(R^2); codes O(L R N)",
 }
-CHEST_METHODS = ["oracle_ep", "paper", "balanced", "best"]
 LONG_RUNS = {"momentum": "with momentum", "printed": "as printed"}
-HEADINGS = {
-    "images": "Images",
-    "images_mb": "Images (MB)",
-    "extra_mb": "Peak beyond the images (MB)",
-    "rmse_hu": "RMSE (HU)",
-    "ssim": "SSIM",
-    "edge_steepness": "Edge steepness",
-    "contrast_kept": "Contrast kept",
-    "label": "Method",
-    "method": "Method",
-    "majorizer": "Majorizer",
-}
 
 
 def write(name: str, table: pd.DataFrame) -> None:
-    table, path = table.rename(columns=HEADINGS), Path(snakemake.output[0]).with_name(name)
-    table.to_csv(path.with_suffix(".csv"), index=False, float_format="%.6g")
-    path.with_suffix(".md").write_text(
-        table.astype(object).where(table.notna(), None).to_markdown(index=False, floatfmt=".4g")
-        + "\n"
-    )
+    write_table(Path(snakemake.output[0]).with_name(name), table)
 
 
 def scan_name(scan: str) -> str:
@@ -51,7 +34,10 @@ def side_by_side(rows: pd.DataFrame, values: str) -> pd.DataFrame:
 
 
 log_to(snakemake)
-majorizers, memory, paper, ours = (pd.read_csv(path) for path in snakemake.input[:4])
+majorizers, memory, paper, ours = (
+    pd.read_csv(path, dtype={"label": str}, keep_default_na=False, na_values=[""])
+    for path in snakemake.input[:4]
+)
 majorizers.insert(1, "Paper's time", majorizers.majorizer.map(MAJORIZER_ORDERS))
 write("table1_majorizers", majorizers.rename(columns={"seconds": "Time (s)"}))
 memory.insert(1, "Paper's time", memory.method.map(TIME_ORDERS))
@@ -73,9 +59,11 @@ write("ct_errors", means.reset_index().rename(columns={"method": "Key"}))
 
 ablated = ours[ours.scan.isin(snakemake.params.draws)].drop_duplicates(["method", "scan"])
 write(
-    "ours_ablation", ablated.groupby("label", sort=False)[["rmse_hu", "ssim"]].mean().reset_index()
+    "ours_ablation",
+    ablated.groupby("label", sort=False)[["rmse_hu", "psnr", "ssim"]].mean().reset_index(),
 )
-chest = ours[ours.scan.str.fullmatch(r"chest.*\d") & ours.method.isin(CHEST_METHODS)]
+chest = ours[ours.scan.isin(snakemake.params.chest)]
+chest = chest[chest.method.isin(snakemake.params.chest_methods)]
 chest = side_by_side(chest, "rmse_hu")
 chest.loc[len(chest)] = {"Scan": "mean", **chest.mean(numeric_only=True)}
 write("ours_chest", chest)

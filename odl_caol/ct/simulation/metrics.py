@@ -1,5 +1,6 @@
 """How far an image is from a reference."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,16 @@ from odl_caol.ct.units import HU
 
 @dataclass(frozen=True)
 class Comparison:
-    """Errors within a centred circle. SSIM uses a Gaussian window and the reference's range."""
+    """Errors within a centred circle. PSNR and SSIM use the reference's range.
+
+    PSNR is in dB, and SSIM has a Gaussian window.
+    """
 
     rmse_hu: float
     relative_error: float
     ssim: float
     pixels: int
+    psnr: float = math.nan
 
 
 def match_grid(reference: NDArray, shape: tuple[int, ...]) -> NDArray:
@@ -54,7 +59,7 @@ def compare(image: Any, reference: Any, radius: float | None = None) -> Comparis
     Returns
     -------
     Comparison
-        The RMSE in modified HU, the relative error, the SSIM, and the number of pixels.
+        The RMSE in modified HU, the relative error, the SSIM, the number of pixels, and the PSNR.
     """
     from skimage.metrics import structural_similarity
 
@@ -67,18 +72,21 @@ def compare(image: Any, reference: Any, radius: float | None = None) -> Comparis
             "the reference must be at least 11 pixels wide, and not zero in the circle"
         )
     error = (image - reference)[mask]
+    rmse = float(np.sqrt(np.mean(error**2)))
+    peak = float(np.ptp(reference) or np.abs(reference).max())
     _, similarity = structural_similarity(
         image,
         reference,
-        data_range=np.ptp(reference) or np.abs(reference).max(),
+        data_range=peak,
         gaussian_weights=True,
         use_sample_covariance=False,
         full=True,
         channel_axis=0 if image.ndim == 3 else None,
     )
     return Comparison(
-        float(np.sqrt(np.mean(error**2)) / HU),
+        rmse / HU,
         float(np.linalg.norm(error) / np.linalg.norm(reference[mask])),
         float(similarity[mask].mean()),
         int(mask.sum()),
+        20 * math.log10(peak / rmse) if rmse else math.inf,
     )
