@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test test-slow test-lowest lint reproduce reproduce-quick banks bench docs wheel-check
+.PHONY: demo test test-slow test-deepinv test-lowest lint reproduce reproduce-quick banks bench docs wheel-check
 
 demo: .venv/base.done
 	$(BIN)/odl-caol demo
@@ -15,6 +15,16 @@ test: .venv/torch.done
 
 test-slow: .venv/torch.done
 	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) -m slow
+
+# DeepInverse needs torchvision, which fits only its own build of PyTorch: several GB on Linux.
+test-deepinv: results/deepinv/done
+	results/deepinv/bin/pytest -q --noconftest tests/test_deepinverse.py
+
+results/deepinv/done: pyproject.toml
+	$(PYTHON) -m venv results/deepinv
+	results/deepinv/bin/pip install --quiet torch==2.14.1 torchvision==0.29.1 pytest -e '.[deepinv]'
+	results/deepinv/bin/python -c 'import deepinv'
+	touch $@
 
 # All tests with the oldest release that pyproject.toml allows of each requirement.
 test-lowest:
@@ -47,7 +57,8 @@ bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/rings.py
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/measured.py
-	$(BIN)/python benchmarks/population.py 2
+	$(BIN)/python benchmarks/population.py 3
+	$(BIN)/python benchmarks/recovery.py 1
 	$(BIN)/python benchmarks/volumes.py
 	$(BIN)/python benchmarks/host_share.py
 	$(BIN)/python benchmarks/calibration.py

@@ -1,8 +1,10 @@
-"""What the examples share: a test image, filters learned on other images, and the report."""
+"""What the examples share: test images, an operator that ODL lacks, and the report."""
 
 import argparse
 
 import numpy as np
+import odl
+import skimage.data
 
 import odl_caol
 
@@ -19,11 +21,26 @@ def picture(size: int, seed: int = 0) -> np.ndarray:
     return image / image.max()
 
 
-def learned_filters(size: int) -> odl_caol.FilterBank:
-    training = [picture(size, seed) for seed in range(1, 5)]
-    return odl_caol.learn_filters(
-        training, (5, 5), alpha=1e-4, accelerate=True, max_iterations=50
-    ).filters
+def camera() -> np.ndarray:
+    """Return scikit-image's photograph at 128 x 128, with values in [0, 1]."""
+    return odl_caol.match_grid(skimage.data.camera() / 255, (128, 128))
+
+
+class SampledFourier(odl.Operator):
+    """The unitary DFT followed by a mask, or the adjoint of that."""
+
+    def __init__(self, mask: np.ndarray, backwards: bool = False) -> None:
+        super().__init__(odl.cn(mask.shape), odl.cn(mask.shape), linear=True)
+        self.mask, self.backwards = mask, backwards
+
+    def _call(self, x: odl.core.space.base_tensors.Tensor) -> np.ndarray:
+        if self.backwards:
+            return np.fft.ifft2(self.mask * x.data, norm="ortho")
+        return self.mask * np.fft.fft2(x.data, norm="ortho")
+
+    @property
+    def adjoint(self) -> "SampledFourier":
+        return SampledFourier(self.mask, not self.backwards)
 
 
 def report(truth: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:

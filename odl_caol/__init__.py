@@ -13,12 +13,20 @@ its first use.
 | Keep filters | `FilterBank`, `save_filters`, `load_filters` |
 | Simulate | `simulate_scan`, `scanner_geometry`, `ScannerFlaws`, `random_phantom`, `add_lesions` |
 | Build an ODL problem | `ray_transform`, `ConvolutionalRegularizer`, `WeightedLeastSquares` |
-| Solve one | `recover`, `bpegm`, `Block` |
+| Solve one | `recover`, `denoise`, `learned_prior`, `Scan.from_odl`, `bpegm`, `Block` |
+| Train or solve in PyTorch | `odl_caol.torch.Regularizer`, `odl_caol.torch.RayTransform` |
 """
+
+import importlib
 
 import lazy_loader
 
 from odl_caol import _forks  # noqa: F401  (it must know of a fork from the start)
 
 __version__ = "0.2.0"
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    # It is not in __all__, where `import *` would put it in PyTorch's own place.
+    return importlib.import_module("odl_caol.torch") if name == "torch" else _public(name)

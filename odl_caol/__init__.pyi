@@ -50,6 +50,7 @@ from .functionals.smooth_penalties import HyperbolaPenalty as HyperbolaPenalty
 from .functionals.smooth_penalties import LogPenalty as LogPenalty
 from .functionals.sparsity import L0Norm as L0Norm
 from .functionals.tight_frame import IndicatorTightFrame as IndicatorTightFrame
+from .inverse.prior import LearnedPrior as LearnedPrior
 from .io.downloads import fetch_data as fetch_data
 from .io.filter_files import load_filters as load_filters
 from .io.guard import check_output as check_output
@@ -94,6 +95,8 @@ from .reconstruction import held_out_misfit as held_out_misfit
 from .reconstruction import plan_reconstruction as plan_reconstruction
 from .reconstruction import reconstruct as reconstruct
 from .recovery import Recovery as Recovery
+from .recovery import denoise as denoise
+from .recovery import learned_prior as learned_prior
 from .recovery import recover as recover
 from .solvers.bpegm import Block as Block
 from .solvers.bpegm import History as History

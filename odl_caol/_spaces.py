@@ -16,6 +16,7 @@ from odl.core.space.weightings.weighting import ArrayWeighting, ConstWeighting
 from odl_caol._checks import non_negative
 from odl_caol._devices import Device, device_name, may_wait
 from odl_caol.kernels.arrays import Array, is_tensor, like, to_numpy
+from odl_caol.kernels.autograd import is_tracked, linear_map, with_derivative
 
 Space = Any
 Element = Any
@@ -156,7 +157,18 @@ class FunctionOperator(odl.Operator):
         self._function, self._hessian = function, hessian
 
     def _call(self, x: Element) -> Element:
-        return self._function(x)
+        if self._hessian is None or not is_tracked(getattr(x, "data", None)):
+            return self._function(x)
+        hessian, space, weights = self._hessian, self.domain, weights_of(self.domain)
+
+        def function(point: Array) -> Array:
+            return self._function(element_of(space, point)).data
+
+        def backward(point: Array, change: Array) -> Array:
+            direction = element_of(space, times(change, 1 / weights))
+            return times(hessian(element_of(space, point), direction).data, weights)
+
+        return element_of(space, with_derivative(function, backward, x.data))
 
     def derivative(self, point: Element) -> odl.Operator:
         """Return the Hessian at ``point``. On a complex space it is linear over the reals."""
@@ -194,7 +206,7 @@ class ArrayOperator(odl.Operator):
         self._adjoint: Any = None
 
     def _call(self, x: Element) -> Element:
-        return element_of(self.range, self._forward(array_of(x)))
+        return element_of(self.range, linear_map(self._forward, self._transpose, array_of(x)))
 
     @property
     def adjoint(self) -> "ArrayOperator":
@@ -204,7 +216,8 @@ class ArrayOperator(odl.Operator):
             if np.ndim(before) == 0:
                 before, after = 1.0, before * after
             backward = partial(_weighted, self._transpose, before, after)
-            adjoint = ArrayOperator(self.range, self.domain, backward, None)
+            forward = partial(_weighted, self._forward, after, before)
+            adjoint = ArrayOperator(self.range, self.domain, backward, forward)
             adjoint._adjoint = self
             self._adjoint = adjoint
         return self._adjoint

@@ -291,6 +291,5 @@ def reconstruct(
         image = sink.array() if outputs or kept is None else np.asarray(sink.volume())
         if outputs and kept is not None and isinstance(sink, MemorySink):
             kept.unlink(missing_ok=True)
-    return Reconstruction(
-        image if scan.is_stack else image[0], pixel_size, record, history, run.adapted
-    )
+    picture, frame = image if scan.is_stack else image[0], getattr(scan, "frame", None)
+    return Reconstruction(picture, pixel_size, record, history, run.adapted, frame)

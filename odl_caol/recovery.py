@@ -1,127 +1,241 @@
 """Image recovery with a learned regularizer, for any linear forward model."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import odl
 
-from odl_caol._checks import finite, one_of, positive
-from odl_caol._spaces import Element, Space, array_of, element_of, own_weights, weights_of
-from odl_caol.functionals.least_squares import WeightedLeastSquares
-from odl_caol.functionals.regularizer import ConvolutionalRegularizer
-from odl_caol.functionals.smooth import smooth_sum
-from odl_caol.kernels.arrays import to_numpy
+from odl_caol._checks import floating, one_of, positive
+from odl_caol._spaces import Element, array_of, element_of, library_of
+from odl_caol.inverse.prior import LearnedPrior, bank_on
+from odl_caol.inverse.problem import LinearProblem, entries, entry_volumes, from_entries
+from odl_caol.inverse.rule import Choice, Prior, Trial
+from odl_caol.inverse.tomography import tomographic_start
+from odl_caol.kernels.arrays import is_tensor, like, to_numpy
+from odl_caol.kernels.potentials import POTENTIALS
 from odl_caol.kernels.runtime import single_threaded_blas
-from odl_caol.solvers.bpegm import Block, History, bpegm
+from odl_caol.solvers.bpegm import History, bpegm
+
+GIVEN_STEPS, MOST_STEPS = 100, 2000
+SETTLED = 2e-5  # the change in a step, over the image's spread about its mean
+# The noise over what given weights imply, beyond which they are taken as relative. Texture can pass
+# for noise, so the range is wider above.
+LIKELY_NOISE = (0.4, 8.0)
+BELIEVED_ROUNDS = 3  # that lead from the estimated noise to the given one
 
 
 @dataclass(frozen=True)
 class Recovery:
-    """The result of `recover`: an element of the operator's domain, and the solver's history."""
+    """The result of `recover`.
+
+    Attributes
+    ----------
+    image
+        An element of the operator's domain.
+    history
+        That of the last run of BPEG-M.
+    parameters
+        The alpha, gamma, penalty and boundary that were used. If any came from the data, also
+        ``"sigma"``: the noise's standard deviation, over what the weights imply.
+    """
 
     image: Element
     history: History
+    parameters: dict[str, Any] = field(default_factory=dict)
 
 
-def _inverse_weights(space: Space) -> Element:
-    if isinstance(space, odl.ProductSpace):
-        factors = np.broadcast_to(own_weights(space), len(space)).tolist()
-        pairs = zip(space.spaces, factors, strict=True)
-        return space.element([_inverse_weights(part) / factor for part, factor in pairs])
-    return element_of(space, np.ones(space.shape) / weights_of(space))
+def _chosen(problem: LinearProblem, prior: Prior, has_weights: bool, initial: Any = None) -> Choice:
+    """Return the choice. Given weights are believed, unless the data clearly refute them."""
+    reconstructed = None if initial is not None else tomographic_start(problem)
+    trial = (
+        Trial(problem, initial) if reconstructed is None else Trial(problem, reconstructed, True)
+    )
+    estimated = trial.choose(prior, None)
+    if not has_weights or not estimated.sigma:
+        return estimated
+    if LIKELY_NOISE[0] < estimated.sigma < LIKELY_NOISE[1]:
+        return trial.choose(prior, 1.0, BELIEVED_ROUNDS)
+    warnings.warn(
+        f"the noise seems {estimated.sigma:.3g} times what the weights imply, so they are taken as "
+        "relative. They should be inverse variances.",
+        stacklevel=3,
+    )
+    return estimated
 
 
-def plain_least_squares(operator: Any, data: Any, weights: Any) -> WeightedLeastSquares:
-    """Return ``sum_i weights_i |(A x - y)_i|^2 / 2``, whatever the weighting of the range."""
-    data_fit = WeightedLeastSquares(operator, data, weights)
-    data_fit.weights = data_fit.weights * _inverse_weights(operator.range)
-    return data_fit
+def _are_variances(weights: Any) -> bool:
+    """Return whether weights say more than which entries were measured."""
+    if weights is None:
+        return False
+    if hasattr(weights, "space"):
+        return not np.isin(entries(weights), (0, 1)).all()
+    if isinstance(weights, list | tuple):
+        return any(map(_are_variances, weights))
+    return not np.isin(to_numpy(weights), (0, 1)).all()
 
 
-def _data_bound(data_fit: WeightedLeastSquares, majorizer: Any) -> Any:
-    if majorizer is None:
-        return data_fit.grad_lipschitz
-    if not isinstance(majorizer, str):
-        return to_numpy(array_of(majorizer))
-    one_of("majorizer", majorizer, ["diagonal"])
-    bound = to_numpy(data_fit.diagonal_majorizer().data).real
-    if bound.min() < -1e-4 * bound.max() or not data_fit.domain.is_real:
-        raise ValueError("majorizer='diagonal' needs a real operator without negative entries")
-    return bound.clip(0)
-
-
+@single_threaded_blas()
 def recover(
     operator: Any,
     data: Any,
-    filters: Any,
+    filters: Any = "balanced",
     *,
-    alpha: Any,
-    gamma: float,
-    weights: Any = 1.0,
+    alpha: Any = None,
+    gamma: float | None = None,
+    weights: Any = None,
     constraint: Any = None,
     psi: Any = None,
-    penalty: str = "l0",
-    boundary: str = "circular",
+    penalty: str | None = None,
+    boundary: str | None = None,
     majorizer: Any = None,
     initial: Any = None,
-    iterations: int = 100,
+    iterations: int | None = None,
     tolerance: float = 0.0,
     momentum: bool = True,
     callback: Callable[[Element], Any] | None = None,
 ) -> Recovery:
     """Solve ``min_{x in X} ||y - A x||_W^2 / 2 + gamma g(x)``: the paper's (B1) and (P3).
 
-    All sums are plain sums over entries, so the parameters mean what they mean in the paper in
-    any weighting. Signals may have any dimension, and be real or complex.
+    It needs only the operator and the data, in any units, real or complex. All sums are plain sums
+    over entries, so the parameters mean what they mean in the paper in any weighting.
 
     Parameters
     ----------
-    operator, data, weights
-        Any linear ODL operator A, the measurements y, and their inverse variances.
-    filters, alpha, psi, penalty, boundary
-        The `ConvolutionalRegularizer` g.
-    gamma
-        The regularizer's weight.
+    operator, data
+        Any linear ODL operator A, and the measurements y. Masked entries get no weight.
+    filters, psi
+        As for the `ConvolutionalRegularizer` g. In 3-D, ``"balanced"`` stands for ``"volume"``.
+    alpha, gamma
+        Its threshold's alpha, and its weight. Whichever is not given comes from the data.
+    weights
+        The inverse variances. Without them, or if they are only zeros and ones, the noise is taken
+        to be white, and is estimated.
     constraint
         The set X: an ODL functional with a proximal, or a pair ``(lower, upper)`` of bounds, each
         of which may be None.
+    penalty, boundary
+        By default the bank's own penalty or else ``"log"``, and ``"symmetric"``. If alpha and gamma
+        are both given, the bank's own or else ``"l0"``, and ``"circular"``.
     majorizer
         A bound on ``A* W A``: a number, an array, or ``"diagonal"`` for ``A* W A 1``, which is
         sharper but needs an A without negative entries, as in CT. Default: the power method.
     initial
-        The start; by default one gradient step from zero. With ``"l0"`` it matters.
+        The start; with ``"l0"`` it matters. By default one gradient step from zero, or, where the
+        data choose a parameter for a ray transform, the image of `reconstruct`.
+    iterations, tolerance
+        That many steps, or fewer once the relative change is below the tolerance. By default it
+        runs until the image has settled; or for 100 steps, if alpha and gamma are both given.
     momentum
         False gives the paper's iteration, under which the cost never rises.
+
+    Examples
+    --------
+    >>> truth = np.kron(np.eye(4), np.ones((8, 8)))
+    >>> noisy = truth + 0.1 * np.random.default_rng(0).standard_normal(truth.shape)
+    >>> result = recover(odl.IdentityOperator(odl.rn(truth.shape)), noisy)
+    >>> round(result.parameters["sigma"], 1), bool(np.std(result.image.data - truth) < 0.05)
+    (0.1, True)
     """
-    data_fit = plain_least_squares(operator, data, weights)
-    space = operator.domain
-    scale = positive("gamma", gamma) / weights_of(space)
-    regularizer = ConvolutionalRegularizer(
-        space, filters, alpha, boundary, psi=psi, penalty=penalty, weights=scale
+    problem = LinearProblem(
+        operator, data, 1.0 if weights is None else weights, constraint, majorizer
     )
-    if isinstance(constraint, tuple | list):
-        if not space.is_real:
-            raise ValueError(f"the bounds {constraint} need a real space, got {space.dtype}")
-        constraint = odl.functionals.IndicatorBox(space, *constraint)
-    with single_threaded_blas():
-        bound = _data_bound(data_fit, majorizer)
-        curvature = bound + regularizer.curvature_bound
-        if constraint is not None and not isinstance(constraint, odl.functionals.IndicatorBox):
-            curvature = np.max(curvature)  # only a box is known to be separable
-        if initial is None:
-            steps = np.ones(space.shape) / np.maximum(bound, 1e-3 * np.max(bound) or 1)
-            x = -element_of(space, steps) * data_fit.gradient(space.zero())
-        else:
-            start = finite("initial", to_numpy(array_of(initial)))
-            if start.shape != space.shape:
-                raise ValueError(f"initial must have the shape {space.shape}, got {start.shape}")
-            x = element_of(space, start.copy())
-        if constraint is not None:
-            x = constraint.proximal(1.0)(x)
-        extrapolation = "nesterov" if momentum else "bounded"
-        block = Block(
-            x, smooth_sum(data_fit, regularizer), constraint, curvature, extrapolation=extrapolation
+    is_given = alpha is not None and gamma is not None
+    boundary = boundary or ("circular" if is_given else "symmetric")
+    bank = bank_on(problem.space, filters, boundary)
+    penalty = one_of(
+        "penalty", penalty or bank.penalty or ("l0" if is_given else "log"), POTENTIALS
+    )
+    gamma = None if gamma is None else positive("gamma", gamma)
+    prior, found = Prior(bank, alpha, gamma, penalty, boundary, psi), {}
+    if is_given:
+        x = problem.start(initial)
+    else:
+        prior, found["sigma"], x = _chosen(problem, prior, _are_variances(weights), initial)
+    block = problem.block(x, prior.on(problem.space), "nesterov" if momentum else "bounded")
+    if is_given or iterations is not None:
+        steps = GIVEN_STEPS if iterations is None else iterations
+        history = bpegm(block, steps, tolerance=tolerance, callback=callback)
+    else:
+        history = _settled(block, tolerance, callback)
+    used = {name: getattr(prior, name) for name in ("alpha", "gamma", "penalty", "boundary")}
+    return Recovery(x, history, used | found)
+
+
+def _settled(block: Any, tolerance: float = 0.0, callback: Callable | None = None) -> History:
+    image = entries(block.x).astype(complex)
+    share = float(image.std() / np.sqrt(np.mean(abs(image) ** 2))) if image.any() else 1.0
+    rounding = 2 * np.finfo(entries(block.x).dtype).eps
+    tolerance = tolerance or max(SETTLED * share, rounding)
+    history = bpegm(block, MOST_STEPS, tolerance=tolerance, cost=False, callback=callback)
+    if not history.converged:
+        warnings.warn(f"the image was still changing after {MOST_STEPS} steps", stacklevel=4)
+    return history
+
+
+@single_threaded_blas()
+def learned_prior(
+    operator: Any, data: Any, weights: Any = None, filters: Any = "balanced"
+) -> LearnedPrior:
+    """Return the g of the cost ``WeightedLeastSquares(operator, data, weights) + g``.
+
+    It is the regularizer that `recover` would choose, with a gradient and a proximal for ODL's
+    solvers. Beside ``KullbackLeibler`` of counts, give the weights ``1 / maximum(counts, 1)``. The
+    parameters are those of `recover`.
+
+    Examples
+    --------
+    >>> space = odl.uniform_discr([0, 0], [1, 1], (32, 32))
+    >>> noisy = odl.phantom.cuboid(space) + 0.1 * odl.phantom.white_noise(space, seed=0)
+    >>> prior = learned_prior(odl.IdentityOperator(space), noisy)
+    >>> prior(prior.proximal(1.0)(noisy)) < prior(noisy)
+    True
+    """
+    problem = LinearProblem(operator, data, 1.0 if weights is None else weights)
+    volumes = entry_volumes(operator.range)
+    scale = float(volumes.mean())  # ODL's sums carry it
+    problem.fit.weights *= from_entries(operator.range, volumes / scale)
+    bank = bank_on(problem.space, filters, "symmetric")
+    prior = Prior(bank, None, None, bank.penalty or "log", "symmetric")
+    return LearnedPrior(problem.space, _chosen(problem, prior, _are_variances(weights)), scale)
+
+
+@single_threaded_blas()
+def denoise(image: Any, sigma: float | None = None, filters: Any = "balanced") -> Any:
+    """Return an image or a volume without its white noise.
+
+    Parameters
+    ----------
+    image
+        A real or complex array, tensor or ODL element. The result is of the same kind, and masked
+        pixels are filled in. Autograd does not follow it.
+    sigma
+        The noise's standard deviation. By default it is estimated.
+    filters
+        As for `recover`.
+    """
+    values = array_of(image) if hasattr(image, "space") else image
+    if is_tensor(values):
+        data = (
+            values.detach() if values.is_floating_point() or values.is_complex() else 1.0 * values
         )
-        return Recovery(x, bpegm(block, iterations, tolerance=tolerance, callback=callback))
+        dtype, library = (
+            str(data.dtype).removeprefix("torch."),
+            library_of(data.device if data.is_cuda else None),
+        )
+    else:
+        data = np.ma.array(floating("image", values), mask=np.ma.getmask(values))
+        dtype, library = data.dtype.name, {}
+    space = odl.tensor_space(tuple(data.shape), dtype=dtype, **library)
+    problem = LinearProblem(odl.IdentityOperator(space), data, 1.0, majorizer=np.array(1.0))
+    bank = bank_on(space, filters, "symmetric")
+    prior = Prior(bank, None, None, bank.penalty or "log", "symmetric")
+    sigma = None if sigma is None else positive("sigma", sigma, or_zero=True)
+    choice = Trial(problem).choose(prior, sigma)
+    _settled(problem.block(choice.image, choice.prior.on(space)))
+    result = choice.image.data
+    if hasattr(image, "space"):
+        return element_of(image.space, result)
+    return like(result, data) if is_tensor(values) else result

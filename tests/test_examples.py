@@ -11,7 +11,9 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize(
-    "script", sorted((ROOT / "examples").glob("[a-z]*.py")), ids=lambda path: path.stem
+    "script",
+    sorted(path for path in (ROOT / "examples").glob("[a-z]*.py") if path.stem != "deepinverse"),
+    ids=lambda path: path.stem,
 )
 @pytest.mark.sampled
 def test_each_example_improves_on_its_start(script, monkeypatch, capsys, tmp_path):

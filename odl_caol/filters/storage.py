@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from odl_caol._checks import one_of
 from odl_caol._files import PathLike, read_archive, reading, software, write_archive
 from odl_caol._models import Model
 from odl_caol._records import fingerprint
-from odl_caol.filters.bank import FilterBank
+from odl_caol.filters.bank import FilterBank, as_bank
 
 FORMAT, VERSION = "odl_caol filters", 3
 SHIPPED = Path(__file__).parent / "shipped"
@@ -60,6 +61,11 @@ def shipped_bank(name: str, earlier: int = False) -> FilterBank:
     forms = [EARLIER / f"{name}.{model.value}.npz" for model in Model if 0 < earlier <= model]
     bank = read_filter_file(next(filter(Path.exists, forms), SHIPPED / f"{name}.npz"))
     return replace(bank, training={**bank.training, "name": name})
+
+
+def bank_from(filters: Any) -> FilterBank:
+    """Return a shipped bank by its name, a bank as it is, and an array ``(K, *shape)`` as one."""
+    return shipped_bank(filters) if isinstance(filters, str) else as_bank(filters)
 
 
 def digest_of(bank: FilterBank) -> str:

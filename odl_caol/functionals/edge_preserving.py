@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
-from odl.functionals import Functional
 
 from odl_caol._checks import positive
 from odl_caol._devices import may_wait
@@ -23,6 +22,7 @@ from odl_caol._spaces import (
     times,
     weights_of,
 )
+from odl_caol.functionals.proximal import IterativeProximal
 from odl_caol.kernels.arrays import Array, double_sum, is_tensor, like, to_numpy
 from odl_caol.kernels.runtime import compiled
 
@@ -49,7 +49,7 @@ def _add_slopes(
             far[i] -= slopes[i]
 
 
-class EdgePreservingRegularizer(Functional):
+class EdgePreservingRegularizer(IterativeProximal):
     """The sum over neighbouring pixels of ``sqrt(kappa_j kappa_k) / distance * phi(x_j - x_k)``.
 
     The potential is ``phi(t) = delta^2 (|t / delta| - log(1 + |t / delta|))``, a pixel has 8

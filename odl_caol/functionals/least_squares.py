@@ -12,6 +12,7 @@ from odl.functionals import Functional
 from odl_caol._checks import finite, non_negative
 from odl_caol._spaces import Element, FunctionOperator, array_of, element_of, real_inner
 from odl_caol.functionals.conjugate import ClosedFormConjugate
+from odl_caol.functionals.smooth import Differentiable
 from odl_caol.kernels.arrays import to_numpy
 
 POWER_ITERATIONS = 40
@@ -56,7 +57,7 @@ def _divided(values: Element, weights: Element) -> Element | None:
     return element_of(values.space, values.data / (weights.data + zeros))
 
 
-class WeightedLeastSquares(Functional):
+class WeightedLeastSquares(Differentiable):
     """``<W (A x - y), A x - y> / 2`` in the inner product of the operator's range.
 
     Parameters

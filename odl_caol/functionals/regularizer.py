@@ -10,7 +10,6 @@ import numpy as np
 import scipy.fft
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
-from odl.functionals import Functional
 
 from odl_caol._checks import one_of
 from odl_caol._spaces import (
@@ -23,6 +22,7 @@ from odl_caol._spaces import (
     weights_of,
 )
 from odl_caol.filters.bank import is_tight
+from odl_caol.functionals.proximal import IterativeProximal
 from odl_caol.kernels.arrays import Array, is_complex, like, to_numpy
 from odl_caol.kernels.codes import SMALLEST_THRESHOLD, Sweep
 from odl_caol.kernels.padding import fold, padded_shape, tap_windows
@@ -34,7 +34,7 @@ from odl_caol.operators.convolution import bank_for
 FILTERS_AT_ONCE = 10  # in the Hessian, which stores their codes
 
 
-class ConvolutionalRegularizer(Functional):
+class ConvolutionalRegularizer(IterativeProximal):
     """``min_z sum_k ||d_k * x - z_k||^2 / 2 + alpha ||z_k||_0``, with the codes minimised out.
 
     That is ``sum_k sum_n phi((d_k * x)_n)`` for ``phi(t) = min(t^2 / 2, alpha psi_n)``. Sums carry
@@ -50,7 +50,7 @@ class ConvolutionalRegularizer(Functional):
         The paper's spatial factor on alpha, an array of the image's shape.
     penalty
         ``"l0"``, or a smooth potential with the same threshold: ``"log"``, or the convex,
-        Huber-like ``"hyperbola"``.
+        Huber-like ``"hyperbola"``. Default: the bank's own, or else ``"l0"``.
     weights
         A factor on the potential: one number, one a filter, or one a pixel.
 
@@ -76,12 +76,12 @@ class ConvolutionalRegularizer(Functional):
         boundary: str = "circular",
         *,
         psi: Any = None,
-        penalty: str = "l0",
+        penalty: str | None = None,
         weights: Any = 1.0,
     ) -> None:
         self.bank, self.boundary = bank_for(space, bank, boundary), boundary
         super().__init__(space)
-        one_of("penalty", penalty, POTENTIALS)
+        penalty = one_of("penalty", penalty or self.bank.penalty or "l0", POTENTIALS)
         self._code_map = code_map_for(penalty, space, self.bank, alpha, psi, weights)
         self._mean_weight = float(np.mean(weights_of(space)))
         self._unweight = self._mean_weight / weights_of(space)

@@ -1,14 +1,44 @@
 """Differentiable functionals made from plain functions."""
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 from odl.functionals import Functional
 
-from odl_caol._spaces import Element, FunctionOperator, Space, array_of, element_of
-from odl_caol.kernels.arrays import Array, like
+from odl_caol._spaces import (
+    Element,
+    FunctionOperator,
+    Space,
+    array_of,
+    element_of,
+    times,
+    weights_of,
+)
+from odl_caol.kernels.arrays import Array, is_tensor, like
+from odl_caol.kernels.autograd import is_tracked, with_derivative
 
 
-class SmoothFunctional(Functional):
+class Differentiable(Functional):
+    """A functional whose value is a tensor in PyTorch's graph, if its argument is in that graph."""
+
+    def __call__(self, x: Any, *arguments: Any, **options: Any) -> Any:
+        values = x if is_tensor(x) else getattr(x, "data", None)
+        if not is_tracked(values):
+            return super().__call__(x, *arguments, **options)
+        space = self.domain
+
+        def value(point: Array) -> Array:
+            return like(np.array(self(element_of(space, point))).real, point)
+
+        def backward(point: Array, change: Array) -> Array:
+            slopes = like(self.gradient(element_of(space, point)).data, point)
+            return change * times(slopes, weights_of(space))
+
+        return with_derivative(value, backward, values)
+
+
+class SmoothFunctional(Differentiable):
     """A functional given by functions for its value and its gradient."""
 
     def __init__(

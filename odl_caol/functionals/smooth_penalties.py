@@ -18,13 +18,14 @@ from odl_caol._spaces import (
     weights_of,
 )
 from odl_caol.functionals.conjugate import ClosedFormConjugate
+from odl_caol.functionals.smooth import Differentiable
 from odl_caol.kernels.arrays import Array, double_sum, like
 from odl_caol.kernels.potentials import POTENTIALS, Potential
 
 PROXIMAL_STEPS = 2000
 
 
-class _SmoothPenalty(Functional):
+class _SmoothPenalty(Differentiable):
     _potential: Potential
 
     def __init__(self, space: Space, threshold: float) -> None:

@@ -14,11 +14,12 @@ from odl_caol.kernels.potentials import POTENTIALS
 from odl_caol.kernels.runtime import split_range
 
 # A band takes this share of a device's free memory, and so many bytes at most.
-SHARE_OF_MEMORY, LARGEST_BAND, BAND_OF_AN_ARRAY = 0.25, 2e9, 1e8
+SHARE_OF_MEMORY, LARGEST_BAND, BAND_OF_AN_ARRAY = 0.25, 2e9, 8e6
 ARRAYS_OF_CODES = 6  # that are held at once
 
 
-def _convolution(values: Array, filters: Array, transposed: bool) -> Array:
+def convolution(values: Array, filters: Array, transposed: bool) -> Array:
+    """Return PyTorch's correlation of a batch with filters, or its transpose."""
     import torch
 
     ones, zeros = [1] * (filters.ndim - 2), [0] * (filters.ndim - 2)
@@ -40,24 +41,29 @@ def _convolution(values: Array, filters: Array, transposed: bool) -> Array:
     )
 
 
+def _product(matrix: Array, values: Array) -> Array:
+    """Return ``matrix @ values``. A real matrix acts on both parts of a complex array at once."""
+    if is_tensor(values) or is_complex(matrix) or not is_complex(values):
+        return array_namespace(values).astype(matrix, values.dtype, copy=False) @ values
+    return (matrix @ np.ascontiguousarray(values).view(matrix.dtype)).view(values.dtype)
+
+
 class BandedSweep:
     """The sweep of images like ``model``. Its filters and factors stay on that device."""
 
     def __init__(self, kernels: NDArray, boundary: str, code_map: CodeMap, model: Array) -> None:
         count, self._filter_shape = len(kernels), kernels.shape[1:]
         self._boundary, self._code_map = boundary, code_map
-        self._matrix = array_namespace(model).astype(
-            like(kernels.reshape(count, -1), model), model.dtype
-        )
+        self._matrix = like(kernels.reshape(count, -1), model)
         thresholds, gains = code_map.per_filter(count)[..., None]
         self._thresholds, self._gains = like(thresholds, model), like(gains, model)
         self._mixing = None if code_map.mixing is None else like(code_map.mixing, model)
         self._filters, self._log_layer = None, None
         if is_tensor(model) and not is_complex(model) and model.ndim <= 3:
             self._filters = like(np.flip(kernels, tuple(range(1, kernels.ndim)))[:, None], model)
-            if code_map.is_mixed_log:
-                layer = code_map.mixing / thresholds**2, (gains * code_map.mixing).T
-                self._log_layer = tuple(like(one, model) for one in layer)
+        if code_map.is_mixed_log:
+            layer = code_map.mixing / thresholds**2, (gains * code_map.mixing).T
+            self._log_layer = tuple(like(one, model) for one in layer)
         room = BAND_OF_AN_ARRAY
         if is_tensor(model):
             room = min(SHARE_OF_MEMORY * free_memory(model.device), LARGEST_BAND)
@@ -72,17 +78,17 @@ class BandedSweep:
 
     def _analysed(self, padded: Array, shape: tuple[int, ...]) -> Array:
         if self._filters is None:
-            return self._matrix @ self._patches(padded, shape)
-        codes = _convolution(padded.reshape(1, 1, *padded.shape), self._filters, False)
+            return _product(self._matrix, self._patches(padded, shape))
+        codes = convolution(padded.reshape(1, 1, *padded.shape), self._filters, False)
         return codes.reshape(len(self._matrix), -1)
 
     def _synthesised(self, codes: Array, shape: tuple[int, ...]) -> Array:
         xp, larger = array_namespace(codes), padded_shape(shape, self._filter_shape)
         if self._filters is not None:
-            return _convolution(codes.reshape(1, -1, *shape), self._filters, True).reshape(larger)
+            return convolution(codes.reshape(1, -1, *shape), self._filters, True).reshape(larger)
         padded = xp.zeros(larger, dtype=codes.dtype, device=codes.device)
         windows = tap_windows(shape, self._filter_shape)
-        for window, values in zip(windows, xp.conj(self._matrix).T @ codes, strict=True):
+        for window, values in zip(windows, _product(self._matrix.conj().T, codes), strict=True):
             padded[window] += values.reshape(shape)
         return padded
 
@@ -91,7 +97,11 @@ class BandedSweep:
         xp, code_map, mixing = array_namespace(codes), self._code_map, self._mixing
         if self._log_layer is not None and not with_cost:  # in half as many passes over the codes
             ratios, gains = self._log_layer
-            return codes.mul_(gains @ (ratios @ (codes * codes)).add_(1).reciprocal_()), 0.0
+            terms = ratios @ (codes.real**2 + codes.imag**2 if is_complex(codes) else codes * codes)
+            terms += 1
+            terms **= -1
+            codes *= gains @ terms
+            return codes, 0.0
         limit, gain, cost = self._thresholds, self._gains, 0.0
         if code_map.pixel_scales is not None:
             limit = limit * like(code_map.pixel_scales[rows], codes).reshape(-1)

@@ -9,8 +9,9 @@ import odl
 
 from odl_caol._checks import whole
 from odl_caol._spaces import ArrayOperator, Element, Space, array_of
-from odl_caol.filters.bank import FilterBank, as_bank, check_fit
+from odl_caol.filters.bank import FilterBank, check_fit
 from odl_caol.filters.starts import checked_shape
+from odl_caol.filters.storage import bank_from
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.sweeps import convolve, convolve_adjoint, correlate
 
@@ -21,7 +22,7 @@ def bank_for(space: Space, filters: Any, boundary: str) -> FilterBank:
         raise TypeError(f"space must be an ODL tensor or discretized space, got {space!r}")
     if space.dtype_identifier not in ("float32", "float64", "complex64", "complex128"):
         raise ValueError(f"space must have single or double precision, got {space.dtype}")
-    bank = as_bank(filters)
+    bank = bank_from(filters)
     check_fit(bank.filter_shape, space.shape, boundary)
     if np.iscomplexobj(bank.kernels) and space.is_real:
         raise ValueError(f"complex filters need a complex space, got the data type {space.dtype}")
@@ -36,7 +37,8 @@ class ConvolutionOperator(ArrayOperator):
     space
         The images' space, in any weighting.
     bank
-        A `FilterBank` or an array ``(K, *shape)``, with axes in the order of ``space``.
+        A `FilterBank`, a shipped bank's name or an array ``(K, *shape)``, with axes in the order
+        of ``space``.
     boundary
         ``"circular"``, ``"symmetric"`` (the edge sample repeats) or ``"zero"``.
 

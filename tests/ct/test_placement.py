@@ -52,7 +52,9 @@ def test_auto_takes_a_gpu_that_passes_its_trials_and_doctor_times_it(gpu, monkey
     monkeypatch.setattr(trials, "SIZES", {"cone": (16, 16)})
     doctor = CliRunner().invoke(app, ["doctor", "--benchmark"])
     assert doctor.exit_code == 0
-    assert re.search(r"device +ok.*\nauto +astra_cuda on cuda:0\ngpu +none: a stand-in", doctor.output)
+    assert re.search(
+        r"device +ok.*\nauto +astra_cuda on cuda:0\ngpu +none: a stand-in", doctor.output
+    )
     errors = np.array(re.findall(r" s +([\d.]+)%", doctor.output), float).reshape(2, 3)
     assert np.allclose(errors, errors[:, :1], rtol=0.05)
     assert (errors[1] < errors[0]).all()

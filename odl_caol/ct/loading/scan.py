@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odl_caol._checks import one_of, positive, suggestion
+from odl_caol._spaces import array_of
 from odl_caol.ct.calibration.coarse import CoarseCopies
 from odl_caol.ct.data.findings import warn_of
 from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.data.source import Field, Source
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import ZGrid
+from odl_caol.ct.geometry.odl_frame import OdlFrame, rays_of_data, scanner_of
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.loading.settling import check_rows, header_of, mended, settled, with_unknowns_found
@@ -22,6 +24,7 @@ from odl_caol.ct.preprocess.centre import sample_of
 from odl_caol.ct.preprocess.counts import Readings, read, single
 from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
 from odl_caol.ct.preprocess.mistakes import check_line_integrals
+from odl_caol.kernels.arrays import to_numpy
 from odl_caol.storage.arrays import MemoryArray
 
 _SHARED = (
@@ -94,6 +97,8 @@ class Scan(Slab):
         What the warnings said.
     inputs
         The files that the scan was read from.
+    frame
+        For a scan `from_odl`, where the operator's domain lies.
     """
 
     _: KW_ONLY
@@ -107,6 +112,7 @@ class Scan(Slab):
     roll_deg: Any = None
     phase: Any = None
     support: Any = None
+    frame: OdlFrame | None = None
 
     z_grid: ZGrid | None = field(default=None, init=False)
     layers: InitVar[ZGrid | None] = None
@@ -187,6 +193,44 @@ class Scan(Slab):
         warn_of(slab.findings)
         return as_scan(slab)
 
+    @classmethod
+    def from_odl(cls, ray_transform: Any, data: Any, weights: Any = None, **options: Any) -> "Scan":
+        """Return the scan of an ODL ray transform. Its result's ``element`` lies in that domain.
+
+        Parameters
+        ----------
+        ray_transform
+            ODL's own or ours, in any units: a parallel or fan beam, or in 3-D any path of a flat
+            detector.
+        data, weights
+            The line integrals and their inverse variances, as elements or arrays of its range.
+        **options
+            As for `Scan`.
+
+        Examples
+        --------
+        >>> import odl, odl_caol
+        >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+        >>> geometry = odl.applications.tomo.parallel_beam_geometry(space, 20)
+        >>> operator = odl_caol.ray_transform(space, geometry)
+        >>> data = operator(odl.phantom.shepp_logan(space))
+        >>> odl_caol.reconstruct(Scan.from_odl(operator, data), "fbp").element in space
+        True
+        """
+        geometry, frame = scanner_of(ray_transform)
+        grid, shape = frame.grid, ray_transform.range.shape
+
+        def rays(name: str, values: Any) -> Any:
+            values = values if np.ma.isMaskedArray(values) else to_numpy(array_of(values))
+            return rays_of_data(name, values, shape)
+
+        given: dict[str, Any] = {"image_shape": grid.shape, "pixel_size": grid.pixel_size}
+        if geometry.is_cone:
+            given |= {"image_slices": grid.z_grid.count, "slice_thickness": grid.z_grid.thickness}
+        if weights is not None:
+            given["weights"] = weights if np.isscalar(weights) else rays("weights", weights)
+        return cls(rays("data", data), geometry, frame=frame, **given | options)
+
     def with_offset(self, detector_offset: float | Literal["auto"]) -> "Scan":
         """Return the scan with another centre of rotation, or with the one that its data shows."""
         if self.geometry.is_free:
@@ -211,7 +255,7 @@ def _check_shape(name: str, values: NDArray, geometry: ScanGeometry) -> None:
     if not isinstance(geometry, ScanGeometry):
         raise TypeError(
             f"geometry must be an odl_caol.ScanGeometry, got {type(geometry).__name__}. With an "
-            "ODL geometry, give odl_caol.ray_transform(space, geometry) to odl_caol.recover."
+            "ODL geometry, give its ray transform to Scan.from_odl or to odl_caol.recover."
         )
     expected = (geometry.views, geometry.cells)
     if values.ndim not in (2, 3) or values.shape[-2:] != expected or not values.size:

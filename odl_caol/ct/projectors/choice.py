@@ -64,9 +64,9 @@ def ray_transform(
         a `VectorGeometry`, ODL's ``ConeBeamGeometry`` (circular or helical, flat or curved) or
         ``Parallel3dAxisGeometry``.
     backend
-        ``"auto"`` is ``"astra_cuda"`` where a GPU passes its trials, else ``"native"``. The adjoints of
-        ``"native"`` and ``"astra_cpu"`` are exact. That of ``"astra_cuda"``, which has not yet
-        run on a GPU, is close to it.
+        ``"auto"`` is ``"astra_cuda"`` where a GPU passes its trials, else ``"native"``. The
+        adjoints of ``"native"`` and ``"astra_cpu"`` are exact. That of ``"astra_cuda"``, which has
+        not yet run on a GPU, is close to it.
     rays_per_cell
         For ``"native"``. By default as many as it takes to pass no pixel by.
 

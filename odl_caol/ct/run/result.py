@@ -1,12 +1,15 @@
 """The result of a reconstruction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from odl_caol._display import Shown
+from odl_caol._spaces import Element
+from odl_caol.ct.geometry.grids import image_space, to_element
+from odl_caol.ct.geometry.odl_frame import OdlFrame
 from odl_caol.filters.bank import FilterBank
 from odl_caol.solvers.bpegm import History
 
@@ -29,6 +32,8 @@ class Reconstruction(Shown):
         The last run of BPEG-M on the last slice that was computed.
     filters
         The bank that ``preset="best"`` has adapted to the scan, if that did better than its own.
+    frame
+        That of the scan.
     """
 
     image: NDArray
@@ -36,6 +41,18 @@ class Reconstruction(Shown):
     settings: dict[str, Any]
     history: History
     filters: FilterBank | None = None
+    frame: OdlFrame | None = None
+
+    @property
+    def element(self) -> Element:
+        """The image in the domain of a scan `Scan.from_odl`; any other slice in `image_space`."""
+        shape = self.image.shape[-2:]
+        if self.frame is not None:
+            grid = replace(self.frame.grid, shape=shape, pixel_size=self.pixel_size)
+            return self.frame.element(self.image, grid)
+        if self.image.ndim != 2:
+            raise AttributeError("a volume has an element only if its scan is from Scan.from_odl")
+        return to_element(image_space(shape, self.pixel_size), self.image)
 
     def __repr__(self) -> str:
         size = f"{' x '.join(map(str, self.image.shape))} pixels of {self.pixel_size:.4g} mm"

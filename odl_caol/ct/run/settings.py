@@ -17,9 +17,9 @@ from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.ct.projectors.choice import BACKENDS
 from odl_caol.ct.run.placement import place
 from odl_caol.ct.run.presets import PRESETS, SPARSE_STEPS, plain_schedule
-from odl_caol.filters.bank import FilterBank, as_bank
+from odl_caol.filters.bank import FilterBank
 from odl_caol.filters.second_layer import with_second_layer
-from odl_caol.filters.storage import earlier_form, shipped_bank
+from odl_caol.filters.storage import bank_from, earlier_form, shipped_bank
 from odl_caol.kernels.arrays import is_tensor, to_numpy
 from odl_caol.kernels.potentials import POTENTIALS
 
@@ -168,7 +168,7 @@ class Settings:
         filters = self.filters
         if filters is None:
             filters = names[volume] or preset.plain_bank
-        bank = shipped_bank(filters) if isinstance(filters, str) else as_bank(filters)
+        bank = bank_from(filters)
         bank = earlier_form(bank, earlier) if earlier else bank
         axes = len(bank.filter_shape)
         if axes not in (2, 3) or bank.kernels.dtype.kind == "c":

@@ -1,0 +1,1 @@
+"""The trained prior for any linear problem, with parameters from the operator and the data."""
