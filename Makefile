@@ -58,7 +58,7 @@ bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/measured.py
 	$(BIN)/python benchmarks/population.py 3
-	$(BIN)/python benchmarks/recovery.py 1
+	$(BIN)/python benchmarks/recovery.py 2
 	$(BIN)/python benchmarks/volumes.py
 	$(BIN)/python benchmarks/host_share.py
 	$(BIN)/python benchmarks/calibration.py

@@ -68,13 +68,8 @@ def _k_space_mask(shape: tuple[int, ...], rng: np.random.Generator) -> tuple[str
     return f"{share:.0%} by {'lines' if by_lines else 'points'}", mask
 
 
-def drawn(
-    kind: str, image: np.ndarray, rng: np.random.Generator, is_odls_own: bool = False
-) -> InverseProblem:
-    """Return a problem of that kind, for an image with values from 0 to 1.
-
-    ``is_odls_own`` takes ODL's ray transform, which needs ASTRA and is slower than ours.
-    """
+def drawn(kind: str, image: np.ndarray, rng: np.random.Generator) -> InverseProblem:
+    """Return a problem of that kind, for an image with values from 0 to 1."""
     truth, measured = image.astype("f4"), True
     if kind == "denoising":
         name, operator = "", odl.IdentityOperator(odl.rn(truth.shape, "float32"))
@@ -106,10 +101,7 @@ def drawn(
             if is_fan
             else tomo.parallel_beam_geometry(space, views)
         )
-        if is_odls_own:
-            operator = tomo.RayTransform(space, geometry, impl="astra_cpu")
-        else:
-            operator = odl_caol.ray_transform(space, geometry, "native")
+        operator = odl_caol.ray_transform(space, geometry, "native")
         name = f"{views} {'fan' if is_fan else 'parallel'} views"
         sigma = _log_uniform(rng, 0.003, 0.08) * float(operator(truth).data.mean())
     noise = rng.standard_normal((2, *operator.range.shape))

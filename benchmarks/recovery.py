@@ -98,7 +98,7 @@ def best_own(case: InverseProblem, found: odl_caol.Recovery) -> float:
 def figures(seed: int, size: int, index: int) -> dict:
     os.environ["ODL_CAOL_THREADS"] = "1"
     name, kind = IMAGES[index // len(KINDS)], KINDS[index % len(KINDS)]
-    case = drawn(kind, picture(name, size), np.random.default_rng([seed, index]), is_odls_own=True)
+    case = drawn(kind, picture(name, size), np.random.default_rng([seed, index]))
     found = odl_caol.recover(case.operator, case.data)  # it also loads the kernels
     given = {key: value for key, value in found.parameters.items() if key != "sigma"}
     seconds = []

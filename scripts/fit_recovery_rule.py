@@ -125,6 +125,8 @@ if __name__ == "__main__":
         lambda rule: np.concatenate([measure(rule) + 0.1 for measure in measures]),
         RULE.ravel(),
         diff_step=1e-3,
+        loss="cauchy",  # a texture that no rule can tell from noise must not weaken all others
+        f_scale=0.3,
     )
     for rule in (RULE, fit.x.reshape(RULE.shape).round(2)):
         found = measures[0](rule)

@@ -23,7 +23,7 @@ from odl_caol.solvers.bpegm import History, bpegm
 
 # The logarithms of `Strength.tail` over the noise's variance, and of the noise in a pixel over the
 # `Strength.slope` on the same scale, by the `Trial.features`. See scripts/fit_recovery_rule.py.
-RULE = np.array([[0.09, 0.18, -0.11, 0.05, -0.33], [-1.53, 0.67, -1.42, -1.0, -0.29]])
+RULE = np.array([[-0.23, 0.29, -0.02, -0.05, -0.29], [-1.8, 0.67, -0.98, -0.82, -0.08]])
 LOWEST_FEATURES, HIGHEST_FEATURES = (1, -3, 0, -5, 0), (1, 4, 1.5, 0, 5)  # as they were fitted
 # The noise in a pixel is taken to be this share of the image's mean step, or more.
 LEAST_NOISE = math.exp(-HIGHEST_FEATURES[1])
