@@ -2,12 +2,13 @@
 
 import json
 import os
-import resource
+import re
 import subprocess
 import sys
 import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 
 from cases import load_case
 from full_size import dense_slice
@@ -31,7 +32,8 @@ def figures(name: str) -> list[float]:
     (scan, truth), results = CASES[name](), []
     odl_caol.reconstruct(scan, view_step=scan.geometry.views // 30, iterations=1)
     time = seconds(lambda: results.append(odl_caol.reconstruct(scan)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # Not by getrusage, which begins at the parent's peak.
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e6
     return [time, peak, 100 * odl_caol.compare(results[0], truth).relative_error]
 
 
