@@ -135,8 +135,7 @@ def _on_the_host(kernel, volume, views, vectors, cone, squared):
 def _as_array(array):
     if isinstance(array, np.ndarray):
         return array
-    array.__dlpack__()  # it refuses what ASTRA could not take
-    return sys.modules["pretend_cuda"].on_host(array).numpy() if array.is_cuda else array.numpy()
+    return np.from_dlpack(sys.modules["pretend_cuda"].on_host(array) if array.is_cuda else array)
 
 
 def forget_gpu():

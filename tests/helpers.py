@@ -175,3 +175,16 @@ def write_stack_file(
 
 def as_sinograms(counts):
     return np.log(3e4 / counts).swapaxes(0, 1)
+
+
+class Shortfall(Exception):
+    """A figure misses its limit, in a test whose other assertions hold."""
+
+
+def falls_short(reason):
+    return pytest.mark.xfail(strict=True, raises=Shortfall, reason=reason)
+
+
+def require(is_within_the_limit):
+    if not is_within_the_limit:
+        raise Shortfall

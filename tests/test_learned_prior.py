@@ -173,7 +173,8 @@ def test_beside_a_kullback_leibler_term(rng):
     prior = learned_prior(identity, counts, 1 / np.maximum(counts.data, 1))
     x, likelihood = counts + 1, odl.functionals.KullbackLeibler(space, counts)
     odl.solvers.proximal_gradient(x, likelihood, prior, 1 / prior.grad_lipschitz, 300)
-    assert relative(x.data, truth) < 0.7 * relative(counts.data, truth)
+    errors = [relative(one.data, truth) for one in (x, prior.start, counts)]
+    assert errors[0] < errors[1] < errors[2]  # the true likelihood beats its least squares
 
 
 @pytest.mark.parametrize("weighting", WEIGHTINGS)

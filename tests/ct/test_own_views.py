@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 from ellipsoids import Ellipsoids, cone, cone_scan
-from helpers import relative, small_geometry
+from helpers import falls_short, relative, require, small_geometry
 
 import odl_caol
 from odl_caol import load_filters, reconstruct
@@ -29,11 +29,7 @@ def blurred(slices=None):
     return scan, odl_caol.match_grid(truth, (*truth.shape[:-2], 96, 96))
 
 
-class SmallGain(Exception):
-    pass
-
-
-@pytest.mark.xfail(strict=True, raises=SmallGain, reason="adapting gains 1.4 to 2%, and not 3%")
+@falls_short("adapting gains 1.4 to 2%, and not 3%")
 @pytest.mark.parametrize("slices", [None, 2])
 @pytest.mark.slow
 def test_best_gains_from_the_scan_and_a_stack_moves_its_filters(slices):
@@ -43,8 +39,7 @@ def test_best_gains_from_the_scan_and_a_stack_moves_its_filters(slices):
     assert np.array_equal(adapted.filters.kernels, shipped.kernels) == (slices is None)
     again = reconstruct(scan, preset="best", filters=adapted.filters)
     assert np.array_equal(again.image, adapted.image)
-    if relative(adapted, truth) > 0.97 * relative(fixed, truth):
-        raise SmallGain
+    require(relative(adapted, truth) < 0.97 * relative(fixed, truth))
 
 
 @pytest.mark.slow

@@ -53,6 +53,7 @@ def test_lesions_keep_three_quarters_of_eps_contrast(preset, lesion):
 
 @pytest.mark.xfail(strict=True, reason="the contrast over the noise is up to 14% below EP's")
 @pytest.mark.parametrize("preset", ["balanced", "best"])
+@pytest.mark.slow
 def test_lesions_stand_out_of_the_noise_as_under_ep(preset):
     ratios = [np.divide(*lesion_over_eps(*lesion, preset=preset)) for lesion in LESIONS]
     assert min(ratios) >= 1

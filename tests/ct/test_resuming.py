@@ -49,7 +49,9 @@ def first_slice(path):
 
 @pytest.mark.parametrize("name", STACKS)
 @pytest.mark.sampled
-def test_a_stack_keeps_its_bank_its_strength_its_noise_and_its_window(name, tmp_path):
+def test_a_stack_keeps_its_bank_its_strength_its_noise_and_its_window(name, tmp_path, monkeypatch):
+    # The stored images had a false air level subtracted, which would hide what is compared here.
+    monkeypatch.setattr("odl_caol.ct.preprocess.air.rims_read_zero", lambda _: False)
     sample = f"defaults_c3fd400.{name.replace('named', 'default')}"
     path = shutil.copy(SAMPLES / f"{sample}.checkpoint", tmp_path)
     finished, stored = first_slice(path), begun_with(Path(path)).settings
