@@ -107,10 +107,8 @@ def test_fbp_by_fourier_is_as_near_the_truth_as_that_by_interpolation(monkeypatc
 )
 @pytest.mark.sampled
 def test_the_fourier_projector_gives_as_good_an_image(case, method, monkeypatch, request):
-    if case[1] == 1e6:
-        reason = (
-            "with no noise, an image gains from aliased detail that the Fourier projector lacks"
-        )
+    if method == "ep" and case[1] == 1e6:
+        reason = "with no noise, EP gains from aliased detail that the Fourier projector lacks"
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     (scan, truth), errors = dense(*case), []
     for fewest in (0, np.inf):
