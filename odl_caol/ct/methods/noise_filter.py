@@ -26,8 +26,8 @@ LARGEST_SCORE = 3.0  # standard deviations
 def _without_peaks(scores: Array) -> Array:
     """Clip a residual, so that the few rays through a wire do not speak for all."""
     sizes = abs(scores[scores != 0])
-    spread = float(median(sizes)) / MEDIAN_OF_ABSOLUTE_NORMAL if len(sizes) else 0.0
-    limit = LARGEST_SCORE * max(spread, 1.0)
+    spread = (median(sizes) / MEDIAN_OF_ABSOLUTE_NORMAL).clip(1) if len(sizes) else 1.0
+    limit = LARGEST_SCORE * spread
     return scores.clip(-limit, limit)
 
 
