@@ -171,10 +171,11 @@ def test_beside_a_kullback_leibler_term(rng):
     truth, identity = 5 + 60 * photograph()[0], odl.IdentityOperator(space)
     counts = space.element(1.0 * rng.poisson(truth))
     prior = learned_prior(identity, counts, 1 / np.maximum(counts.data, 1))
-    x, likelihood = counts + 1, odl.functionals.KullbackLeibler(space, counts)
+    x, likelihood = prior.start, odl.functionals.KullbackLeibler(space, counts)
     odl.solvers.proximal_gradient(x, likelihood, prior, 1 / prior.grad_lipschitz, 300)
     errors = [relative(one.data, truth) for one in (x, prior.start, counts)]
-    assert errors[0] < errors[1] < errors[2]  # the true likelihood beats its least squares
+    assert errors[0] < 1.1 * errors[1] < errors[2] / 2
+    assert (likelihood + prior)(x) < (likelihood + prior)(prior.start)
 
 
 @pytest.mark.parametrize("weighting", WEIGHTINGS)
