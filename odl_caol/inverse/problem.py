@@ -68,6 +68,11 @@ class LinearProblem:
             constraint = odl.functionals.IndicatorBox(self.space, *constraint)
         self.constraint = constraint
 
+    @property
+    def weights(self) -> NDArray:
+        """The weight of each of the data's `entries` in that plain sum."""
+        return entries(self.fit.weights).real * entry_volumes(self.operator.range)
+
     @cached_property
     def bound(self) -> Any:
         """A majorizer of the data term: a number, or a diagonal."""

@@ -128,11 +128,10 @@ class Trial:
         self._strength: Strength | None = None
         self._is_near = is_near
         self._data = entries(problem.fit.data)
-        weights = entries(problem.fit.weights).real * entry_volumes(operator.range)
         noise = from_entries(space, rng.standard_normal(space.size))
         # What the operator leaves at zero has measured nothing, whatever the data holds there.
         response = entries(operator(noise)).astype(complex)
-        self._roots = np.sqrt(weights) * (response != 0)
+        self._roots = np.sqrt(problem.weights) * (response != 0)
         if not self._roots.any():
             raise ValueError("the operator and the weights measure nothing of the image")
         self._probe = _signs(rng, self._data) * (self._roots > 0)

@@ -7,7 +7,7 @@ from odl.applications import tomo
 from odl_caol._spaces import Element
 from odl_caol.ct.data.findings import ScanWarning
 from odl_caol.ct.loading.scan import Scan
-from odl_caol.inverse.problem import LinearProblem, entries, entry_volumes
+from odl_caol.inverse.problem import LinearProblem
 from odl_caol.reconstruction import reconstruct
 
 
@@ -19,13 +19,12 @@ def tomographic_start(problem: LinearProblem) -> Element | None:
     operator = problem.operator
     if not isinstance(operator, tomo.RayTransform):
         return None
-    weights = entries(problem.fit.weights).real * entry_volumes(operator.range)
     with warnings.catch_warnings(action="ignore", category=ScanWarning):
         try:
             scan = Scan.from_odl(
                 operator,
                 problem.fit.data,
-                weights.reshape(operator.range.shape),
+                problem.weights.reshape(operator.range.shape),
                 relative_weights=True,
                 nonnegative=False,
             )

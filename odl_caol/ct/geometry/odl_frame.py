@@ -14,6 +14,7 @@ from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import ONE_SLICE, Grid, ZGrid
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
+from odl_caol.ct.projectors.rays import has_source, rays_of, signed_distances
 
 SAME_PLACE = 1e-3  # of a cell or a pixel
 
@@ -58,10 +59,6 @@ class OdlFrame:
         return element_of(self.domain, sampled.clip(values.min(), values.max()))
 
 
-def _cross(first: NDArray, second: NDArray) -> NDArray:
-    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
-
-
 def _even_cells(positions: NDArray) -> dict[str, Any] | None:
     """Return the keys of a detector whose cells lie there in all views, if they are even."""
     cells = positions.shape[1]
@@ -83,7 +80,7 @@ def _fan(sources: NDArray, cells: NDArray) -> ScanGeometry | None:
     if not np.ptp(radii) < 1e-6 * radii[0]:
         return None
     inward, rays = -(sources / radii[:, None])[:, None], cells - sources[:, None]
-    depths, sides = np.vecdot(rays, inward), _cross(rays, inward)
+    depths, sides = np.vecdot(rays, inward), signed_distances(rays, inward)
     angles = np.unwrap(np.arctan2(sources[:, 0], -sources[:, 1]))
     # Only the rays count, so any distance will do.
     far = max(float(depths[0].max()), float(radii[0]))
@@ -96,13 +93,12 @@ def _fan(sources: NDArray, cells: NDArray) -> ScanGeometry | None:
 
 def _plane_scanner(geometry: tomo.Geometry, origin: NDArray) -> ScanGeometry | None:
     angles, places = geometry.angles, geometry.det_partition.coord_vectors[0]
-    turns = geometry.rotation_matrix(angles).reshape(-1, 2, 2).swapaxes(1, 2)
-    middles = geometry.det_refpoint(angles).reshape(-1, 1, 2) - origin
-    cells = middles + geometry.detector.surface(places) @ turns
-    if hasattr(geometry, "src_position"):
+    points, directions = rays_of(geometry, angles, places)
+    cells = points - origin
+    if has_source(geometry):
         return _fan(geometry.src_position(angles).reshape(-1, 2) - origin, cells)
-    ways = -geometry.det_to_src(angles, places[0]).reshape(-1, 2)
-    keys = _even_cells(_cross(cells, ways[:, None]))
+    ways = directions[:, 0]
+    keys = _even_cells(signed_distances(cells, directions))
     turn = np.unwrap(np.arctan2(-ways[:, 0], ways[:, 1]))
     return ScanGeometry("parallel", angles=turn, **keys) if keys else None
 

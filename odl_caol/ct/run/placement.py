@@ -63,8 +63,7 @@ def device_memory(backend: str, device: Device | None, seat: int | None, threads
     name = _usable_device(backend, device, seat)
     if name is None:
         return math.inf
-    devices = gpu_count() if str(device) in ("auto", "cuda") else 1
-    return free_memory(name) / math.ceil(threads / devices)
+    return free_memory(name) / math.ceil(threads / gpus_for(backend, device))
 
 
 @cache
