@@ -1,0 +1,30 @@
+"""No change alters a result by accident."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import relative
+from small_scans import CASES, STORED, result_of
+
+# Other processors round otherwise, and a solver's steps magnify that.
+IMAGE_TOLERANCE, VALUE_TOLERANCE = 3e-3, 0.02
+
+
+def leaves(value, place=""):
+    if isinstance(value, dict | list):
+        for key, one in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from leaves(one, f"{place}/{key}")
+    else:
+        yield place, value
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("case", CASES)
+def test_a_small_scan_keeps_its_image_its_findings_and_its_record(case):
+    image, record = result_of(case)
+    records = dict(map(json.loads, (STORED / "records.jsonl").read_text().splitlines()))
+    with np.load(STORED / "images.npz") as images:
+        assert relative(image[..., ::3, ::3], images[case.__name__]) < IMAGE_TOLERANCE
+    expected = dict(leaves(records[case.__name__]))
+    assert dict(leaves(record)) == pytest.approx(expected, rel=VALUE_TOLERANCE, abs=5e-3)
