@@ -16,6 +16,7 @@ import scipy.optimize
 from cases import error_of, load_case, remembered
 
 import odl_caol
+from odl_caol.ct.compat.fields import rays_of
 from odl_caol.ct.methods import parameters
 from odl_caol.ct.methods.parameters import DataScales
 from odl_caol.ct.run.settings import iterative_method
@@ -50,7 +51,7 @@ FLOOR = 0.05
 @cache
 def defaults_of(case: str, name: str) -> tuple[DataScales, dict]:
     method = iterative_method(odl_caol.Settings(**RULES[name][1]).with_preset())
-    scales = method.model(load_case(case)[0].in_order()).scales
+    scales = method.model(rays_of(load_case(case)[0]).in_order()).scales
     return scales, method.prior.parameters(scales)
 
 

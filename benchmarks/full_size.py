@@ -21,10 +21,12 @@ from volumes import cone_scan, ellipsoids, peer
 import odl_caol
 from odl_caol import Scan
 from odl_caol.ct.methods.method import FilteredBackProjection
+from odl_caol.ct.run.dispatch import jobs_of
 from odl_caol.ct.run.partition import Partition
-from odl_caol.ct.run.plan import Run
+from odl_caol.ct.run.run import Run
+from odl_caol.ct.run.sample import Sample
+from odl_caol.ct.scans.lazy import opened
 from odl_caol.storage.arrays import Box, StoredArray
-from odl_caol.training.fitting import calibrated
 
 PHOTONS = 1e4
 LAB_CONE = {"source_to_center": 76.7, "source_to_detector": 1127.5, "detector_pitch": 0.2}
@@ -191,12 +193,12 @@ def _one_slab(method: str, binning: int) -> None:
     """Run the slab at a fifth of the height, whose rows are about as many as most have."""
     scan = lab_cone(3142, 2000, binning)
     print(f"  plan: {(plan := odl_caol.plan_reconstruction(scan, method))}", flush=True)
-    runs = [Run(scan, odl_caol.Settings(method=method).with_preset(True))]
+    runs = [Run(Sample(opened(scan)), odl_caol.Settings(method=method).with_preset(True))]
     first = plan.slabs // 5 * plan.slab_slices
     others = set(range(plan.shape[0])) - set(range(first, first + plan.slab_slices))
 
     def share() -> None:
-        runs.append(next(calibrated(runs[0]).jobs(others, plan.slab_slices, None)))
+        runs.append(next(jobs_of(runs[0].calibrated(), others, plan.slab_slices, None)))
 
     shared, peak = with_peak(share)
     solve = FilteredBackProjection.solve_in_passes

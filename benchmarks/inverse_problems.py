@@ -9,7 +9,7 @@ import scipy.fft
 from odl.applications import tomo
 
 import odl_caol
-from odl_caol._spaces import ArrayOperator
+from odl_caol.spaces.elements import ArrayOperator
 
 KINDS = ("denoising", "deblurring", "inpainting", "MRI", "CT")
 

@@ -87,8 +87,8 @@ def best_own(case: InverseProblem, found: odl_caol.Recovery) -> float:
             "alpha": found.parameters["alpha"] * threshold**2,
             "gamma": found.parameters["gamma"] * slope / threshold,
         }
-        options = {"boundary": "symmetric", "initial": found.image, "tolerance": 2e-5}
-        result = odl_caol.recover(case.operator, case.data, **given, **options, iterations=300)
+        options = {"boundary": "symmetric", "initial": found.image}
+        result = odl_caol.recover(case.operator, case.data, **given, **options, iterations=200)
         return -case.psnr(result.image.data)
 
     options = {"maxfev": OWN_TRIALS, "initial_tr_radius": 0.4, "final_tr_radius": 0.02}

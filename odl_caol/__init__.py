@@ -21,7 +21,7 @@ import importlib
 
 import lazy_loader
 
-from odl_caol import _forks  # noqa: F401  (it must know of a fork from the start)
+from odl_caol.machine import forks  # noqa: F401  (it must know of a fork from the start)
 
 __version__ = "0.2.0"
 _public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,10 +8,9 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import one_of
-from odl_caol._files import PathLike
-from odl_caol.ct.loading.lazy import LazyScan
-from odl_caol.ct.loading.scan import Scan
+from odl_caol.checking.values import one_of
+from odl_caol.ct.scans.lazy import LazyScan
+from odl_caol.ct.scans.scan import Scan
 from odl_caol.ct.units import HU
 from odl_caol.io.downloads import data_files, fetch_data
 from odl_caol.io.images import load_images
@@ -19,6 +18,7 @@ from odl_caol.io.pictures import Picture, read_picture
 from odl_caol.io.readers.arrays import read_array
 from odl_caol.io.scans.opening import open_scan
 from odl_caol.operators.resampling import area_resample
+from odl_caol.storage.files import PathLike
 
 MEASURED = ("rods", "rock", "tooth", "wood", "imat")
 MATERIALS = ("asphalt", "scroll")

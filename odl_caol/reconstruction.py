@@ -1,6 +1,5 @@
 """Reconstruction of a scan or a stack of slices, into memory or into files."""
 
-import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,48 +9,39 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from odl_caol._activity import activity
-from odl_caol._checks import suggestion, whole
-from odl_caol._files import PathLike
-from odl_caol._locks import locked
-from odl_caol._models import Model
-from odl_caol._progress import progress_bar
-from odl_caol._slice_file import begun_with
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.loading.lazy import LazyScan
-from odl_caol.ct.loading.scan import Scan
+from odl_caol.checking.values import suggestion, whole
+from odl_caol.checkpoints.models import NEWEST
+from odl_caol.checkpoints.slices import begun_with
+from odl_caol.ct.compat import checkpoints as earlier_releases
+from odl_caol.ct.data.findings import warn_of
+from odl_caol.ct.data.shared import Shared
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.corrections import Corrections
-from odl_caol.ct.run import version1
-from odl_caol.ct.run.estimate import Plan, check_disk, plan_of
-from odl_caol.ct.run.plan import Run
-from odl_caol.ct.run.record import job_of
+from odl_caol.ct.run.held_out import held_out_views, with_strength
+from odl_caol.ct.run.plan import Plan, check_run, plan_of
+from odl_caol.ct.run.preparing import Subproblem
 from odl_caol.ct.run.result import Reconstruction
-from odl_caol.ct.run.resuming import (
-    warn_of_another_solver,
-    with_stored_bank,
-    with_stored_model,
-    without_calibration,
-)
 from odl_caol.ct.run.review import review_of
-from odl_caol.ct.run.rows import has_thin_slices
+from odl_caol.ct.run.run import Run
+from odl_caol.ct.run.sample import Sample
 from odl_caol.ct.run.settings import Settings
-from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
+from odl_caol.ct.run.sinks import MemorySink, Sink
 from odl_caol.ct.run.stream import fill, final_record
 from odl_caol.ct.run.workers import Scheduler
+from odl_caol.ct.scans.identity import sink_for
+from odl_caol.ct.scans.lazy import LazyScan, opened, unread
+from odl_caol.ct.scans.scan import Scan
+from odl_caol.feedback.progress import progress_bar
+from odl_caol.feedback.stages import stage
 from odl_caol.io.guard import check_output
 from odl_caol.io.writers.output import bytes_per_voxel, check_image_output, is_report, write_volume
 from odl_caol.io.writers.volume import Volume
-from odl_caol.training.fitting import (
-    adapted,
-    adapts,
-    calibrated,
-    held_out_views,
-    stored_fit,
-    with_stored_fit,
-)
-from odl_caol.training.own_views import adapted_bank
+from odl_caol.storage.files import PathLike
+from odl_caol.storage.locks import locked
+from odl_caol.storage.records import Record
+from odl_caol.training.own_views import adapted, adapted_bank, adapts
 
 Outputs = PathLike | Sequence[PathLike] | None
 
@@ -66,11 +56,14 @@ def _settings(scan: Scan | LazyScan, method: str, options: dict[str, Any]) -> Se
 
 
 def _run(
-    scan: Slab | LazyScan, chosen: Settings, view_step: int, scheduler: Scheduler = None
+    scan: Scan | LazyScan, given: Settings, view_step: int, scheduler: Scheduler = None
 ) -> Run:
-    """Return the run, at the rule's strength for as long as that is ``"auto"``."""
-    chosen = replace(chosen, strength=1.0) if chosen.strength == "auto" else chosen
-    return Run(scan, chosen, whole("the view step", view_step), scheduler)
+    """Return the run before any data is read, at the rule's strength if that is ``"auto"``."""
+    sample = Sample(unread(scan), whole("the view step", view_step))
+    chosen = given.with_preset(sample.setup.has_thin_slices)
+    return Run(
+        sample, replace(chosen, strength=1.0) if given.strength == "auto" else chosen, scheduler
+    )
 
 
 class HeldOut:
@@ -79,8 +72,9 @@ class HeldOut:
     def __init__(
         self, scan: Scan | LazyScan, method: str, *, view_step: int = 1, **settings: Any
     ) -> None:
-        self._given = given = _settings(scan, method, settings)
-        self._run = calibrated(_run(scan, given.with_preset(has_thin_slices(scan)), view_step))
+        self._given = _settings(scan, method, settings)
+        check_run(run := _run(scan, self._given, view_step), {})
+        self._run = run.with_reader(opened(scan)).calibrated()
 
     def misfit(self) -> float:
         """See `held_out_misfit`."""
@@ -89,20 +83,21 @@ class HeldOut:
     def error(self) -> float:
         """See `held_out_error`."""
         run, given = self._run, self._given
-        if run.header.geometry.is_free:
+        if run.setup.geometry.is_free:
             raise ValueError(
                 "the image's error is estimated from one row, which needs a circular scan"
             )
-        row = run.sample.prepared_row(run.calibration, given.wanted_corrections).stacked()
+        row = run.sample.prepared_row(run.calibration, given.wanted_corrections)
+        slab = Subproblem(row.stacked(), Shared(row))
         if len(getattr(given.with_preset().filters, "filter_shape", ())) == 3:
             given = replace(given, filters=None)
-        run = run.with_fields(settings=given.with_preset())
+        run = replace(run, settings=given.with_preset())
         if adapts(given, run.settings):
-            run = run.with_fields(adapted=adapted_bank([row], run.settings))
+            run = replace(run, adapted=adapted_bank([slab], run.settings))
         # The estimate fits the unused views' own shifts.
         unshifted = replace(run.calibration, shifts=None)
-        all_views = run.sample.of_all_views().prepared_row(unshifted, Corrections.of(False))
-        return held_out_views(run, given.strength, row).image_error(all_views)
+        whole_row = run.sample.prepared_row(unshifted, Corrections.of(False), all_views=True)
+        return held_out_views(run, given.strength, slab).image_error(whole_row)
 
 
 def held_out_misfit(
@@ -142,14 +137,42 @@ def _files(
     return outputs, None if checkpoint is None else check_output(checkpoint, scan.inputs)
 
 
-def _checked_disk(run: Run, outputs: list[Path], kept: Path | None) -> float:
-    """Return the bytes that a run has yet to write, or refuse."""
-    _ = run.planned_slab_size  # a job that fits no memory is refused for that, and not for the disk
-    voxels = run.scan.volume_slices * math.prod(run.outline.image_shape)
-    sizes = {kept: 4.0 * voxels} if kept and not kept.exists() else {}
-    sizes |= {path: bytes_per_voxel(path) * voxels for path in outputs}
-    check_disk(sizes)
-    return sum(sizes.values())
+def _bytes_per_voxel(outputs: list[Path], kept: Path | None) -> dict[Path, float]:
+    """Return those of each file that a run has yet to write."""
+    sizes = {kept: 4.0} if kept and not kept.exists() else {}
+    return sizes | {path: bytes_per_voxel(path) for path in outputs}
+
+
+def _started(
+    scan: Scan | LazyScan, run: Run, given: Settings, kept: Path | None
+) -> tuple[Run, Sink]:
+    """Return the ``run`` with all that its slabs share, and the sink with what is finished."""
+    begun = begun_with(kept)
+    if kept and begun.model < NEWEST:
+        return earlier_releases.resumed(scan, run, given, kept, begun)
+    run = run.with_reader(opened(scan))
+    run = run.with_fitted(begun.fitted) if begun.fitted else adapted(run.calibrated(), given)
+    run = with_strength(run, given.strength, begun.settings.get("strength"))
+    return run, sink_for(scan, run, kept)
+
+
+def _write(run: Run, sink: Sink, record: Record, outputs: list[Path], command: str | None) -> None:
+    review = review_of(run, sink.volume(), command) if any(map(is_report, outputs)) else None
+    volume = Volume(sink.volume(), run.reader.is_stack, run.setup.image.pixel_size, record, review)
+    for path in outputs:
+        with stage(f"writing {path.name}"):
+            write_volume(path, volume)
+
+
+def _image(sink: Sink, is_written: bool, kept: Path | None) -> NDArray:
+    """Return the slices. The checkpoint is deleted once the outputs are written."""
+    if kept is None:
+        return sink.array()
+    if not is_written:
+        return np.asarray(sink.volume())
+    if isinstance(sink, MemorySink):
+        kept.unlink(missing_ok=True)
+    return sink.array()
 
 
 def plan_reconstruction(
@@ -173,9 +196,8 @@ def plan_reconstruction(
     >>> plan_reconstruction(scan).shape
     (1, 64, 64)
     """
-    chosen = _settings(scan, method, settings).with_preset(has_thin_slices(scan))
-    run = _run(scan, chosen, view_step, scheduler)
-    return plan_of(run, _checked_disk(run, *_files(scan, out, checkpoint)))
+    run = _run(scan, _settings(scan, method, settings), view_step, scheduler)
+    return plan_of(run, _bytes_per_voxel(*_files(scan, out, checkpoint)))
 
 
 def reconstruct(
@@ -242,54 +264,16 @@ def reconstruct(
     outputs, kept = _files(scan, out, checkpoint)
     bar = progress_bar("reconstructing") if progress is True else nullcontext(progress or None)
     with locked(*outputs, kept), bar as show:
-        begun, volume = begun_with(kept), has_thin_slices(scan)
-        stored, is_old = begun.settings, begun.model == Model.PLAIN
-        is_uncalibrated = begun.model < Model.CALIBRATED
-        used: Slab | LazyScan = scan
-        if stored and is_uncalibrated:
-            used, given = without_calibration(scan, given, stored)
-        chosen = (
-            given.with_preset(volume, plain=True)
-            if is_old
-            else with_stored_bank(given, volume, begun)
-        )
-        if scheduler is None and chosen.backend != "auto":  # refused before any data is read
-            chosen.placed()
-        run, choice = _run(used, chosen, view_step, scheduler), {}
-        _checked_disk(run, outputs, kept)
-        if not is_uncalibrated:
-            run = (
-                with_stored_fit(run, begun.fitted)
-                if begun.fitted
-                else adapted(calibrated(run), given)
-            )
-        if given.strength == "auto":
-            with activity("trying strengths"):
-                views = held_out_views(run, stored.get("strength", "auto"))
-                choice["held_out_misfit"] = views.misfit()
-            run = run.with_fields(settings=replace(chosen, strength=views.strength))
-        sink: Sink
-        if kept is None:
-            sink = MemorySink(run.shape)
-        elif is_old:
-            run, sink = version1.resumed(run, kept)
-        else:
-            sink = FileSink(
-                kept, replace(job_of(run.scan, run.record), fitted=stored_fit(run)), run.shape
-            )
-        run = with_stored_model(run, begun.model)
-        warn_of_another_solver(run, begun.model, len(sink.records))
+        run = _run(scan, given, view_step, scheduler)
+        if scheduler is None and given.backend != "auto":  # refused before any data is read
+            given.placed()
+        check_run(run, _bytes_per_voxel(outputs, kept))
+        run, sink = _started(scan, run, given, kept)
+        if isinstance(scan, LazyScan):  # a `Scan` has given these as it was made
+            warn_of(run.setup.findings)
         history = fill(run, sink, show, callback)
-        record, pixel_size = final_record(run, sink) | choice, run.header.pixel_size
-        review = None
-        if any(map(is_report, outputs)):
-            with activity("making FBP and the residual for the report"):
-                review = review_of(run, sink.volume(), command)
-        for path in outputs:
-            with activity(f"writing {path.name}"):
-                write_volume(path, Volume(sink.volume(), scan.is_stack, pixel_size, record, review))
-        image = sink.array() if outputs or kept is None else np.asarray(sink.volume())
-        if outputs and kept is not None and isinstance(sink, MemorySink):
-            kept.unlink(missing_ok=True)
+        record = final_record(run, sink)
+        _write(run, sink, record, outputs, command)
+        image = _image(sink, bool(outputs), kept)
     picture, frame = image if scan.is_stack else image[0], getattr(scan, "frame", None)
-    return Reconstruction(picture, pixel_size, record, history, run.adapted, frame)
+    return Reconstruction(picture, run.setup.image.pixel_size, record, history, run.adapted, frame)

@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 import odl
+from odl.applications import tomo
 
-from odl_caol._checks import floating, one_of, positive
-from odl_caol._spaces import Element, array_of, element_of, library_of
+from odl_caol.checking.values import floating, one_of, positive
+from odl_caol.ct.data.findings import ScanWarning
+from odl_caol.ct.scans.scan import Scan
 from odl_caol.inverse.prior import LearnedPrior, bank_on
 from odl_caol.inverse.problem import LinearProblem, entries, entry_volumes, from_entries
 from odl_caol.inverse.rule import Choice, Prior, Trial
-from odl_caol.inverse.tomography import tomographic_start
 from odl_caol.kernels.arrays import is_tensor, like, to_numpy
 from odl_caol.kernels.potentials import POTENTIALS
 from odl_caol.kernels.runtime import single_threaded_blas
+from odl_caol.reconstruction import reconstruct
 from odl_caol.solvers.bpegm import History, bpegm
+from odl_caol.spaces.elements import Element, array_of, element_of, library_of
 
-GIVEN_STEPS, MOST_STEPS = 100, 2000
+GIVEN_STEPS, MOST_STEPS, ROUND_STEPS = 100, 2000, 10
 SETTLED = 2e-5  # the change in a step, over the image's spread about its mean
 # The noise over what given weights imply, beyond which they are taken as relative. Texture can pass
 # for noise, so the range is wider above.
@@ -47,9 +50,31 @@ class Recovery:
     parameters: dict[str, Any] = field(default_factory=dict)
 
 
+def _tomographic_start(problem: LinearProblem) -> Element | None:
+    """Return the reconstruction of a problem that is a scan, and else None.
+
+    Its preconditioned subsets gain in a few steps what plain ones need hundreds for.
+    """
+    operator = problem.operator
+    if not isinstance(operator, tomo.RayTransform):
+        return None
+    with warnings.catch_warnings(action="ignore", category=ScanWarning):
+        try:
+            scan = Scan.from_odl(
+                operator,
+                problem.fit.data,
+                problem.weights.reshape(operator.range.shape),
+                relative_weights=True,
+                nonnegative=False,
+            )
+        except ValueError:  # its rays or its data are no scan's, which the plain steps do not mind
+            return None
+        return reconstruct(scan, preset="fast", corrections=False).element
+
+
 def _chosen(problem: LinearProblem, prior: Prior, has_weights: bool, initial: Any = None) -> Choice:
     """Return the choice. Given weights are believed, unless the data clearly refute them."""
-    reconstructed = None if initial is not None else tomographic_start(problem)
+    reconstructed = None if initial is not None else _tomographic_start(problem)
     trial = (
         Trial(problem, initial) if reconstructed is None else Trial(problem, reconstructed, True)
     )
@@ -164,12 +189,28 @@ def recover(
     return Recovery(x, history, used | found)
 
 
+def _in_rounds(block: Any, callback: Callable | None) -> History:
+    """Take steps until a round of them changes the image little, and less than the one before.
+
+    A single step cannot tell: from rest it is tiny, however far an ill-conditioned image has to go.
+    """
+    history, image, last = History(), entries(block.x).astype(complex), 0.0
+    rounding = 2 * np.finfo(entries(block.x).dtype).eps * np.linalg.norm(image)
+    little = ROUND_STEPS * SETTLED * np.linalg.norm(image - image.mean())
+    while history.iterations < MOST_STEPS and not history.converged:
+        bpegm(block, ROUND_STEPS, cost=False, callback=callback, history=history)
+        before, image = image, entries(block.x).astype(complex)
+        change = float(np.linalg.norm(image - before))
+        history.converged = bool(change <= max(min(little, last), ROUND_STEPS * rounding))
+        last = change
+    return history
+
+
 def _settled(block: Any, tolerance: float = 0.0, callback: Callable | None = None) -> History:
-    image = entries(block.x).astype(complex)
-    share = float(image.std() / np.sqrt(np.mean(abs(image) ** 2))) if image.any() else 1.0
-    rounding = 2 * np.finfo(entries(block.x).dtype).eps
-    tolerance = tolerance or max(SETTLED * share, rounding)
-    history = bpegm(block, MOST_STEPS, tolerance=tolerance, cost=False, callback=callback)
+    if tolerance:
+        history = bpegm(block, MOST_STEPS, tolerance=tolerance, cost=False, callback=callback)
+    else:
+        history = _in_rounds(block, callback)
     if not history.converged:
         warnings.warn(f"the image was still changing after {MOST_STEPS} steps", stacklevel=4)
     return history

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import odl
 
-from odl_caol._checks import one_of, optional_module, positive, whole
-from odl_caol._spaces import Space, element_of, library_of, times, weights_of
-from odl_caol.ct.projectors.choice import ray_transform
+from odl_caol.checking.values import one_of, optional_module, positive, whole
+from odl_caol.ct.run.backends import ray_transform
 from odl_caol.filters.bank import FilterBank, check_fit
 from odl_caol.filters.storage import bank_from
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
@@ -21,6 +20,7 @@ from odl_caol.kernels.arrays import Array, like, to_numpy
 from odl_caol.kernels.autograd import linear_map
 from odl_caol.kernels.bands import convolution
 from odl_caol.kernels.padding import BOUNDARIES, pad
+from odl_caol.spaces.elements import Space, element_of, library_of, times, weights_of
 
 torch = optional_module("torch", extra="torch")
 Module: Any = torch.nn.Module

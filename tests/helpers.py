@@ -9,7 +9,7 @@ import pytest
 import scipy.ndimage
 
 import odl_caol
-from odl_caol._spaces import ArrayOperator, array_of, element_of
+from odl_caol.spaces.elements import ArrayOperator, array_of, element_of
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals, links or a POSIX shell")
 SCIPY_MODES = {"circular": "wrap", "symmetric": "reflect", "zero": "constant"}

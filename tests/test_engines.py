@@ -10,8 +10,8 @@ import pytest
 from helpers import SCIPY_MODES, blocky, relative, small_geometry, small_scan
 
 import odl_caol
-from odl_caol._spaces import array_of, element_of
 from odl_caol.kernels.arrays import to_numpy
+from odl_caol.spaces.elements import array_of, element_of
 
 OPTIONS = {"filter_shape": (3, 3), "init": "random", "max_iterations": 6}
 

@@ -4,7 +4,7 @@ import pytest
 from helpers import WEIGHTINGS, blocky, caol_cost, relative, small_geometry, weighted_space
 
 import odl_caol
-from odl_caol._spaces import ArrayOperator
+from odl_caol.spaces.elements import ArrayOperator
 
 
 @pytest.mark.parametrize("weighting", WEIGHTINGS)

@@ -1,13 +1,14 @@
 """What all commands share: errors, warnings, outputs and schedulers."""
 
 import functools
+import inspect
 import logging
 import os
 import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,20 +26,40 @@ Scheduler = Annotated[
         "(tcp://HOST:PORT) or its scheduler file."
     ),
 ]
+Verbose = Annotated[
+    bool, typer.Option("--verbose", "-v", help="Log each stage's time and each trial's score.")
+]
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     typer.echo(f"warning: {message}", err=True)
 
 
+@contextmanager
+def _log_shown() -> Iterator[None]:
+    logger, handler = logging.getLogger("odl_caol"), logging.StreamHandler()
+    level = logger.level
+    handler.setFormatter(logging.Formatter("log: %(message)s"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
 def reporting(command: Callable[..., None]) -> Callable[..., None]:
-    """Report warnings and expected errors in one line each. ODL_CAOL_DEBUG keeps the traceback."""
+    """Give a ``command`` --verbose, and report warnings and expected errors in one line each.
+
+    ODL_CAOL_DEBUG keeps the traceback.
+    """
 
     @functools.wraps(command)
-    def run(*args: Any, **kwargs: Any) -> None:
+    def run(*args: Any, verbose: bool = False, **kwargs: Any) -> None:
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _log_shown() if verbose else nullcontext():
             warnings.showwarning = _show_warning
             try:
                 command(*args, **kwargs)
@@ -53,6 +74,12 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
                 typer.echo(f"error: {error or type(error).__name__}", err=True)
                 raise typer.Exit(1) from None
 
+    signature = inspect.signature(command)
+    flag = inspect.Parameter(
+        "verbose", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Verbose
+    )
+    run.__signature__ = signature.replace(parameters=[*signature.parameters.values(), flag])  # type: ignore[attr-defined]
+    run.__annotations__ = command.__annotations__ | {"verbose": Verbose}
     return run
 
 

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 import odl_caol
-from odl_caol._progress import progress_bar
 from odl_caol.cli.console import check_output
+from odl_caol.feedback.progress import progress_bar
 
 WIDTH = 400.0  # mm
 PHOTONS = 1e5

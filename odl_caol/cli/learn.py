@@ -13,7 +13,6 @@ import typer
 from typer import Argument, Option
 
 import odl_caol
-from odl_caol._progress import progress_bar
 from odl_caol.cli.console import (
     Scheduler,
     check_output,
@@ -21,6 +20,7 @@ from odl_caol.cli.console import (
     dask_scheduler,
     resumable,
 )
+from odl_caol.feedback.progress import progress_bar
 
 NAMED_STARTS = ("dct", "framelet", "random")
 MOST_TASK_IMAGES = 8
@@ -153,9 +153,9 @@ def learn(
     scheduler: Scheduler = None,
 ) -> None:
     """Learn a filter bank from images. An interrupted run continues when you repeat it."""
-    from odl_caol._checkpoint import HeldPath, with_either
-    from odl_caol._locks import locked
-    from odl_caol.ct.run import version1
+    from odl_caol.checkpoints.archive import HeldPath, with_either
+    from odl_caol.ct.compat import version1
+    from odl_caol.storage.locks import locked
 
     checkpoint, shape = checkpoint_of(output), _filter_shape(size)
     target = odl_caol.open_scan(task) if task else None

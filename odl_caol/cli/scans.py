@@ -12,7 +12,6 @@ import typer
 from typer import Argument, Option
 
 import odl_caol
-from odl_caol._progress import progress_bar
 from odl_caol.cli.console import (
     Scheduler,
     check_output,
@@ -20,6 +19,7 @@ from odl_caol.cli.console import (
     dask_scheduler,
     resumable,
 )
+from odl_caol.feedback.progress import progress_bar
 
 PAPER_IMAGE_WIDTH = 840 * 500 / 1024  # mm
 LONG_RUN = 30  # seconds
@@ -140,7 +140,7 @@ def simulate(
     path = {"table_feed": table_feed, "lean_deg": lean_deg}
     path |= {"roll_deg": roll_deg, "axis_offset": axis_offset}
     volume = pixels.shape, pixel_size, slice_thickness or pixel_size
-    geometry: odl_caol.ScanGeometry
+    geometry: Any
     if any(path.values()):
         geometry = path_for(*volume, views, scanner, path)
     elif scanner == "cone":
@@ -227,8 +227,8 @@ def reconstruct(
     announce = cache(lambda: typer.echo(f"read {scan.describe(view_step)}"))
     processes = None
     if scheduler == "processes":
-        from odl_caol._locks import locked
         from odl_caol.ct.run.placement import gpus_for
+        from odl_caol.storage.locks import locked
 
         with locked(*map(odl_caol.image_output, outputs)):  # before a cluster takes its time
             processes = gpus_for(options["backend"], options["device"])

@@ -3,20 +3,21 @@
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, non_negative, one_of, positive
-from odl_caol._display import Shown
+from odl_caol.checking.frozen import Checked, copy_with
+from odl_caol.checking.values import finite, non_negative, one_of, positive
+from odl_caol.feedback.display import Figure, Shown
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.kernels.padding import BOUNDARIES
 from odl_caol.kernels.potentials import POTENTIALS
 
 
 @dataclass(frozen=True, eq=False)
-class FilterBank(Shown):
+class FilterBank(Shown, metaclass=Checked):
     """K filters of one shape, which act by true convolution.
 
     Parameters
@@ -56,7 +57,7 @@ class FilterBank(Shown):
     refinement: float | None = None
     training: Mapping[str, Any] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
+    def _checked(self) -> Self:
         arrays = {"kernels": finite("kernels", to_numpy(self.kernels)).copy()}
         shape = arrays["kernels"].shape
         if len(shape) < 2 or 0 in shape:
@@ -79,13 +80,13 @@ class FilterBank(Shown):
             if values.shape != (terms,) or values.min() <= 0:
                 raise ValueError(f"{name} must be {terms} positive numbers, got {values}")
             arrays[name] = values.astype(np.float64)
-        for name, array in arrays.items():
+        for array in arrays.values():
             array.flags.writeable = False
-            object.__setattr__(self, name, array)
         if self.penalty is not None:
             one_of("penalty", self.penalty, POTENTIALS)
         if self.refinement is not None:
             positive("refinement", self.refinement)
+        return copy_with(self, **arrays)
 
     def __len__(self) -> int:
         return len(self.kernels)
@@ -118,6 +119,12 @@ class FilterBank(Shown):
     def has_convex_term(self) -> bool:
         """Whether its ``laws`` have the rows of one."""
         return self.laws is not None and len(self.laws) > 2 * len(self.weights) + 1
+
+    def figure(self) -> Figure:
+        """Return a figure of the filters. In 3-D, their planes lie one below another."""
+        from odl_caol.drawing.plots import plot_filters
+
+        return plot_filters(self.kernels.reshape(len(self), -1, self.filter_shape[-1]), repr(self))
 
     def is_tight_frame(self) -> bool:
         """Return whether ``D D^H = I / R`` holds to single precision."""

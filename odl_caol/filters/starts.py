@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from odl_caol._checks import one_of, whole
+from odl_caol.checking.values import one_of, whole
 from odl_caol.filters.bank import FilterBank
 
 

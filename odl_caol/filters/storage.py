@@ -4,11 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from odl_caol._checks import one_of
-from odl_caol._files import PathLike, read_archive, reading, software, write_archive
-from odl_caol._models import Model
-from odl_caol._records import fingerprint
+from odl_caol.checking.values import one_of
+from odl_caol.checkpoints.models import Model
 from odl_caol.filters.bank import FilterBank, as_bank
+from odl_caol.storage.files import PathLike, read_archive, reading, software, write_archive
+from odl_caol.storage.records import fingerprint
 
 FORMAT, VERSION = "odl_caol filters", 3
 SHIPPED = Path(__file__).parent / "shipped"

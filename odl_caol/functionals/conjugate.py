@@ -5,7 +5,7 @@ from collections.abc import Callable
 from odl.functionals import Functional
 from odl.functionals.functional import FunctionalDefaultConvexConjugate
 
-from odl_caol._spaces import Element
+from odl_caol.spaces.elements import Element
 
 
 class ClosedFormConjugate(FunctionalDefaultConvexConjugate):

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import positive
-from odl_caol._spaces import Element, FunctionOperator, Space
+from odl_caol.checking.values import positive
 from odl_caol.functionals.filter_constraint import FilterConstraint, FilterFunctional, filter_rows
 from odl_caol.functionals.tight_frame import fixed_rows
+from odl_caol.spaces.elements import Element, FunctionOperator, Space
 
 
 def minimize_on_sphere(matrix: NDArray, linear: NDArray, radius: float, hint: NDArray) -> NDArray:

@@ -10,9 +10,12 @@ import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._checks import positive
-from odl_caol._devices import may_wait
-from odl_caol._spaces import (
+from odl_caol.checking.values import positive
+from odl_caol.functionals.proximal import IterativeProximal
+from odl_caol.kernels.arrays import Array, double_sum, is_tensor, like, to_numpy
+from odl_caol.kernels.runtime import compiled
+from odl_caol.machine.devices import may_wait
+from odl_caol.spaces.elements import (
     Element,
     FunctionOperator,
     Space,
@@ -22,9 +25,6 @@ from odl_caol._spaces import (
     times,
     weights_of,
 )
-from odl_caol.functionals.proximal import IterativeProximal
-from odl_caol.kernels.arrays import Array, double_sum, is_tensor, like, to_numpy
-from odl_caol.kernels.runtime import compiled
 
 _SIDES = {1: slice(1, None), 0: slice(None), -1: slice(None, -1)}
 

@@ -8,8 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from odl.functionals import Functional
 
-from odl_caol._spaces import Element, FunctionOperator, Space, array_of, element_of, weights_of
 from odl_caol.kernels.arrays import to_numpy
+from odl_caol.spaces.elements import (
+    Element,
+    FunctionOperator,
+    Space,
+    array_of,
+    element_of,
+    weights_of,
+)
 
 
 def filter_rows(x: Any) -> NDArray:

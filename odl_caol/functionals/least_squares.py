@@ -9,11 +9,11 @@ import numpy as np
 import odl
 from odl.functionals import Functional
 
-from odl_caol._checks import finite, non_negative
-from odl_caol._spaces import Element, FunctionOperator, array_of, element_of, real_inner
+from odl_caol.checking.values import finite, non_negative
 from odl_caol.functionals.conjugate import ClosedFormConjugate
 from odl_caol.functionals.smooth import Differentiable
 from odl_caol.kernels.arrays import to_numpy
+from odl_caol.spaces.elements import Element, FunctionOperator, array_of, element_of, real_inner
 
 POWER_ITERATIONS = 40
 # The power method approaches the largest eigenvalue from below.
@@ -55,6 +55,18 @@ def _divided(values: Element, weights: Element) -> Element | None:
     if bool((values.data[zeros] != 0).any()):
         return None
     return element_of(values.space, values.data / (weights.data + zeros))
+
+
+def _largest_entry(x: Element) -> float:
+    if isinstance(x.space, odl.ProductSpace):
+        return max(map(_largest_entry, x.parts))
+    return float(abs(x.data).max())
+
+
+def _norm(x: Element) -> float:
+    """Return the norm, also where the squares overflow, as for the weights of small units."""
+    scale = _largest_entry(x) or 1.0
+    return scale * float((x / scale).norm())
 
 
 class WeightedLeastSquares(Differentiable):
@@ -155,7 +167,7 @@ class WeightedLeastSquares(Differentiable):
             size = float(vector.norm())
             for _ in range(POWER_ITERATIONS):
                 vector = self.hessian(vector / (size or 1.0))
-                size = float(vector.norm())
+                size = _norm(vector)
             self._lipschitz = POWER_MARGIN * size
         return self._lipschitz
 

@@ -6,12 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from odl_caol._checks import non_negative, positive
-from odl_caol._spaces import Element, FunctionOperator, array_of, copy_of, element_of, model_of
+from odl_caol.checking.values import non_negative, positive
 from odl_caol.functionals.smooth import Differentiable, SmoothFunctional
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.kernels.autograd import is_tracked
 from odl_caol.solvers.bpegm import Block, bpegm
+from odl_caol.spaces.elements import (
+    Element,
+    FunctionOperator,
+    array_of,
+    copy_of,
+    element_of,
+    model_of,
+)
 
 MOST_STEPS = 2000
 # By the bytes of a real number: the relative error to reach, and the least step above rounding.

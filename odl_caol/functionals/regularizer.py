@@ -11,16 +11,7 @@ import scipy.fft
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._checks import one_of
-from odl_caol._spaces import (
-    Element,
-    FunctionOperator,
-    Space,
-    element_of,
-    model_of,
-    times,
-    weights_of,
-)
+from odl_caol.checking.values import one_of
 from odl_caol.filters.bank import is_tight
 from odl_caol.functionals.proximal import IterativeProximal
 from odl_caol.kernels.arrays import Array, is_complex, like, to_numpy
@@ -30,6 +21,15 @@ from odl_caol.kernels.potentials import POTENTIALS
 from odl_caol.kernels.sweeps import convolve, convolve_adjoint, sweeper
 from odl_caol.operators.autoencoder import code_map_for
 from odl_caol.operators.convolution import bank_for
+from odl_caol.spaces.elements import (
+    Element,
+    FunctionOperator,
+    Space,
+    element_of,
+    model_of,
+    times,
+    weights_of,
+)
 
 FILTERS_AT_ONCE = 10  # in the Hessian, which stores their codes
 

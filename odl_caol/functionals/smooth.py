@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from odl.functionals import Functional
 
-from odl_caol._spaces import (
+from odl_caol.kernels.arrays import Array, is_tensor, like
+from odl_caol.kernels.autograd import is_tracked, with_derivative
+from odl_caol.spaces.elements import (
     Element,
     FunctionOperator,
     Space,
@@ -15,8 +17,6 @@ from odl_caol._spaces import (
     times,
     weights_of,
 )
-from odl_caol.kernels.arrays import Array, is_tensor, like
-from odl_caol.kernels.autograd import is_tracked, with_derivative
 
 
 class Differentiable(Functional):

@@ -7,8 +7,12 @@ import numpy as np
 from array_api_compat import array_namespace
 from odl.functionals import Functional
 
-from odl_caol._checks import positive
-from odl_caol._spaces import (
+from odl_caol.checking.values import positive
+from odl_caol.functionals.conjugate import ClosedFormConjugate
+from odl_caol.functionals.smooth import Differentiable
+from odl_caol.kernels.arrays import Array, double_sum, like
+from odl_caol.kernels.potentials import POTENTIALS, Potential
+from odl_caol.spaces.elements import (
     Element,
     FunctionOperator,
     Space,
@@ -17,10 +21,6 @@ from odl_caol._spaces import (
     times,
     weights_of,
 )
-from odl_caol.functionals.conjugate import ClosedFormConjugate
-from odl_caol.functionals.smooth import Differentiable
-from odl_caol.kernels.arrays import Array, double_sum, like
-from odl_caol.kernels.potentials import POTENTIALS, Potential
 
 PROXIMAL_STEPS = 2000
 

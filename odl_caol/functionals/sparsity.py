@@ -8,8 +8,9 @@ import odl
 from array_api_compat import array_namespace
 from odl.functionals import Functional
 
-from odl_caol._checks import non_negative
-from odl_caol._spaces import (
+from odl_caol.checking.values import non_negative
+from odl_caol.kernels.arrays import double_sum, like, to_numpy
+from odl_caol.spaces.elements import (
     Element,
     FunctionOperator,
     Space,
@@ -19,7 +20,6 @@ from odl_caol._spaces import (
     times,
     weights_of,
 )
-from odl_caol.kernels.arrays import double_sum, like, to_numpy
 
 
 def _per_entry(name: str, values: Any, space: Space) -> Any:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._spaces import Element, Space
 from odl_caol.filters.bank import as_bank, is_tight
 from odl_caol.filters.starts import polar_factor
 from odl_caol.functionals.filter_constraint import FilterConstraint, filter_rows
+from odl_caol.spaces.elements import Element, Space
 
 
 def fixed_rows(space: Space, fixed: Any) -> NDArray:

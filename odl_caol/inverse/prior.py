@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from odl_caol._spaces import Element, Space, weights_of
 from odl_caol.filters.bank import FilterBank
 from odl_caol.filters.storage import bank_from
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
 from odl_caol.inverse.rule import Choice
 from odl_caol.operators.convolution import bank_for
+from odl_caol.spaces.elements import Element, Space, weights_of
 
 
 def bank_on(space: Space, filters: Any, boundary: str) -> FilterBank:

@@ -1,6 +1,5 @@
 """Weighted least squares of any linear operator, and its minimum under a regularizer."""
 
-import copy
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +7,13 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, one_of
-from odl_caol._spaces import Element, Space, array_of, element_of, own_weights, weights_of
+from odl_caol.checking.values import finite, one_of
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
 from odl_caol.functionals.smooth import smooth_sum
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.solvers.bpegm import Block
+from odl_caol.spaces.elements import Element, Space, array_of, element_of, own_weights, weights_of
 
 
 def entries(element: Element) -> NDArray:
@@ -77,10 +76,7 @@ class LinearProblem:
     def bound(self) -> Any:
         """A majorizer of the data term: a number, or a diagonal."""
         if self._majorizer is None:
-            # The weights of data in small units would overflow in the power method.
-            scaled, scale = copy.copy(self.fit), float(abs(entries(self.fit.weights)).max()) or 1.0
-            scaled.weights = self.fit.weights / scale
-            return scale * scaled.grad_lipschitz
+            return self.fit.grad_lipschitz
         if not isinstance(self._majorizer, str):
             return to_numpy(array_of(self._majorizer))
         one_of("majorizer", self._majorizer, ["diagonal"])

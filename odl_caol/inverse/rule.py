@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._spaces import Element, copy_of, weights_of
 from odl_caol.filters.bank import FilterBank
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
 from odl_caol.inverse.problem import LinearProblem, entries, entry_volumes, from_entries
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.solvers.bpegm import History, bpegm
+from odl_caol.spaces.elements import Element, copy_of, weights_of
 
 # The logarithms of `Strength.tail` over the noise's variance, and of the noise in a pixel over the
 # `Strength.slope` on the same scale, by the `Trial.features`. See scripts/fit_recovery_rule.py.

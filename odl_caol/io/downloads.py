@@ -9,8 +9,8 @@ from urllib.parse import quote
 
 import pooch
 
-from odl_caol._checks import one_of
-from odl_caol._files import PathLike
+from odl_caol.checking.values import one_of
+from odl_caol.storage.files import PathLike
 
 RAW_FILES = "https://raw.githubusercontent.com"
 RETRIES = 3

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from odl_caol._checks import finite, suggestion
-from odl_caol._files import PathLike
+from odl_caol.checking.values import finite, suggestion
 from odl_caol.filters.bank import FilterBank
 from odl_caol.filters.storage import read_filter_file, shipped_bank, shipped_bank_names
 from odl_caol.io.readers.arrays import open_arrays, read_array
 from odl_caol.io.readers.formats import file_format
+from odl_caol.storage.files import PathLike
 
 
 def _import_convolt(path: Path, key: str | None) -> FilterBank:

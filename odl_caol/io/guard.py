@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from odl_caol._files import PathLike, writable_file
 from odl_caol.io.readers.formats import is_zarr
 from odl_caol.io.readers.series import is_series, would_hold
 from odl_caol.io.text import read_text
+from odl_caol.storage.files import PathLike, writable_file
 
 
 def _identity(path: Path) -> tuple[int, int]:

@@ -8,14 +8,14 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, one_of
-from odl_caol._files import PathLike
-from odl_caol._memory import fits_in_memory
+from odl_caol.checking.values import finite, one_of
 from odl_caol.ct.units import HU
 from odl_caol.io.readers.arrays import choose_key, open_arrays
 from odl_caol.io.readers.formats import file_format
 from odl_caol.io.readers.photo import grey
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.storage.arrays import StoredArray
+from odl_caol.storage.files import PathLike
 
 UNITS = ("auto", "1/mm", "hu")
 # No material attenuates this much a mm, and water is 1000 HU.

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from odl_caol._files import PathLike, reading
 from odl_caol.io.images import picture_files
 from odl_caol.io.pictures import Picture, read_picture
 from odl_caol.io.readers.formats import file_format
+from odl_caol.storage.files import PathLike, reading
 
 FEWEST_SLICES = 3
 GAP = 1.5  # times the smallest step between slices

@@ -17,8 +17,8 @@ import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._devices import gpu_index, may_wait, on_gpu
 from odl_caol.kernels.arrays import Array, contiguous, is_tensor, like
+from odl_caol.machine.devices import gpu_index, may_wait, on_gpu
 
 LOCK = threading.Lock()  # ASTRA's tables of objects, and its GPU, belong to the whole process
 TEXTURE_SIDE = 16384  # CUDA's limit, and a direct call never splits its job

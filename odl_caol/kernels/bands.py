@@ -6,12 +6,12 @@ import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._devices import free_memory
 from odl_caol.kernels.arrays import Array, is_complex, is_tensor, like, to_numpy
 from odl_caol.kernels.codes import SMALLEST_THRESHOLD, CodeMap, Sweep
 from odl_caol.kernels.padding import fold, pad, padded_shape, tap_windows
 from odl_caol.kernels.potentials import POTENTIALS
 from odl_caol.kernels.runtime import split_range
+from odl_caol.machine.devices import free_memory
 
 # A band takes this share of a device's free memory, and so many bytes at most.
 SHARE_OF_MEMORY, LARGEST_BAND, BAND_OF_AN_ARRAY = 0.25, 2e9, 8e6

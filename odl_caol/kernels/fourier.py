@@ -8,8 +8,8 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from odl_caol._forks import is_inherited
 from odl_caol.kernels.runtime import in_blocks, thread_count
+from odl_caol.machine.forks import is_inherited
 
 TOLERANCE, UPSAMPLING = 1e-3, 1.25
 HIGHEST = 1.0  # cycles a pixel, where linear interpolation has its first zero

@@ -10,12 +10,8 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from odl_caol._checkpoint import Checkpoint, holds_checkpoint
-from odl_caol._checks import one_of, positive, whole
-from odl_caol._files import PathLike
-from odl_caol._memory import fits_in_memory
-from odl_caol._records import digested, fingerprint
-from odl_caol._spaces import Element
+from odl_caol.checking.values import one_of, positive, whole
+from odl_caol.checkpoints.archive import Checkpoint, holds_checkpoint
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.filters.starts import checked_shape, handcrafted_filters, named_start
 from odl_caol.functionals.diversity import IndicatorFilterNorm
@@ -25,8 +21,12 @@ from odl_caol.kernels.runtime import single_threaded_blas, thread_count
 from odl_caol.learning import statistics
 from odl_caol.learning.objective import ExactCodes, StoredCodes, threshold_sweep
 from odl_caol.learning.training_set import TrainingSet
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.solvers.bpegm import Block, History, bpegm
 from odl_caol.solvers.majorizers import MatrixMajorizer
+from odl_caol.spaces.elements import Element
+from odl_caol.storage.files import PathLike
+from odl_caol.storage.records import digested, fingerprint
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,7 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from odl_caol._checks import positive, whole
-from odl_caol._memory import fits_in_memory
-from odl_caol._spaces import Element, element_of
+from odl_caol.checking.values import positive, whole
 from odl_caol.filters.bank import FilterBank, check_fit
 from odl_caol.filters.starts import checked_shape, named_start
 from odl_caol.functionals.smooth import SmoothFunctional
@@ -26,9 +24,11 @@ from odl_caol.kernels.sweeps import convolve, convolve_adjoint, correlate
 from odl_caol.learning import statistics
 from odl_caol.learning.caol import filter_element
 from odl_caol.learning.training_set import TrainingSet
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.operators.pooling import pool, pool_transpose
 from odl_caol.solvers.bpegm import Block, History, bpegm
 from odl_caol.solvers.majorizers import MatrixMajorizer
+from odl_caol.spaces.elements import Element, element_of
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,16 @@ import odl
 from numpy.typing import NDArray
 from odl.functionals import Functional
 
-from odl_caol._memory import fits_in_memory
-from odl_caol._spaces import Element, FunctionOperator, Space, element_of
 from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.functionals.sparsity import L0Norm
 from odl_caol.kernels.arrays import Array, double_sum, like, to_numpy
 from odl_caol.kernels.codes import CodeMap
 from odl_caol.kernels.sweeps import correlate
 from odl_caol.learning.training_set import TrainingSet, sweep_usable, usable_patches
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.solvers.bpegm import Block
 from odl_caol.solvers.majorizers import MatrixMajorizer
+from odl_caol.spaces.elements import Element, FunctionOperator, Space, element_of
 
 
 def squared_distance(space: Space, target: Callable[[], NDArray]) -> SmoothFunctional:

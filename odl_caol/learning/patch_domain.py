@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import positive
-from odl_caol._memory import fits_in_memory
-from odl_caol._spaces import Element, Space
+from odl_caol.checking.values import positive
 from odl_caol.functionals.filter_constraint import FilterFunctional, filter_rows
 from odl_caol.functionals.tight_frame import IndicatorTightFrame
 from odl_caol.kernels.arrays import to_numpy
@@ -20,8 +18,10 @@ from odl_caol.learning import statistics
 from odl_caol.learning.caol import LearningResult, filter_element, learning_result, starting_bank
 from odl_caol.learning.objective import ExactCodes, threshold_sweep
 from odl_caol.learning.training_set import TrainingSet, usable_patches
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.solvers.bpegm import Block, bpegm
 from odl_caol.solvers.majorizers import MatrixMajorizer
+from odl_caol.spaces.elements import Element, Space
 
 
 def _patch_matrix(training: TrainingSet) -> NDArray:

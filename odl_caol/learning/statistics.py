@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import one_of
+from odl_caol.checking.values import one_of
 from odl_caol.filters.starts import checked_shape
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.codes import CodeMap

@@ -15,11 +15,8 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from odl_caol._checkpoint import Checkpoint, holds_checkpoint
-from odl_caol._checks import one_of, positive, whole
-from odl_caol._files import PathLike
-from odl_caol._records import digested, fingerprint
-from odl_caol._spaces import array_of, element_of, weights_of
+from odl_caol.checking.values import one_of, positive, whole
+from odl_caol.checkpoints.archive import Checkpoint, holds_checkpoint
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.functionals.regularizer import ConvolutionalRegularizer
@@ -29,6 +26,9 @@ from odl_caol.kernels.runtime import single_threaded_blas, thread_map
 from odl_caol.kernels.sweeps import convolve, convolve_adjoint, correlate
 from odl_caol.learning.bank_descent import BankDescent
 from odl_caol.solvers.bpegm import Block, bpegm
+from odl_caol.spaces.elements import array_of, element_of, weights_of
+from odl_caol.storage.files import PathLike
+from odl_caol.storage.records import digested, fingerprint
 
 SMOOTH_PENALTIES = ("log", "hyperbola")
 FIRST_VISIT_FACTOR = 4

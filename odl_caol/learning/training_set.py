@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, floating, optional_module
-from odl_caol._spaces import array_of
+from odl_caol.checking.values import finite, floating, optional_module
 from odl_caol.filters.bank import check_fit
 from odl_caol.kernels.arrays import Array, is_tensor, to_numpy
 from odl_caol.kernels.codes import CodeMap, Sweep
 from odl_caol.kernels.runtime import split_range, thread_count, thread_map
 from odl_caol.kernels.sweeps import convolve, sweep
+from odl_caol.spaces.elements import array_of
 
 SHARD_BYTES = 64e6
 PARTIAL_SUMS = 64

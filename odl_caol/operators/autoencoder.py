@@ -5,8 +5,13 @@ from typing import Any
 import numpy as np
 import odl
 
-from odl_caol._checks import non_negative
-from odl_caol._spaces import (
+from odl_caol.checking.values import non_negative
+from odl_caol.filters.bank import FilterBank
+from odl_caol.kernels.arrays import like, to_numpy
+from odl_caol.kernels.codes import CodeMap
+from odl_caol.kernels.sweeps import sweep
+from odl_caol.operators.convolution import bank_for
+from odl_caol.spaces.elements import (
     Element,
     Space,
     array_of,
@@ -16,11 +21,6 @@ from odl_caol._spaces import (
     times,
     weights_of,
 )
-from odl_caol.filters.bank import FilterBank
-from odl_caol.kernels.arrays import like, to_numpy
-from odl_caol.kernels.codes import CodeMap
-from odl_caol.kernels.sweeps import sweep
-from odl_caol.operators.convolution import bank_for
 
 
 def _factors(name: str, values: Any, space: Space, bank: FilterBank) -> tuple[Any, Any]:

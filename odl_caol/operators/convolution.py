@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import odl
 
-from odl_caol._checks import whole
-from odl_caol._spaces import ArrayOperator, Element, Space, array_of
+from odl_caol.checking.values import whole
 from odl_caol.filters.bank import FilterBank, check_fit
 from odl_caol.filters.starts import checked_shape
 from odl_caol.filters.storage import bank_from
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.sweeps import convolve, convolve_adjoint, correlate
+from odl_caol.spaces.elements import ArrayOperator, Element, Space, array_of
 
 
 def bank_for(space: Space, filters: Any, boundary: str) -> FilterBank:

@@ -7,9 +7,9 @@ import numpy as np
 import odl
 from array_api_compat import array_namespace
 
-from odl_caol._checks import whole
-from odl_caol._spaces import ArrayOperator, Space
+from odl_caol.checking.values import whole
 from odl_caol.kernels.arrays import Array
+from odl_caol.spaces.elements import ArrayOperator, Space
 
 
 def pool(image: Array, size: int) -> Array:

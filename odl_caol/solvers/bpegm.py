@@ -10,11 +10,11 @@ import odl
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._checks import one_of, positive, whole
-from odl_caol._devices import may_wait
-from odl_caol._spaces import Element, array_of, copy_of, cosine, element_of
+from odl_caol.checking.values import one_of, positive, whole
 from odl_caol.kernels.arrays import is_tensor, to_numpy
+from odl_caol.machine.devices import may_wait
 from odl_caol.solvers.majorizers import Majorizer, ScalarMajorizer, as_majorizer
+from odl_caol.spaces.elements import Element, array_of, copy_of, cosine, element_of
 
 DELTA = 0.99  # the paper's delta < 1 in the extrapolation matrix
 STEPS_A_WAIT = 12  # for a device, while nothing `may_wait`

@@ -9,9 +9,9 @@ import scipy.linalg
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, positive
-from odl_caol._spaces import Element, Space, array_of, element_of, non_negative_map
+from odl_caol.checking.values import finite, positive
 from odl_caol.kernels.arrays import Array, like, to_numpy
+from odl_caol.spaces.elements import Element, Space, array_of, element_of, non_negative_map
 
 
 class Majorizer(Protocol):

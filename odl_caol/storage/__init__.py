@@ -1,1 +1,1 @@
-"""Arrays that stay in their files until a part is asked for. Nothing here knows of CT."""
+"""Files: atomic writes, locks, records, and arrays that are read only when asked for."""

@@ -11,8 +11,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from odl_caol._files import writing
 from odl_caol.storage.arrays import Box, StoredArray
+from odl_caol.storage.files import writing
 
 LONGEST_FRAME = 1 << 16  # bytes
 

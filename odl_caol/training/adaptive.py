@@ -14,12 +14,10 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol._checkpoint import Checkpoint
-from odl_caol._checks import positive, whole
-from odl_caol._files import PathLike
-from odl_caol._records import digested, fingerprint
-from odl_caol._spaces import Element, element_of
-from odl_caol.ct.data.slab import Slab
+from odl_caol.checking.values import positive, whole
+from odl_caol.checkpoints.archive import Checkpoint
+from odl_caol.ct.compat.fields import rays_of
+from odl_caol.ct.data.shared import Shared
 from odl_caol.ct.geometry.grids import ZGrid, circle_mask
 from odl_caol.ct.methods.features import adapted, coherent_error
 from odl_caol.ct.methods.method import SURVEY
@@ -27,8 +25,10 @@ from odl_caol.ct.methods.parameters import DataScales, object_attenuation
 from odl_caol.ct.methods.priors import AdaptivePrior
 from odl_caol.ct.methods.problem import Problem
 from odl_caol.ct.methods.schedules import Descent, Stage
-from odl_caol.ct.run.rows import typical_row
+from odl_caol.ct.run.preparing import Subproblem
+from odl_caol.ct.run.sample import Sample
 from odl_caol.ct.run.settings import Settings, iterative_method
+from odl_caol.ct.scans.scan import Scan, reader_of
 from odl_caol.ct.simulation.metrics import match_grid
 from odl_caol.ct.simulation.scans import line_integrals
 from odl_caol.filters.bank import FilterBank
@@ -36,6 +36,9 @@ from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.kernels.runtime import single_threaded_blas
 from odl_caol.learning.mixed_descent import Arrays, MixedDescent, cost_gradient, curvature_gradient
 from odl_caol.learning.task_driven import TaskResult
+from odl_caol.spaces.elements import Element, element_of
+from odl_caol.storage.files import PathLike
+from odl_caol.storage.records import digested, fingerprint
 
 NUDGE = 0.1  # the two images' distance from their mean, over the error
 NUDGE_KEPT = 0.7  # of that distance, between visits; all of it would preserve a chance minimum
@@ -52,20 +55,21 @@ LESION_WEIGHT, SMALLEST_CONTRAST = 8.0, 0.3  # a shortfall counts over EP's cont
 LARGEST_PULL = 20.0  # of the discs' term, over the RMSE's
 
 
-def _as_one_problem(scan: Slab) -> Slab:
+def _as_one_problem(scan: Scan) -> Subproblem:
     """Return a slice in order, and a stack with the grid along z that makes it a volume."""
+    rays = rays_of(scan).in_order()
     if not scan.is_stack:
-        return scan.in_order()
+        return Subproblem(rays, Shared())
     z_grid = scan.z_grid or ZGrid(scan.slice_count, scan.slice_spacing or scan.pixel_size)
-    return scan.in_order().changed(z_grid=z_grid, typical_row=typical_row(scan).in_order())
+    return Subproblem(rays.with_image(z_grid=z_grid), Shared(Sample(reader_of(scan)).raw_row()))
 
 
 class _Example:
     """One scan, with its two images on the internal grid."""
 
-    def __init__(self, scan: Slab, truth: NDArray, settings: Settings) -> None:
-        method, scan = replace(iterative_method(settings), schedule=SURVEY), _as_one_problem(scan)
-        model = method.model(scan)
+    def __init__(self, scan: Scan, truth: NDArray, settings: Settings) -> None:
+        method = replace(iterative_method(settings), schedule=SURVEY)
+        model = method.model(*_as_one_problem(scan))
         if model.attenuation == 0:
             raise ValueError("a training scan shows no object")
         self.model, x, features = replace(method, adapts_grid=False).begin(model)
@@ -119,8 +123,8 @@ class _Example:
         """
         features = self.features[: bank.laws.shape[1]]
         bank, error, convex = adapted(bank, self.model.scan, self.features)
-        model = self.model.changed(
-            model_error=error if self.fixed_error is None else self.fixed_error
+        model = replace(
+            self.model, model_error=error if self.fixed_error is None else self.fixed_error
         )
         problem, level = model.fine, model.attenuation
         prior, parts = AdaptivePrior(bank, "log", convex=convex), []
@@ -153,9 +157,9 @@ class _Example:
         return by_loss, by_stiffness
 
 
-def _discs(scan: Slab, truth: NDArray, lesions: Lesions, rng: np.random.Generator) -> NDArray:
+def _discs(scan: Scan, truth: NDArray, lesions: Lesions, rng: np.random.Generator) -> NDArray:
     """Return discs of one size in the even parts of a picture, faint for the scan's dose."""
-    level, row = object_attenuation(truth), typical_row(scan)
+    level, row = object_attenuation(truth), Sample(reader_of(scan)).typical
     information = DataScales.of(row, row.weights, level).information
     radius, contrast = (np.exp(rng.uniform(*np.log(one))) for one in lesions)
     radius /= 2
@@ -182,7 +186,7 @@ class _Task:
     stiffness: float = 0.0  # a force's norm over that of the change it makes, once that is known
 
     @classmethod
-    def of(cls, scan: Slab, truth: NDArray, settings: Settings, discs: NDArray | None) -> "_Task":
+    def of(cls, scan: Scan, truth: NDArray, settings: Settings, discs: NDArray | None) -> "_Task":
         if discs is None or not discs.any():
             return cls([_Example(scan, truth, settings)])
         shadows = line_integrals(discs, scan.pixel_size, scan.geometry, refine=True).astype("f4")
@@ -190,11 +194,11 @@ class _Task:
         baseline = Settings(
             method="ep",
             backend="native",
-            model_error=coherent_error(scan),
+            model_error=coherent_error(rays_of(scan)),
             noise_filter=settings.noise_filter,
         )
         ep = iterative_method(baseline.with_preset())
-        bright, dark = (ep.solve(_as_one_problem(one)).picture for one in scans)
+        bright, dark = (ep.solve(*_as_one_problem(one)).picture for one in scans)
         kept = float(np.vdot((bright - dark).ravel(), discs.ravel()) / np.vdot(discs, discs) / 2)
         examples = [
             _Example(scans[0], truth + discs, settings),
@@ -256,7 +260,7 @@ class _Task:
 
 
 def train_adaptive(
-    pairs: Sequence[tuple[Slab, NDArray]],
+    pairs: Sequence[tuple[Scan, NDArray]],
     settings: Settings,
     start: FilterBank,
     iterations: int,

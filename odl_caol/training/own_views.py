@@ -12,19 +12,22 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._activity import activity
-from odl_caol._spaces import Element, element_of
-from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.methods import left_out
 from odl_caol.ct.methods.method import SURVEY
 from odl_caol.ct.methods.priors import AdaptivePrior
 from odl_caol.ct.methods.schedules import Descent, Stage
+from odl_caol.ct.run.dispatch import trial_slabs
 from odl_caol.ct.run.held_out import HeldOutViews
+from odl_caol.ct.run.preparing import Subproblem
+from odl_caol.ct.run.presets import PRESETS
+from odl_caol.ct.run.run import Run
 from odl_caol.ct.run.settings import Settings, iterative_method
+from odl_caol.feedback.stages import log_trial, stage
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.kernels.runtime import single_threaded_blas
 from odl_caol.learning.mixed_descent import COPIES, Arrays, MixedDescent, cost_gradient
+from odl_caol.spaces.elements import Element, element_of
 
 TRAINING_FOLDS, JUDGING_FOLD = (0, 3), 5
 FEWEST_VIEWS, MOST_SLICES = 4 * left_out.PERIOD, 4
@@ -51,15 +54,21 @@ def _linear(force: Element) -> SmoothFunctional:
 class _Fold:
     """A slab without some of its views, and its image."""
 
-    def __init__(self, slab: Slab, settings: Settings, fold: int) -> None:
+    def __init__(self, slab: Subproblem, settings: Settings, fold: int) -> None:
         method = replace(iterative_method(settings), schedule=SURVEY, backend="native", device=None)
-        model, _, features = method.begin(method.model(slab))
+        model, _, features = method.begin(method.model(*slab))
         model, prior = method.under_laws(model, features)
         assert isinstance(prior, AdaptivePrior)
-        kept, unseen = left_out.split(np.arange(slab.geometry.views), fold)
+        kept, unseen = left_out.split(np.arange(slab.rays.geometry.views), fold)
         self._prior, self._model = prior, model.of_views(kept)
         self._unseen, self._x = (
-            model.changed(scan=left_out.as_pixels_see(model.scan)).of_views(unseen).fine,
+            replace(
+                model,
+                scan=left_out.as_pixels_see(model.scan),
+                inside=model.inside and left_out.as_pixels_see(model.inside),
+            )
+            .of_views(unseen)
+            .fine,
             method.start(self._model),
         )
         # A force's norm over that of the change it makes.
@@ -82,7 +91,7 @@ class _Fold:
         self._steps, roots = STEPS, unseen.weights**0.5
         scores = roots * unseen.residual(x)
         error, slopes = left_out.image_error(scores), left_out.ramp_filtered(scores)
-        pull = -unseen.plain_term.smeared(roots * slopes) / problem.per_area
+        pull = -unseen.plain_term.back_projected(roots * slopes) / problem.per_area
         distance = NUDGE * level * math.sqrt(pull.size)
         nudge, parts, pictures = (
             self._stiffness * distance / (np.linalg.norm(pull) or 1),
@@ -104,8 +113,11 @@ class _Fold:
         }
 
 
-def _trained(slabs: Sequence[Slab], settings: Settings) -> FilterBank:
-    start, learns_filters = as_bank(settings.filters), len(slabs) > 1 or slabs[0].slice_count > 1
+def _trained(slabs: Sequence[Subproblem], settings: Settings) -> FilterBank:
+    start, learns_filters = (
+        as_bank(settings.filters),
+        len(slabs) > 1 or slabs[0].rays.setup.rows > 1,
+    )
     pairs = itertools.islice(
         zip(itertools.cycle(slabs), itertools.cycle(TRAINING_FOLDS)), max(len(slabs), 2)
     )
@@ -141,16 +153,33 @@ def _trained(slabs: Sequence[Slab], settings: Settings) -> FilterBank:
 
 
 @single_threaded_blas()
-@activity("adapting the filters to the scan")
-def adapted_bank(slabs: Sequence[Slab], settings: Settings) -> FilterBank | None:
+@stage("adapting the filters to the scan")
+def adapted_bank(slabs: Sequence[Subproblem], settings: Settings) -> FilterBank | None:
     """Return the settings' bank trained on some slabs, if it predicts yet other views better."""
     settings = replace(settings, strength=1.0)
-    slabs = [slab for slab in slabs if iterative_method(settings).model(slab).attenuation > 0]
-    if not slabs or slabs[0].geometry.views < FEWEST_VIEWS:
+    slabs = [slab for slab in slabs if iterative_method(settings).model(*slab).attenuation > 0]
+    if not slabs or slabs[0].rays.geometry.views < FEWEST_VIEWS:
         return None
     bank = _trained(slabs, settings)
     before, after = (
         HeldOutViews(slabs[0], replace(settings, filters=one), (JUDGING_FOLD,)).squared_error(1.0)
         for one in (settings.filters, bank)
     )
+    log_trial(
+        "the adapted filters", "held-out error over that of the shipped ones", after / (before or 1)
+    )
     return bank if after < before else None
+
+
+def adapts(given: Settings, chosen: Settings) -> bool:
+    """Return whether the bank is a preset's that adapts, and no parameter speaks against it."""
+    by_hand = (given.filters, given.iterations, given.initial)
+    has_laws = isinstance(chosen.filters, FilterBank) and chosen.filters.laws is not None
+    return PRESETS[given.preset].adapts and has_laws and all(one is None for one in by_hand)
+
+
+def adapted(run: Run, given: Settings) -> Run:
+    """Return a calibrated run with the scan's own bank, if its preset adapts."""
+    if not adapts(given, run.settings):
+        return run
+    return replace(run, adapted=adapted_bank(trial_slabs(run, MOST_SLICES), run.settings))

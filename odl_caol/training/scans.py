@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checkpoint import (
+from odl_caol.checking.values import finite, positive
+from odl_caol.checkpoints.archive import (
     FORMAT,
     VERSION,
     add_to_job,
@@ -18,29 +19,29 @@ from odl_caol._checkpoint import (
     training_model,
     with_either,
 )
-from odl_caol._checks import finite, positive
-from odl_caol._files import read_archive
-from odl_caol._memory import fits_in_memory
-from odl_caol._models import Model
-from odl_caol._records import digested
+from odl_caol.checkpoints.models import Model
+from odl_caol.ct.compat import version1
+from odl_caol.ct.compat.fields import rays_of, setup_of
 from odl_caol.ct.geometry.grids import circle_mask, from_xy, to_xy
-from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.methods.model import typical_attenuation
 from odl_caol.ct.methods.parameters import SMOOTH_RULE, bank_factors, object_attenuation
 from odl_caol.ct.methods.priors import Regularizer
 from odl_caol.ct.methods.schedules import Descent, Stage
-from odl_caol.ct.projectors.choice import ray_transform
-from odl_caol.ct.run import version1
+from odl_caol.ct.run.backends import ray_transform
 from odl_caol.ct.run.presets import PLAIN_VIEWS_PER_SUBSET
 from odl_caol.ct.run.record import describe_scan
 from odl_caol.ct.run.settings import Settings, iterative_method
+from odl_caol.ct.scans.scan import Scan
 from odl_caol.ct.simulation.lesions import add_lesions
 from odl_caol.ct.simulation.metrics import match_grid
 from odl_caol.ct.simulation.scans import line_integrals
 from odl_caol.filters.bank import FilterBank, as_bank
 from odl_caol.inverse.problem import plain_least_squares
 from odl_caol.learning.task_driven import TaskExample, TaskResult, train_for_task
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.operators.resampling import area_resample
+from odl_caol.storage.files import read_archive
+from odl_caol.storage.records import digested
 from odl_caol.training.adaptive import CONTRAST, RELEASED_CONTRAST, train_adaptive
 
 # In floats a pixel of the internal grid: what each example keeps, and one visit needs a filter.
@@ -60,7 +61,7 @@ def _example(scan: Scan, truth: NDArray, settings: Settings, sign: int) -> TaskE
         scan, discs = add_lesions(scan, truth, contrast, LESION_PIXELS * scan.pixel_size, LESIONS)
         truth = truth + discs
     method = iterative_method(settings)
-    model = method.model(scan.in_order())
+    model = method.model(rays_of(scan).in_order())
     if model.attenuation == 0:
         raise ValueError("a training scan shows no object")
     problem, output, mask = model.fine, scan.grid, circle_mask(scan.image_shape)
@@ -167,7 +168,7 @@ def train_on_scans(
     pairs = [(scan, finite("the true image", truth, real=True)) for scan, truth in pairs]
     for number, (scan, truth) in enumerate(pairs):
         rays = digested(scan.sinogram, scan.weights, scan.geometry.angles)
-        example = {"truth": digested(truth), **describe_scan(scan), "rays": rays}
+        example = {"truth": digested(truth), **describe_scan(setup_of(scan)), "rays": rays}
         add_to_job(options.get("checkpoint"), **{f"example {number}": example})
     model = {"refinement": refinement, "model_error": model_error, "keep_lesions": keep_lesions}
     add_to_job(options.get("checkpoint"), **model)
@@ -211,7 +212,7 @@ def _simulated_pairs(
     images: Sequence[Any], scan: Scan, pixel_sizes: Sequence[float | None] | None, seed: int
 ) -> list[tuple[Scan, NDArray]]:
     scan = scan.slices()[len(scan.slices()) // 2]
-    attenuation = typical_attenuation(scan.in_order())
+    attenuation = typical_attenuation(rays_of(scan).row(0).in_order())
     levels, log_weights = _noise_by_level(scan)
     width, rng = max(scan.image_shape) * scan.pixel_size, np.random.default_rng(seed)
     pairs = []

@@ -18,11 +18,13 @@ from helpers import TRUTH, posix, projections, small_scan, write_stack_file
 from typer.testing import CliRunner
 
 import odl_caol
-from odl_caol import _checkpoint, _input_files, learn_filters, load_scan, open_scan, reconstruct
-from odl_caol._records import fingerprint
+from odl_caol import learn_filters, load_scan, open_scan, reconstruct
+from odl_caol.checkpoints import archive, inputs
 from odl_caol.cli.main import app
-from odl_caol.ct.run import version1_centre
+from odl_caol.ct.compat import version1_centre
+from odl_caol.ct.compat.fields import rays_of
 from odl_caol.storage.raw import RawArray
+from odl_caol.storage.records import fingerprint
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 COUNTS = projections(rows=3)
@@ -251,7 +253,7 @@ def test_a_touched_or_copied_input_keeps_the_checkpoint():
 
 @pytest.mark.parametrize("name", ["a.npy", "a.zarr"])
 def test_one_changed_value_voids_the_checkpoint_even_at_the_same_size_and_date(name, monkeypatch):
-    monkeypatch.setattr(_input_files, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(inputs, "BLOCK_BYTES", 1000)
     zarr.create_array("a.zarr", data=COUNTS, chunks=COUNTS.shape, compressors=None)
     write_stack_file(Path(), name)
     begin_stack()
@@ -265,7 +267,7 @@ def test_one_changed_value_voids_the_checkpoint_even_at_the_same_size_and_date(n
 
 
 def test_an_input_without_a_digest_yet_is_accepted_only_untouched(monkeypatch):
-    monkeypatch.setattr(_input_files, "FIRST_SECONDS", -np.inf)
+    monkeypatch.setattr(inputs, "FIRST_SECONDS", -np.inf)
     begin_stack()
     begin_stack(2 / 3)
     os.utime("a.npy", (1, 1))
@@ -336,10 +338,10 @@ def test_training_goes_on_with_the_centre_that_its_release_found(by_command, mon
     edit(
         "scan.toml", "180 }", "360 }\ndetector_offset = 'auto'\n[image]\nsize = 24\npixel_size = 2"
     )
-    released = version1_centre.detector_offset(load_scan("scan.toml"))
+    released = version1_centre.detector_offset(rays_of(load_scan("scan.toml")))
     assert released != pytest.approx(load_scan("scan.toml").geometry.detector_offset)
     odl_caol.save_filters("start.npz", odl_caol.dct_bank((2, 2)))
-    saved, save = [], _checkpoint.Checkpoint.save
+    saved, save = [], archive.Checkpoint.save
 
     def save_and_stop(checkpoint, arrays):
         if not saved:
@@ -357,7 +359,7 @@ def test_training_goes_on_with_the_centre_that_its_release_found(by_command, mon
             odl_caol.train_for_scan([TRUTH[::8, ::8]], scan, start, 5, seed=seed, checkpoint="c")
         return str(error.value)
 
-    monkeypatch.setattr(_checkpoint.Checkpoint, "save", save_and_stop)
+    monkeypatch.setattr(archive.Checkpoint, "save", save_and_stop)
     edit("scan.toml", "'auto'", str(released))
     train()
     edit("scan.toml", str(released), "'auto'")

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 import odl_caol
 from odl_caol.cli.main import app
 from odl_caol.ct.run import sample
+from odl_caol.ct.run.run import Run
 
 
 @pytest.fixture(autouse=True)
@@ -52,9 +53,9 @@ def test_both_held_out_figures_share_one_reading_and_one_calibration(monkeypatch
         return lambda *args: calls.append(function.__name__) or function(*args)
 
     monkeypatch.setattr(sample, "sampled_rows", counted(sample.sampled_rows))
-    monkeypatch.setattr(sample.Sample, "calibration", counted(sample.Sample.calibration))
+    monkeypatch.setattr(Run, "calibrated", counted(Run.calibrated))
     run("reconstruct scan.toml -o a.npy --preset fast --held-out --view-step 3")
-    assert calls.count("calibration") == calls.count("sampled_rows") == 2  # one is the image's
+    assert calls.count("calibrated") == calls.count("sampled_rows") == 2  # one is the image's
 
 
 def test_simulate_takes_flaws():

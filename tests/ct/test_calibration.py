@@ -25,7 +25,8 @@ import odl_caol
 from odl_caol import Corrections, Scan, datasets, load_scan, open_scan, reconstruct, save_scan
 from odl_caol.ct.calibration.hardening import Curve
 from odl_caol.ct.calibration.phase import retrieved
-from odl_caol.ct.loading import lazy
+from odl_caol.ct.compat.fields import rays_of
+from odl_caol.ct.reading import files
 from odl_caol.ct.run import partition
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_caol.ScanWarning")
@@ -150,7 +151,7 @@ def test_slabs_from_a_file_share_one_calibration(is_cone, tmp_path, monkeypatch)
     whole = reconstruct(troubled(is_cone), "fbp")
     save_scan(tmp_path / "scan.toml", troubled(is_cone))
     monkeypatch.setattr(partition.Partition, "slab_size", lambda *_: 8 if is_cone else 1)
-    monkeypatch.setattr(lazy, "SLAB_BYTES", 1)
+    monkeypatch.setattr(files, "SLAB_BYTES", 1)
     streamed = reconstruct(open_scan(tmp_path / "scan.toml"), "fbp")
     assert whole.settings["calibration"].keys() == {"flat_field", "shifts"}
     assert relative(streamed.image, whole.image) < 0.01
@@ -178,7 +179,7 @@ def shaken_stack():
 
 def test_a_checkpoint_keeps_its_calibration(tmp_path, monkeypatch):
     anew = reconstruct(shaken_stack(), "ep")
-    monkeypatch.setattr("odl_caol.ct.run.sample.Sample.calibration", None)
+    monkeypatch.setattr("odl_caol.ct.run.run.Run.calibrated", None)
     path = shutil.copy(SAMPLES / "calibrated_v3.checkpoint", tmp_path)
     resumed = reconstruct(shaken_stack(), "ep", checkpoint=path)
     assert np.ptp(resumed.settings["calibration"]["shifts"]["cells"]) > 0.9
@@ -208,7 +209,7 @@ def test_paganins_filter_undoes_the_transport_of_intensity(detector):
     options = {} if panel.is_cone else {"row_pitch": pitch}
     scan = Scan(-np.log(fringed), panel.geometry(), weights=1e4, phase=phase, **options)
     assert relative(scan.sinogram, -np.log(light)) > 0.05
-    assert np.allclose(retrieved(scan).sinogram, -np.log(light), atol=1e-4)
+    assert np.allclose(retrieved(rays_of(scan)).values, -np.log(light), atol=1e-4)
 
 
 def test_fringes_are_named_and_then_filtered(tmp_path):

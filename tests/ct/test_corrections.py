@@ -12,6 +12,7 @@ from helpers import dense, plain_rays, random_element, relative, slope, small_ge
 import odl_caol
 from odl_caol import Corrections, Scan, ScanWarning, reconstruct
 from odl_caol.ct.calibration.survey import SUSPICIOUS, Survey
+from odl_caol.ct.compat.fields import rays_of
 from odl_caol.ct.methods.data_term import DataTerm
 
 CORRECTION_OF = {
@@ -205,7 +206,7 @@ def test_a_narrow_scan_that_fits_no_image_is_not_told_other_angles(seed):
 
 def test_a_fine_survey_of_a_clean_scan_is_not_suspicious():
     case = Case.random(1, cells=512, offset=0.0)
-    assert not Survey(case.scan().in_order().stacked()).misses_by(SUSPICIOUS)
+    assert not Survey(rays_of(case.scan()).in_order()).misses_by(SUSPICIOUS)
 
 
 @pytest.mark.slow

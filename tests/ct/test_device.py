@@ -115,7 +115,7 @@ def test_the_default_reconstructs_a_measured_cone_on_both_paths(data_folder):
 def test_fbp_filters_and_back_projects_on_the_device(kind, monkeypatch):
     scan = case(kind)[0]
     expected = reconstruct(scan, "fbp", backend="native", corrections=False).image
-    monkeypatch.delattr("odl_caol.ct.methods.fbp._smeared_on_cpu")
+    monkeypatch.delattr("odl_caol.ct.methods.fbp._back_projected_on_cpu")
     with Watch() as watch:
         result = reconstruct(scan, "fbp", corrections=False, **ON_GPU)
     assert relative(result, expected) < 1e-3

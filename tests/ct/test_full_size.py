@@ -18,13 +18,14 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import odl_caol
-from odl_caol import _memory, open_scan, plan_reconstruction, reconstruct
+from odl_caol import open_scan, plan_reconstruction, reconstruct
 from odl_caol.cli.main import app
 from odl_caol.ct.geometry.grids import Grid, ZGrid
 from odl_caol.ct.projectors import fourier
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.run import partition, workers
 from odl_caol.io.readers import arrays
+from odl_caol.machine import memory
 
 BODY = Ellipsoids.random(1, height=1.1)
 LAB_CONE = """[data]
@@ -181,7 +182,7 @@ def lab_cone(tmp_path, monkeypatch):
     if os.name == "nt":
         pytest.skip("Windows would write all 25 GB of this empty file")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_memory, "_limits", lambda: [(24e9, "")])
+    monkeypatch.setattr(memory, "_limits", lambda: [(24e9, "")])
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1e11))
     with (tmp_path / "p.raw").open("wb") as file:
         file.truncate(2 * 3142 * 2000 * 2000)
@@ -207,7 +208,7 @@ def test_a_job_that_does_not_fit_is_refused_before_it_reads(flag, lab_cone, monk
         return result.output
 
     assert "GB of the disk is free" in refusal("--method fbp -o w.h5 -o x.tif")
-    monkeypatch.setattr(_memory, "_limits", lambda: [(8e9, "")])
+    monkeypatch.setattr(memory, "_limits", lambda: [(8e9, "")])
     assert "would fit with --bin 4" in refusal("--bin 2")
     lab_cone.write_text(LAB_CONE + "[image]\nslice_thickness = 1e-6")
     assert "slice_thickness" in refusal("")
@@ -221,7 +222,7 @@ def test_slabs_follow_the_workers_memory_and_not_the_clients(lab_cone, monkeypat
 
     scan = open_scan(lab_cone, binning=2)
     monkeypatch.setattr(workers, "_seats", lambda _: {})
-    monkeypatch.setattr(_memory, "_limits", lambda: [(3e9, "")])
+    monkeypatch.setattr(memory, "_limits", lambda: [(3e9, "")])
     assert plan_reconstruction(scan, scheduler=cluster(64e9)).memory > 3e9
     with pytest.raises(MemoryError, match=r"4\.00 GB is available to each job"):
         plan_reconstruction(scan, scheduler=cluster(8e9))
@@ -241,9 +242,9 @@ def test_what_tmpfs_holds_is_not_free(tmp_path, monkeypatch):
     files = {"cgroup": "0::/job", "job/memory.max": "800", "job/memory.current": "700"}
     for name, text in (files | {"job/memory.stat": "file 600\nshmem 450"}).items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(_memory, "MEMBERSHIP", tmp_path / "cgroup")
-    monkeypatch.setattr(_memory, "CGROUPS", tmp_path)
-    assert _memory.available_memory() == 250
+    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    assert memory.available_memory() == 250
 
 
 def test_like_files_of_a_folder_are_not_parsed_and_unlike_ones_are(tmp_path, monkeypatch):

@@ -5,6 +5,7 @@ import pytest
 import scipy.stats
 
 import odl_caol
+from odl_caol.ct.compat.fields import rays_of
 from odl_caol.ct.methods.likelihood import Likelihood, noise_law
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_caol.ScanWarning")
@@ -19,14 +20,14 @@ def geometry(views):
 def test_the_slope_tells_how_weights_follow_their_noise(power, rng):
     noise = rng.normal(0, 0.1, (40, 96))
     scan = odl_caol.Scan(3 + noise, geometry(40), weights=100 * np.exp(-power * noise))
-    assert noise_law(scan.stacked()) == pytest.approx((power, 0), abs=1e-3)
+    assert noise_law(rays_of(scan)) == pytest.approx((power, 0), abs=1e-3)
 
 
 @pytest.mark.parametrize("spread", [1.0, 5.0, 20.0])
 def test_the_electronic_noise_is_found_from_the_weights(spread, rng):
     counts = odl_caol.noisy_counts(rng.uniform(0, 4, (40, 96)), 1e3, spread)
     scan = odl_caol.Scan.from_counts(counts, geometry(40), photons=1e3, electronic_noise=spread)
-    assert noise_law(scan.stacked()) == pytest.approx((1, spread**2), rel=0.01)
+    assert noise_law(rays_of(scan)) == pytest.approx((1, spread**2), rel=0.01)
 
 
 @pytest.mark.parametrize("mean", [1.0, 2.5, 8.0, 300.0])

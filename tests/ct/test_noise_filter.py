@@ -13,7 +13,7 @@ from helpers import dense, plain_rays, random_element, relative, slope, small_ge
 
 import odl_caol
 from odl_caol import Corrections, reconstruct
-from odl_caol._models import Model
+from odl_caol.checkpoints.models import Model
 from odl_caol.ct.methods.data_term import DataTerm, FilteredTerm, ViewFilter
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.run.presets import Preset
@@ -145,10 +145,10 @@ def test_a_stack_that_was_begun_without_the_filter_ends_without_it(tmp_path, mon
         if share >= 0.5:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("odl_caol.reconstruction.calibrated", lambda run: run)
+    monkeypatch.setattr("odl_caol.ct.run.run.Run.calibrated", lambda run: run)
     then = {"corrections": odl_caol.Corrections(motion=False, alignment=False, flat=False)}
     with monkeypatch.context() as earlier_release, pytest.raises(KeyboardInterrupt):
-        earlier_release.setattr("odl_caol._slice_file.NEWEST", Model.CORRECTED)
+        earlier_release.setattr("odl_caol.checkpoints.slices.NEWEST", Model.CORRECTED)
         earlier_release.setattr(Preset, "filters_noise", property(lambda _: False))
         reconstruct(scan, checkpoint=path, progress=interrupt, refinement=1.0, **then)
     resumed = reconstruct(scan, checkpoint=path)

@@ -51,10 +51,10 @@ def test_a_checkpoint_keeps_the_adapted_bank(tmp_path, monkeypatch):
         if share >= 0.5:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("odl_caol.training.fitting.adapted_bank", lambda *_: own)
+    monkeypatch.setattr("odl_caol.training.own_views.adapted_bank", lambda *_: own)
     with pytest.raises(KeyboardInterrupt):
         reconstruct(scan, progress=interrupt, **options)
-    monkeypatch.setattr("odl_caol.training.fitting.adapted_bank", None)
+    monkeypatch.setattr("odl_caol.training.own_views.adapted_bank", None)
     expected = reconstruct(scan, preset="best", filters=own).image
     assert np.array_equal(reconstruct(scan, **options).image, expected)
 

@@ -10,6 +10,7 @@ from ellipsoids import Ellipsoids, cone, cone_scan
 from helpers import relative, small_geometry
 
 from odl_caol import Corrections, Scan, reconstruct
+from odl_caol.ct.compat.fields import rays_of
 from odl_caol.ct.preprocess.panel import joined
 
 
@@ -135,7 +136,7 @@ def test_a_leaning_axis_moves_the_free_offsets_with_their_rows():
     geometry = small_geometry("parallel", 20, cells=40)
     stack = Scan(np.ones((5, 20, 40)), geometry, weights=np.ones((5, 20, 40)), axis_tilt=2.0)
     stack.sinogram[..., 12] = 2
-    rows = [row.with_free_offsets(row.sinogram[0] - 1) for row in stack.slices()]
-    slab = joined(stack, rows)
-    assert slab.sinogram[:, 0].argmax(axis=1).tolist() == [16, 14, 12, 10, 8]
+    rows = [row.with_free_offsets(row.values[0] - 1) for row in rays_of(stack).rows()]
+    slab = joined(rays_of(stack).setup, rows)
+    assert slab.values[:, 0].argmax(axis=1).tolist() == [16, 14, 12, 10, 8]
     assert slab.offset_variances.argmax(axis=1).tolist() == [16, 14, 12, 10, 8]

@@ -167,10 +167,10 @@ def test_slabs_are_sized_by_the_devices_memory(trusted_gpu, monkeypatch):
 def fill_beyond(monkeypatch, slices):
     solve = IterativeMethod._solve
 
-    def limited(method, scan, callback):
-        if method.device and scan.volume_slices > slices:
+    def limited(method, scan, *more):
+        if method.device and scan.setup.slices > slices:
             raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
-        return solve(method, scan, callback)
+        return solve(method, scan, *more)
 
     monkeypatch.setattr(IterativeMethod, "_solve", limited)
 

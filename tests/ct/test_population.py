@@ -9,6 +9,7 @@ from random_objects import SOLIDS
 from random_scans import OBJECTS, RandomScan
 
 import odl_caol
+from odl_caol.ct.compat.fields import rays_of
 from odl_caol.ct.preprocess.air import level_air, rims_read_zero
 
 SEED = 0
@@ -55,6 +56,6 @@ def test_an_objects_exact_rays_are_those_of_its_picture(name):
 @pytest.mark.parametrize("index", first(len(OBJECTS), 4))
 def test_the_air_of_a_clean_scan_is_left_alone_and_a_wrong_level_is_not(index):
     case = replace(RandomScan.drawn(SEED, index), beam="parallel", photons=100, peak=0.5)
-    row = case.scan().in_order()
+    row = rays_of(case.scan()).row(0).in_order()
     assert level_air(row) is row
-    assert not rims_read_zero(row.changed(sinogram=row.sinogram + 0.1))
+    assert not rims_read_zero(replace(row, values=row.values + 0.1))

@@ -10,8 +10,8 @@ import pytest
 from helpers import discs_sinogram, relative
 
 import odl_caol
-from odl_caol._checkpoint import training_model
-from odl_caol._slice_file import begun_with
+from odl_caol.checkpoints.archive import training_model
+from odl_caol.checkpoints.slices import begun_with
 from odl_caol.filters.storage import digest_of
 
 SAMPLES = Path(__file__).parents[1] / "samples"

@@ -9,7 +9,7 @@ from helpers import relative, slope, small_geometry, small_scan
 from population import UNCORRECTED
 
 import odl_caol
-from odl_caol._spaces import element_of
+from odl_caol.ct.compat.fields import rays_of
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.methods.likelihood import Likelihood
 from odl_caol.ct.methods.model import ScanModel
@@ -19,6 +19,7 @@ from odl_caol.ct.methods.problem import Problem
 from odl_caol.ct.methods.schedules import Descent, Stage
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.run.presets import PRESETS
+from odl_caol.spaces.elements import element_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*counts? .*zero:odl_caol.ScanWarning")
 
@@ -48,7 +49,7 @@ def discs_scan(discs, photons, views, size):
 @pytest.mark.parametrize(("views", "photons"), [(20, 1e4), (100, 300), (310, 100)])
 def test_the_steps_end_where_scipy_minimises_poissons_likelihood(views, photons):
     scan, counts, _ = discs_scan([(0.04, 0, 1, 10), (0.06, 3, -2, 3)], photons, views, 24)
-    model = ScanModel(scan.in_order().stacked(), model_error=0.0, is_quick=True, is_poisson=True)
+    model = ScanModel.of(rays_of(scan).in_order(), model_error=0.0, is_quick=True, is_poisson=True)
     problem = model.fine
     operator, prior = problem.plain_term.operator, EdgePrior().regularizer(problem, model.scales)
 
@@ -71,7 +72,7 @@ def test_the_steps_end_where_scipy_minimises_poissons_likelihood(views, photons)
 def test_subsets_and_the_ramp_do_not_move_the_minimum_under_a_noise_filter():
     scan = discs_scan([(0.04, 0, 1, 10), (0.06, 3, -2, 3)], 1e3, 100, 24)[0]
     noise = NoiseSpectrum(np.array([0, 0.3]), np.array([9, 1.0]), np.zeros(2))
-    model = ScanModel(scan.in_order().stacked(), is_quick=True, noise=noise)
+    model = ScanModel.of(rays_of(scan).in_order(), is_quick=True, noise=noise)
     problem = model.fine
     prior = EdgePrior().regularizer(problem, model.scales)
     quick, plain = (
@@ -83,7 +84,7 @@ def test_subsets_and_the_ramp_do_not_move_the_minimum_under_a_noise_filter():
 
 def test_the_recorded_cost_is_poissons_deviance():
     scan, counts, truth = discs_scan([(0.04, 0, 1, 10)], 200, 30, 24)
-    model = ScanModel(scan.in_order().stacked(), model_error=0.0, is_poisson=True)
+    model = ScanModel.of(rays_of(scan).in_order(), model_error=0.0, is_poisson=True)
     x = model.image(scan.grid.interpolate(truth[None], model.fine_grid))
     means = 200 * np.exp(-model.fine.plain_term.operator(x).data[0].astype(float))
     deviance = np.sum(means - counts - counts * np.log(means / counts))
@@ -130,7 +131,7 @@ def test_too_low_a_dose_coarsens_the_grid_unless_one_is_given():
 
 
 def test_a_banks_convex_term_has_its_gradient(rng):
-    model = ScanModel(discs_scan([(0.04, 0, 1, 10)], 200, 30, 24)[0].in_order().stacked())
+    model = ScanModel.of(rays_of(discs_scan([(0.04, 0, 1, 10)], 200, 30, 24)[0]).in_order())
     bank, problem = odl_caol.load_filters("balanced"), model.fine
     alone, both = (
         AdaptivePrior(bank, "log", convex=one).regularizer(problem, model.scales)
@@ -168,7 +169,7 @@ def test_maps_from_the_small_grid_match_those_from_the_full_one():
     scan = odl_caol.simulate_scan(odl_caol.random_phantom(448), 0.5, geometry).in_order()
     projectors = Projectors(scan.geometry, 1, Grid((224, 200), 1.0))
     quick, full = (
-        Problem(scan.stacked(), Likelihood(0.0), projectors, is_quick) for is_quick in (True, False)
+        Problem(rays_of(scan), Likelihood(0.0), projectors, is_quick) for is_quick in (True, False)
     )
     assert relative(quick.kappa(), full.kappa()) < 0.02
     assert relative(quick.spectrum(), full.spectrum()) < 0.1

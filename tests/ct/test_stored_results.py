@@ -9,6 +9,7 @@ from small_scans import CASES, STORED, result_of
 
 # Other processors round otherwise, and a solver's steps magnify that.
 IMAGE_TOLERANCE, VALUE_TOLERANCE = 3e-3, 0.02
+L0_TOLERANCE = 0.02  # a hard threshold turns the last digit of a code into a whole step
 
 
 def leaves(value, place=""):
@@ -24,7 +25,8 @@ def leaves(value, place=""):
 def test_a_small_scan_keeps_its_image_its_findings_and_its_record(case):
     image, record = result_of(case)
     records = dict(map(json.loads, (STORED / "records.jsonl").read_text().splitlines()))
+    tolerance = L0_TOLERANCE if record.get("penalty") == "l0" else IMAGE_TOLERANCE
     with np.load(STORED / "images.npz") as images:
-        assert relative(image[..., ::3, ::3], images[case.__name__]) < IMAGE_TOLERANCE
+        assert relative(image[..., ::3, ::3], images[case.__name__]) < tolerance
     expected = dict(leaves(records[case.__name__]))
     assert dict(leaves(record)) == pytest.approx(expected, rel=VALUE_TOLERANCE, abs=5e-3)

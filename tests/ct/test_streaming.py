@@ -9,10 +9,11 @@ import pytest
 from helpers import as_sinograms, projections, relative, write_stack_file
 
 import odl_caol
-from odl_caol import ScanWarning, _memory, load_scan, open_scan, read_picture, reconstruct
-from odl_caol.ct.loading import lazy
+from odl_caol import ScanWarning, load_scan, open_scan, read_picture, reconstruct
+from odl_caol.ct.reading import files
 from odl_caol.ct.run import partition
 from odl_caol.io.readers.hdf5 import Hdf5Array
+from odl_caol.machine import memory
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 COUNTS = projections(rows=20)
@@ -20,7 +21,7 @@ COUNTS = projections(rows=20)
 
 @pytest.fixture(autouse=True)
 def thin_slabs(monkeypatch):
-    monkeypatch.setattr(lazy, "SLAB_BYTES", 3 * COUNTS[:, 0].nbytes)
+    monkeypatch.setattr(files, "SLAB_BYTES", 3 * COUNTS[:, 0].nbytes)
     monkeypatch.setattr(partition, "STACK_SLABS", (4,))
 
 
@@ -148,8 +149,8 @@ def test_a_dead_row_gives_one_blank_slice_and_one_warning(tmp_path):
 def test_a_jobs_memory_limit_is_respected_before_any_read(tmp_path, monkeypatch, reads, limit):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("counts", (1500, 2048, 2048), "u2", chunks=(1, 2048, 2048))
-    monkeypatch.setattr(_memory, "CGROUPS", tmp_path)
-    monkeypatch.setattr(_memory, "MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "cgroup")
     (tmp_path / "cgroup").write_text("4:memory:/job/step\n0::/job/step\n")
     if limit == "slurm":
         monkeypatch.setenv("SLURM_MEM_PER_CPU", "150")

@@ -11,9 +11,10 @@ from ellipsoids import Ellipsoids, cone, cone_scan, stack_scan
 from helpers import falls_short, relative, require, small_geometry
 
 import odl_caol
-from odl_caol import ScanWarning, _memory, load_scan, open_scan, reconstruct
+from odl_caol import ScanWarning, load_scan, open_scan, reconstruct
 from odl_caol.ct.methods import model
-from odl_caol.ct.run import partition
+from odl_caol.ct.run import dispatch, partition
+from odl_caol.machine import memory
 
 BODY = Ellipsoids.random()
 
@@ -151,7 +152,7 @@ def test_a_volume_too_large_is_refused_with_the_binning_that_fits(tmp_path, monk
     odl_caol.save_scan(
         path := tmp_path / "scan.toml", replace(usual()[0], image_shape=600, pixel_size=0.16)
     )
-    monkeypatch.setattr(_memory, "_limits", lambda: [(3e8, "")])
+    monkeypatch.setattr(memory, "_limits", lambda: [(3e8, "")])
     with pytest.raises(MemoryError, match=r"32 x 600 x 600.*would fit with --bin 2"):
         reconstruct(open_scan(path))
 
@@ -202,9 +203,10 @@ def test_slabs_leave_no_seam_and_resume_and_spread(tmp_path, monkeypatch, cluste
 def test_slabs_survey_their_typical_row_once(monkeypatch):
     monkeypatch.setattr(partition, "STACK_SLABS", (16,))
     surveyed, survey = [], model.typical_attenuation
-    monkeypatch.setattr(
-        model, "typical_attenuation", lambda row: surveyed.append(row) or survey(row)
-    )
+    for module in model, dispatch:
+        monkeypatch.setattr(
+            module, "typical_attenuation", lambda row: surveyed.append(row) or survey(row)
+        )
     reconstruct(stack(26)[0], "ep", corrections=False, iterations=1)
     assert len(surveyed) == 1
 

@@ -10,7 +10,7 @@ from helpers import WEIGHTINGS, random_element, relative, small_geometry, weight
 from odl.applications import tomo
 
 import odl_caol
-from odl_caol._spaces import array_of
+from odl_caol.spaces.elements import array_of
 
 BANK = odl_caol.random_bank((2, 3), 13)
 BACKENDS = ["native", "astra_cpu", pytest.param("astra_cuda", marks=pytest.mark.gpu)]

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import odl_caol
 from odl_caol import ConvolutionalRegularizer, ConvolutionOperator, L0Norm
-from odl_caol._spaces import array_of, element_of
+from odl_caol.spaces.elements import array_of, element_of
 
 weightings, seeds = st.sampled_from(WEIGHTINGS), st.integers(0, 999)
 boundaries = st.sampled_from(list(SCIPY_MODES))

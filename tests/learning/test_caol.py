@@ -218,7 +218,7 @@ def test_filters_that_see_no_code_stay_where_they_were():
     "options", [{}, {"accelerate": True}, {"lambda_filters": 2, "lambda_codes": 2}]
 )
 def test_an_interrupted_run_resumes_to_the_same_filters(images, tmp_path, options, monkeypatch):
-    monkeypatch.setattr("odl_caol._checkpoint.Checkpoint.due", True)
+    monkeypatch.setattr("odl_caol.checkpoints.archive.Checkpoint.due", True)
     options, steps = {"init": "random", "max_iterations": 12, **options}, []
 
     def interrupt(_):

@@ -82,7 +82,7 @@ def test_the_ct_loss_has_the_right_gradient_on_the_finer_grid(rng):
 
 
 def test_training_resumes_to_the_same_bank(tmp_path, monkeypatch):
-    monkeypatch.setattr("odl_caol._checkpoint.Checkpoint.due", True)
+    monkeypatch.setattr("odl_caol.checkpoints.archive.Checkpoint.due", True)
 
     def train(**options):
         examples = [deblurring(0), deblurring(1)]

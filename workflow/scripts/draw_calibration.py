@@ -8,7 +8,7 @@ from job import log_to
 from matplotlib.figure import Figure
 
 import odl_caol
-from odl_caol.io.calibration_plots import draw_hardening, draw_shifts
+from odl_caol.drawing.calibration import draw_hardening, draw_shifts
 
 
 def opened(name: str) -> odl_caol.Scan:

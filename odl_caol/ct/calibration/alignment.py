@@ -8,7 +8,8 @@ from odl_caol.ct.calibration.calibration import Calibration
 from odl_caol.ct.calibration.coarse import COARSE_CELLS, FINE_CELLS, CoarseCopies
 from odl_caol.ct.calibration.flat_field import fit_flat_field
 from odl_caol.ct.calibration.placement import OF_EACH_VIEW, Placement
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Rays
+from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.methods import left_out
 from odl_caol.ct.preprocess.corrections import Corrections
@@ -18,51 +19,38 @@ BETTER = 0.95  # of the miss, where the data give a value in any case
 SMALLEST_ROLL = 0.1  # cells at the panel's rim
 
 
-def placement_of(copy: Slab, calibration: Calibration, wanted: Corrections) -> Placement:
+def placement_of(copy: Rays, calibration: Calibration, wanted: Corrections) -> Placement:
     """Return a coarse copy of a panel as it lies under a calibration."""
-    rows = [row.in_order() for row in copy.slices()]
+    rows = [row.in_order() for row in copy.rows()]
     rows = calibration.corrected(rows, wanted, False, max(row.value_range for row in rows))
-    return Placement(calibration.joined(copy, rows)).shifted(calibration.shifts)
+    return Placement(calibration.joined(copy.setup, rows)).shifted(calibration.shifts)
 
 
-def moved_by(header: Slab, placement: Placement) -> Slab:
-    """Return a header with the centre, the roll and the row offset of a placement of its copy."""
-    start, end, geometry = placement.start, placement.slab, header.geometry
-    sign, factor = (
-        -1 if geometry.detector_reversed else 1,
-        start.geometry.detector_pitch / geometry.detector_pitch,
-    )
+def moved_by(setup: Setup, placement: Placement) -> Setup:
+    """Return a ``setup`` with the centre, the roll and the height of its copy's ``placement``."""
+    start, end, geometry = placement.start.setup, placement.slab.setup, setup.geometry
+    sign = -1 if geometry.detector_reversed else 1
+    factor = start.geometry.detector_pitch / geometry.detector_pitch
     shift = sign * factor * (end.geometry.detector_offset - start.geometry.detector_offset)
-    upright, roll = round(header.upright_offset + shift, 3), round(sign * end.roll_deg, 3)
+    upright, roll = round(setup.upright_offset + shift, 3), round(sign * end.pose.roll_deg, 3)
     if isinstance(geometry, ConeGeometry):
         rise = (end.middle_height - start.middle_height) / geometry.row_pitch
-        header = header.changed(
-            geometry=replace(geometry, row_offset=round(geometry.row_offset + rise, 3))
-        )
-    if "roll" not in placement.moves and not header.roll_deg:
-        geometry = replace(
-            header.geometry, detector_offset=round(geometry.detector_offset + shift, 3)
-        )
-        return header.changed(geometry=geometry)
-    is_level = (
-        abs(np.radians(roll)) * geometry.cells / 2 < SMALLEST_ROLL and "roll" in placement.moves
-    )
-    return header.rolled(0.0 if is_level else roll, upright)
+        geometry = replace(geometry, row_offset=round(geometry.row_offset + rise, 3))
+    if "roll" not in placement.moves and not setup.pose.roll_deg:
+        offset = round(geometry.detector_offset + shift, 3)
+        return replace(setup, geometry=geometry.with_offset(offset))
+    is_small = abs(np.radians(roll)) * geometry.cells / 2 < SMALLEST_ROLL
+    roll = 0.0 if is_small and "roll" in placement.moves else roll
+    return replace(setup, geometry=geometry).rolled(roll, upright)
 
 
 def _tells_the_height(found: Placement) -> bool:
     """Return whether a source that is a quarter of the panel higher, or lower, does worse."""
-    geometry = found.slab.geometry
-    assert isinstance(geometry, ConeGeometry)
-    others = (
-        replace(geometry, row_offset=geometry.row_offset + way * geometry.rows / 4)
-        for way in (1, -1)
-    )
+    setup = found.slab.setup
+    rises = (way * setup.rows * setup.row_step / 4 for way in (1, -1))
+    others = (found.slab.with_geometry(setup.geometry.raised(rise)) for rise in rises)
     return all(
-        found.survey.beats(
-            Placement(found.slab.changed(geometry=one)).shifted(found.shifts).survey, BETTER
-        )
-        for one in others
+        found.survey.beats(Placement(one).shifted(found.shifts).survey, BETTER) for one in others
     )
 
 
@@ -71,28 +59,28 @@ def _refuse_row_offset(reason: str) -> ValueError:
 
 
 @single_threaded_blas()
-def aligned(panel: CoarseCopies) -> tuple[Slab, bool]:
-    """Return a centred header with its unknowns found, and whether the panel overruled the rows."""
-    header, names = (
-        panel.header,
-        sorted(panel.header.unknown | (panel.header.automatic & {"centre"})),
+def aligned(panel: CoarseCopies) -> tuple[Setup, bool]:
+    """Return a centred setup with its unknowns found, and whether the panel overruled the rows."""
+    setup, names = (
+        panel.setup,
+        sorted(panel.setup.pose.unknown | (panel.setup.pose.automatic & {"centre"})),
     )
     if not (panel.is_tall and len(panel.views) >= left_out.FEWEST_VIEWS):
         if "row_offset" in names:
             raise _refuse_row_offset("the scan has too few rows or views")
-        return header, False
+        return setup, False
     panel = panel.with_few_views()
     copy = panel.copy(COARSE_CELLS)
-    flat = None if header.has_flat else fit_flat_field(copy.in_order().slices())
+    flat = None if setup.physics.has_flat else fit_flat_field(copy.in_order().rows())
     start = placement_of(copy, Calibration(flat=flat), Corrections())
     if not start.survey.shows_an_object:
         if "row_offset" in names:
             raise _refuse_row_offset("the views show no object")
-        return header, False
-    shifted = start if "roll" in names and header.axis_tilt else None
+        return setup, False
+    shifted = start if "roll" in names and setup.pose.axis_tilt else None
     if shifted:
-        header = header.changed(roll_deg=header.tilt_as_roll)
-        start = placement_of(copy, Calibration(header.roll_deg, flat), Corrections())
+        setup = setup.with_pose(roll_deg=setup.tilt_as_roll)
+        start = placement_of(copy, Calibration(setup.pose.roll_deg, flat), Corrections())
     found, hints = start, start.evident([*names, *OF_EACH_VIEW])
     moving = [name for name in hints if name in OF_EACH_VIEW]
     # In half a turn the image hides most of a wrong roll, so one that the rows show is refined.
@@ -103,13 +91,13 @@ def aligned(panel: CoarseCopies) -> tuple[Slab, bool]:
         raise _refuse_row_offset("the cone is too narrow, or the object too even along the axis")
     found = found if found.survey.beats(start.survey, 1.0 if hints else BETTER) else start
     if shifted and "row_offset" not in names and shifted.survey.beats(found.survey):
-        return panel.header, False  # the rows are shifted, and not turned
+        return panel.setup, False  # the rows are shifted, and not turned
     if found is start:
-        return header, False
-    header = moved_by(header, found)
+        return setup, False
+    setup = moved_by(setup, found)
     if panel.factor(FINE_CELLS) < panel.factor(COARSE_CELLS) - 1:
-        copy = replace(panel, header=header).copy(FINE_CELLS)
+        copy = replace(panel, reader=replace(panel.reader, stored=setup)).copy(FINE_CELLS)
         start = placement_of(copy, Calibration(flat=flat, shifts=found.shifts), Corrections())
         found = start.fitted([*names, *moving])
-        header = moved_by(header, found) if found.survey.miss < start.survey.miss else header
-    return header, True
+        setup = moved_by(setup, found) if found.survey.held_out < start.survey.held_out else setup
+    return setup, True

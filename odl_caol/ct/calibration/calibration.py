@@ -1,21 +1,23 @@
 """The frozen parts of a scan's instrument, and the way of its rows through them."""
 
 from dataclasses import asdict, dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from odl_caol._records import Record, plain
 from odl_caol.ct.calibration.flat_field import FlatField
 from odl_caol.ct.calibration.hardening import Curve
 from odl_caol.ct.calibration.phase import retrieved, rows_filtered
 from odl_caol.ct.calibration.resampling import Shifts, rows_reached, straightened
 from odl_caol.ct.data.findings import Finding
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Rays, Row
+from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.preprocess.corrections import Corrections, corrected
 from odl_caol.ct.preprocess.panel import corrected_together, joined
 from odl_caol.ct.preprocess.weights import with_ratio
 from odl_caol.kernels.runtime import thread_map
+from odl_caol.storage.records import Record, plain
 
 _PARTS: dict[str, Any] = {"flat": FlatField, "curve": Curve, "shifts": Shifts}
 
@@ -39,32 +41,33 @@ class Calibration:
         """Whether a finding says why the image will not fit its data."""
         return any(finding.kind in ("misfit", "phase", "cupping") for finding in self.findings)
 
-    def _rolled(self, header: Slab) -> Slab:
-        return header if self.roll_deg is None else header.changed(roll_deg=self.roll_deg)
+    def _rolled(self, setup: Setup) -> Setup:
+        return setup if self.roll_deg is None else setup.with_pose(roll_deg=self.roll_deg)
 
-    def reach(self, header: Slab, rows: int) -> int:
-        """Return how many more rows on each side a row of a panel of so many depends on."""
-        return rows_reached(self._rolled(header), rows, self.shifts) + rows_filtered(header)
+    def reach(self, setup: Setup) -> int:
+        """Return how many more rows on each side a row of a ``setup`` depends on."""
+        return rows_reached(self._rolled(setup), self.shifts) + rows_filtered(setup)
 
     def corrected(
-        self, rows: list[Slab], wanted: Corrections, for_fbp: bool = False, value_range: float = 0.0
-    ) -> list[Slab]:
-        """Return rows that are `Slab.in_order` corrected; with a typical range, as neighbours."""
+        self, rows: list[Row], wanted: Corrections, for_fbp: bool = False, value_range: float = 0.0
+    ) -> list[Row]:
+        """Return rows that are in order corrected; with a typical range, as neighbours."""
         rows = [self.flat.removed(row) for row in rows] if self.flat else rows
+        correct = partial(corrected, for_fbp=for_fbp, is_levelled=bool(self.flat))
         if value_range:
-            rows = corrected_together(rows, value_range, wanted, for_fbp)
+            rows = corrected_together(rows, value_range, wanted, correct)
         else:
-            rows = thread_map(lambda row: corrected(row, wanted, for_fbp), rows)
+            rows = thread_map(lambda row: correct(row, wanted), rows)
         rows = [with_ratio(row, self.noise_ratio) for row in rows] if self.noise_ratio else rows
         return [self.curve.removed(row) for row in rows] if self.curve else rows
 
-    def joined(self, header: Slab, rows: list[Slab]) -> Slab:
+    def joined(self, setup: Setup, rows: list[Row]) -> Rays:
         """Return `corrected` rows as one slab, with its phase retrieved."""
-        return retrieved(joined(self._rolled(header), rows))
+        return retrieved(joined(self._rolled(setup), rows))
 
-    def assembled(self, header: Slab, rows: list[Slab], wanted: slice = slice(None)) -> Slab:
+    def assembled(self, setup: Setup, rows: list[Row], wanted: slice = slice(None)) -> Rays:
         """Return some of the `corrected` rows as a method takes them."""
-        return straightened(self.joined(header, rows), self.shifts, wanted)
+        return straightened(self.joined(setup, rows), self.shifts, wanted)
 
     def stored(self) -> Record:
         """Return all of it as plain values."""
@@ -83,7 +86,7 @@ class Calibration:
             stored["roll_deg"], **parts, noise_ratio=stored["noise_ratio"], findings=findings
         )
 
-    def described(self, header: Slab) -> Record:
+    def described(self, setup: Setup) -> Record:
         """Return what the result's record says of it, in the units of the scan file."""
         record: Record = {} if self.roll_deg is None else {"roll_deg": self.roll_deg}
         if self.flat:
@@ -91,7 +94,7 @@ class Calibration:
         if self.curve:
             record["beam_hardening"], record["scatter"] = self.curve.polynomial, self.curve.scatter
         if self.shifts:
-            cells, rows = self.shifts.in_cells(header).round(3)
+            cells, rows = self.shifts.in_cells(setup).round(3)
             degrees = np.degrees(self.shifts.angles).round(4)
             record["shifts"] = {"angles_deg": degrees, "cells": cells, "rows": rows}
         return plain(record)

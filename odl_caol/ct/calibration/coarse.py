@@ -1,84 +1,71 @@
 """Coarse copies of a scan's panel, which are small enough to reconstruct many times."""
 
+import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.preprocess.binning import binned
+from odl_caol.ct.data.rays import Measured, Rays, bin_means
+from odl_caol.ct.data.setup import THICKEST_SLICE, Setup
+from odl_caol.ct.reading.reader import Reader
 
-THICKEST_SLICE = 4  # pixels; slices that are farther apart tell little of each other
 COARSE_CELLS, FINE_CELLS, FEWEST_ROWS, FEW_VIEWS = 56, 112, 8, 40
 ROW_CELLS = 128
-ROWS_IN_A_BIN, RAYS_AT_ONCE = 4, 1 << 24
+ROWS_IN_A_BIN = 4
+Data = TypeVar("Data", bound=Measured)
 
 
-def coarse_row(row: Slab, cells: int = ROW_CELLS, coarsest: float = math.inf) -> Slab:
-    """Return a row with at most so many cells, unless its bins would be wider than that."""
-    return binned(row, int(min(math.ceil(row.geometry.cells / cells), coarsest)))
+def coarse_row(row: Data, cells: int = ROW_CELLS, coarsest: float = math.inf) -> Data:
+    """Return a row with at most ``cells`` cells, unless more than ``coarsest`` would make a bin."""
+    return row.binned(int(min(math.ceil(row.geometry.cells / cells), coarsest)))
 
 
 @dataclass(frozen=True, eq=False)
 class CoarseCopies:
-    """A scan of so many rows, what reads some rows and views of it, and the views to use."""
+    """A ``reader`` that does not bin, and the ``views`` to use, by rising angle."""
 
-    header: Slab
-    rows: int
-    read: Callable[[NDArray, NDArray], Slab]
-    views: NDArray  # by rising angle
+    reader: Reader
+    views: NDArray
 
     @classmethod
-    def of(cls, header: Slab, rows: int, read: Callable[[NDArray, NDArray], Slab]) -> Self:
-        """Return the panel with all its views."""
-        return cls(header, rows, read, header.geometry.view_order())
+    def of(cls, reader: Reader, view_step: int = 1) -> Self:
+        """Return the copies of every ``view_step``-th view of a ``reader``."""
+        return cls(replace(reader, binning=1), reader.stored.nth_views(view_step))
 
-    @classmethod
-    def in_memory(cls, scan: Slab) -> Self:
-        """Return that of a scan that holds its data."""
-
-        def read(rows: NDArray, views: NDArray) -> Slab:
-            rays = np.ix_(rows, views)
-            return scan.changed(sinogram=scan.sinogram[rays], weights=scan.weights[rays])
-
-        header = scan.changed(sinogram=scan.sinogram[:0], weights=scan.weights[:0])
-        return cls.of(header if scan.is_stack else scan, scan.slice_count, read)
+    @property
+    def setup(self) -> Setup:
+        """That of the whole panel."""
+        return self.reader.stored
 
     def factor(self, cells: int) -> int:
-        """Return the binning that leaves at most a cube of that side."""
-        own = self.header.geometry.cells
-        return math.ceil(max(own, (own**2 * self.rows) ** (1 / 3)) / cells)
+        """Return the binning that leaves at most a cube with a side of ``cells``."""
+        own = self.setup.geometry.cells
+        return math.ceil(max(own, (own**2 * self.setup.rows) ** (1 / 3)) / cells)
 
     @property
     def is_tall(self) -> bool:
         """Whether it has enough neighbouring rows to show what moves across them."""
-        header = self.header
-        is_close = (header.row_spacing or math.inf) <= THICKEST_SLICE * header.geometry.resolution
-        return is_close and self.rows // self.factor(COARSE_CELLS) >= FEWEST_ROWS
+        setup = self.setup
+        is_close = (setup.row_spacing or math.inf) <= THICKEST_SLICE * setup.geometry.resolution
+        return is_close and setup.rows // self.factor(COARSE_CELLS) >= FEWEST_ROWS
 
     def with_few_views(self) -> Self:
         """Return the panel with as few views as show what they all share."""
         return replace(self, views=self.views[:: max(1, round(len(self.views) / FEW_VIEWS))])
 
-    def copy(self, cells: int) -> Slab:
-        """Return the binned data, as it came. Of a tall bin, only a few rows are read."""
-        factor, views = self.factor(cells), np.sort(self.views)
-        count, each = self.rows // factor, min(factor, ROWS_IN_A_BIN)
+    def copy(self, cells: int) -> Rays:
+        """Return the data as it came, binned to ``cells``. Of a tall bin, few rows are read."""
+        factor, reader = self.factor(cells), self.reader.take(np.sort(self.views))
+        count, each = self.setup.rows // factor, min(factor, ROWS_IN_A_BIN)
         within = np.linspace(0, factor - 1, each).round().astype(int)
-        header = self.header.centred_on(0, count * factor, self.rows).take(views)
-        step, bins = max(1, RAYS_AT_ONCE // (each * len(views) * header.geometry.cells)), []
-        for first in range(0, count, step):
-            starts = factor * np.arange(first, min(first + step, count))
-            part = self.read(np.add.outer(starts, within).ravel(), views)
-            pairs = zip(
-                *(np.split(one, len(starts)) for one in (part.sinogram, part.weights)), strict=True
-            )
-            bins += [binned(header.changed(sinogram=y, weights=w), factor) for y, w in pairs]
-        rays = {
-            name: np.concatenate([getattr(one, name) for one in bins])
-            for name in ("sinogram", "weights")
-        }
-        return bins[0].changed(**rays, noise_model=part.noise_model, findings=())
+        rows, bins = reader.read(np.add.outer(factor * np.arange(count), within).ravel()), []
+        for _ in range(count):
+            some = list(itertools.islice(rows, each))
+            values = np.array([row.values for row in some])
+            bins.append(bin_means(values, np.array([row.weights for row in some]), factor))
+        values, weights = map(np.concatenate, zip(*bins, strict=True))
+        setup = reader.stored.of_rows(0, count * factor).binned(factor)
+        return Rays(values, weights, setup, noise_model=some[0].noise_model)

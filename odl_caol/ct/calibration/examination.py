@@ -12,7 +12,7 @@ from odl_caol.ct.calibration.alignment import moved_by
 from odl_caol.ct.calibration.placement import OF_EACH_VIEW, Placement
 from odl_caol.ct.calibration.resampling import Shifts
 from odl_caol.ct.calibration.survey import FAR_TOO_LARGE, NAMED, SUSPICIOUS, Survey
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.preprocess.centre import estimate_centre
 
@@ -45,10 +45,10 @@ def _with_shifts(start: Placement, names: tuple[str, ...]) -> Placement:
 
 def _centred(start: Placement) -> Placement:
     """Return a row with its best centre. Matching rays reaches farther than steps do."""
-    matched, trials = estimate_centre(start.start.slices()[0]), [start]
+    matched, trials = estimate_centre(start.start.row(0)), [start]
     if matched and abs(shift := matched.offset - start.start.geometry.detector_offset) > 1:
         trials.append(replace(start, moves={"centre": np.array([shift])}))
-    found = min(trials, key=lambda one: one.survey.miss).fitted(["centre"])
+    found = min(trials, key=lambda one: one.survey.held_out).fitted(["centre"])
     return found if found.survey.beats(start.survey) else start
 
 
@@ -56,23 +56,23 @@ def _mistake(
     start: Survey, best: Survey, guesses: list[mistakes.Guess], other_axes: Iterable[mistakes.Guess]
 ) -> str | None:
     """Return the mistake whose cure clearly beats the scan, and does as well as its best fit."""
-    trials = [(text, Survey(one.stacked())) for text, one in guesses]
-    cause, cured = min(trials, key=lambda pair: pair[1].miss)
+    trials = [(text, Survey(one.stacked(), text)) for text, one in guesses]
+    cause, cured = min(trials, key=lambda pair: pair[1].held_out)
     is_cured = cured.beats(start, NAMED) and not best.beats(cured)
     # Between views that lack directions the judge is biased, so such a cure must explain the data.
     if not all(Coverage.of(one.scan.geometry.angles, math.pi).complete for one in (start, cured)):
         is_cured = is_cured and not cured.misses_by(FAR_TOO_LARGE)
-    least = min((cured if is_cured else best).relative_miss, 1)
+    least = min((cured if is_cured else best).relative_held_out, 1)
     for text, other in other_axes:
-        if Survey(other.stacked()).relative_miss < NAMED**2 * least:
+        if Survey(other.stacked(), text).relative_held_out < NAMED**2 * least:
             return text
     if is_cured:
         return cause
-    if not best.scan.nonnegative:
+    if not best.scan.image.nonnegative:
         return None
     # More freedom fits many faults a little, and lets edges ring. So the image must have negative
     # regions, and must explain the data.
-    signed = Survey(best.scan.changed(nonnegative=False))
+    signed = Survey(best.scan.with_image(nonnegative=False), "negative values")
     lowest = scipy.ndimage.gaussian_filter(signed.picture[0], 2.0).min()
     if lowest < CLEARLY_NEGATIVE * signed.model.attenuation and signed.beats(best, NAMED):
         if not signed.misses_by(SUSPICIOUS):
@@ -80,7 +80,7 @@ def _mistake(
     return None
 
 
-def _alignment(header: Slab, best: Placement, start: Survey) -> str | None:
+def _alignment(setup: Setup, best: Placement, start: Survey) -> str | None:
     """Return the keys of a scan file that a placement's shared moves call for."""
     names = best.moves.keys() - {*OF_EACH_VIEW, "centre" if "across" in best.moves else ""}
     if not (names and best.survey.beats(start)):
@@ -89,43 +89,43 @@ def _alignment(header: Slab, best: Placement, start: Survey) -> str | None:
         return None  # it may only ease another fault
     if "row_offset" in names:
         return 'row_offset = "auto": the source is at another height, or the axis leans toward it'
-    moved, values = moved_by(header, best), {}
-    if "centre" in names and abs(moved.file_offset - header.file_offset) > SMALLEST_MOVE:
+    moved, values = moved_by(setup, best), {}
+    if "centre" in names and abs(moved.file_offset - setup.file_offset) > SMALLEST_MOVE:
         values["detector_offset"] = moved.file_offset
     if "roll" in names:
-        values["roll_deg"] = moved.roll_deg
+        values["roll_deg"] = moved.pose.roll_deg
     return " and ".join(f"{key} = {value:.2f}" for key, value in values.items()) or None
 
 
-def examined_row(header: Slab, start: Placement, other_axes: Iterable[mistakes.Guess]) -> Outcome:
+def examined_row(setup: Setup, start: Placement, other_axes: Iterable[mistakes.Guess]) -> Outcome:
     """Look for shifts across the axis, another centre, and gross mistakes."""
     is_suspicious = any(one.misses_by(SUSPICIOUS) for one in (start.survey, start.survey.coarse))
-    guesses = list(mistakes.guesses(start.start.slices()[0], is_suspicious))
+    guesses = list(mistakes.guesses(start.start.row(0), is_suspicious))
     if not (guesses or start.evident(["centre", "across"])):
         return Outcome()
     best = _with_shifts(_centred(start), ("across",))
     if guesses and (mistake := _mistake(start.survey, best.survey, guesses, other_axes)):
         return Outcome(None, mistake, True)  # shifts that are fitted to a wrong model run away
-    return Outcome(best.all_shifts, _alignment(header, best, start.survey))
+    return Outcome(best.all_shifts, _alignment(setup, best, start.survey))
 
 
-def shared_moves(header: Slab) -> list[str]:
+def shared_moves(setup: Setup) -> list[str]:
     """Return what a panel's views can have in common, besides their centre."""
-    return ["roll", "row_offset"] if header.geometry.is_cone else ["roll"]
+    return ["roll", "row_offset"] if setup.geometry.is_cone else ["roll"]
 
 
 def turns_the_other_way(survey: Survey) -> bool:
     """Return whether a panel shows so. Its typical row may be too round to."""
     geometry = survey.scan.geometry
-    if geometry.detector == "parallel" or survey.residual.misfit < SUSPICIOUS:
+    if not geometry.has_source or survey.residual.misfit < SUSPICIOUS:
         return False
-    other = survey.scan.changed(geometry=geometry.with_angles(-geometry.angles))
-    return Survey(other.in_order()).beats(survey, NAMED)
+    other = survey.scan.with_geometry(geometry.with_angles(-geometry.angles))
+    return Survey(other.in_order(), mistakes.OTHER_SENSE).beats(survey, NAMED)
 
 
-def examined_panel(header: Slab, start: Placement, of_row: Outcome) -> Outcome:
+def examined_panel(setup: Setup, start: Placement, of_row: Outcome) -> Outcome:
     """Look for shifts along the axis too, and for the panel's alignment."""
-    shared = shared_moves(header)
+    shared = shared_moves(setup)
     names = start.evident(shared)
     # A move that all views share is the simpler cause, unless their own shifts hide it.
     centre = ["centre"] * bool(names and not start.moves and (of_row.cause or "roll" in names))
@@ -141,4 +141,4 @@ def examined_panel(header: Slab, start: Placement, of_row: Outcome) -> Outcome:
     moves = {name: one for name, one in best.moves.items() if name not in OF_EACH_VIEW}
     if shifts and not best.survey.beats(replace(best, moves=moves).survey):
         shifts = None  # they stood in for the alignment
-    return Outcome(shifts, _alignment(header, best, start.survey) or of_row.cause)
+    return Outcome(shifts, _alignment(setup, best, start.survey) or of_row.cause)

@@ -1,13 +1,13 @@
 """A smooth flat field, from the rays that miss the object."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.ndimage
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Row
 from odl_caol.ct.methods.left_out import CLEARLY_BETTER
 
 DEGREE, ROUNDS, MOST_VIEWS = 4, 12, 32
@@ -28,21 +28,23 @@ class FlatField:
     width: float
     size: float  # the range of the object's line integrals
 
-    def of(self, row: Slab) -> NDArray:
-        """Return its line integrals along a row that is `Slab.in_order`."""
-        own = [np.interp(row.elevation, self.heights, terms) for terms in self.series.T]
+    def of(self, row: Row) -> NDArray:
+        """Return its line integrals along a row that is in order."""
+        own = [
+            np.interp(row.setup.window.elevation, self.heights, terms) for terms in self.series.T
+        ]
         return (_across(row, self.width) @ own).astype(np.float32)
 
-    def removed(self, row: Slab) -> Slab:
+    def removed(self, row: Row) -> Row:
         """Return such a row without it. Each row has a level of its own."""
-        rays, margin = row.sinogram - self.of(row), _margin(row.weights, self.size)
+        rays, margin = row.values - self.of(row), _margin(row.weights, self.size)
         level = np.quantile(rays, LOWEST)
         for _ in range(ROUNDS // 3):
             if (air := _air(rays - level, margin) & (row.weights > 0)).any():
                 level = rays.mean(where=air)
         level *= abs(level) < DEEPEST_BOWL / 2 * self.size  # or else the object hides all air
-        sinogram = np.where(row.weights.any(axis=1, keepdims=True), rays - level, row.sinogram)
-        return row.changed(sinogram=sinogram.astype(np.float32), is_levelled=True)
+        sinogram = np.where(row.weights.any(axis=1, keepdims=True), rays - level, row.values)
+        return replace(row, values=sinogram.astype(np.float32))
 
 
 def _margin(weights: NDArray, size: float) -> NDArray:
@@ -54,11 +56,13 @@ def _air(rays: NDArray, margin: NDArray) -> NDArray:
     return scipy.ndimage.minimum_filter(rays < margin, (3, 1, 3)[-rays.ndim :], mode="nearest")
 
 
-def _across(scan: Slab, width: float) -> NDArray:
+def _across(scan: Row, width: float) -> NDArray:
     places = 2 * (np.arange(scan.geometry.cells) + 0.5) * scan.geometry.detector_pitch / width - 1
     # Cells that fill no bin are left out at the file's end.
     places += (
-        scan.was_reversed * 2 * (1 - scan.geometry.cells * scan.geometry.detector_pitch / width)
+        scan.setup.window.is_reversed
+        * 2
+        * (1 - scan.geometry.cells * scan.geometry.detector_pitch / width)
     )
     return legvander(places, DEGREE)
 
@@ -100,7 +104,7 @@ def _first_guess(floors: NDArray, size: float) -> NDArray:
     )
 
 
-def fit_flat_field(rows: list[Slab]) -> FlatField | None:
+def fit_flat_field(rows: list[Row]) -> FlatField | None:
     """Return the flat field of coarse rows, if their air is clearly curved across the detector.
 
     Air is what lies near the lower envelope of the views, and grows as that is fitted to it.
@@ -108,7 +112,7 @@ def fit_flat_field(rows: list[Slab]) -> FlatField | None:
     step, first = -(-rows[0].geometry.views // MOST_VIEWS), rows[0]
     rays, weights = (
         np.array([getattr(row, name)[::step] for row in rows], float)
-        for name in ("sinogram", "weights")
+        for name in ("values", "weights")
     )
     width = first.geometry.cells * first.geometry.detector_pitch
     across, size = _across(first, width), max(row.value_range for row in rows)
@@ -144,5 +148,5 @@ def fit_flat_field(rows: list[Slab]) -> FlatField | None:
     ):
         return None
     series[:, 0] += np.median(drift)
-    heights = np.array([row.elevation for row in rows])
+    heights = np.array([row.setup.window.elevation for row in rows])
     return FlatField(heights[is_seen][::-1], series[is_seen][::-1], width, size)

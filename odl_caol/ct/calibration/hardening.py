@@ -5,7 +5,7 @@ is the one that makes the image level between its edges.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.ndimage
@@ -13,13 +13,13 @@ import scipy.optimize
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
+from odl_caol.ct.calibration.coarse import Data
 from odl_caol.ct.calibration.survey import NAMED, SUSPICIOUS, Survey, smoothed
-from odl_caol.ct.data.slab import Slab
 from odl_caol.ct.geometry.coverage import Coverage
-from odl_caol.ct.methods.extent import overhang
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.left_out import CLEARLY_BETTER
 from odl_caol.ct.methods.model import ScanModel
+from odl_caol.ct.methods.shadows import overhang
 
 ROUNDS, DEGREE = 4, 4
 EDGE = 1.5  # the slope that parts two regions, over the object's median one
@@ -49,11 +49,11 @@ class Curve:
         slopes = polynomial.deriv()(primary) / (1 - stray)
         return polynomial(primary) + slopes * (rays - within), slopes
 
-    def removed(self, scan: Slab) -> Slab:
+    def removed(self, scan: Data) -> Data:
         """Return the scan with the true line integrals."""
-        values, slopes = self.values_and_slopes(scan.sinogram)
-        return scan.changed(
-            sinogram=values.astype("f4"), weights=(scan.weights / slopes**2).astype("f4")
+        values, slopes = self.values_and_slopes(scan.values)
+        return replace(
+            scan, values=values.astype("f4"), weights=(scan.weights / slopes**2).astype("f4")
         )
 
     @property
@@ -138,7 +138,7 @@ def _improved(
 
 
 def _top(plain: Survey) -> float:
-    return float(np.quantile(smoothed(plain.scan.sinogram), 0.999))
+    return float(np.quantile(smoothed(plain.scan.values), 0.999))
 
 
 def _evening_curve(plain: Survey, least_gain: float) -> tuple[Curve, Survey, float] | None:
@@ -146,14 +146,14 @@ def _evening_curve(plain: Survey, least_gain: float) -> tuple[Curve, Survey, flo
 
     None stands for an object without even regions, or a curve with less than that `Curve.gain`.
     """
-    row, survey, curve = plain.model.scan.changed(nonnegative=False), plain, Curve(_top(plain))
+    row, survey, curve = plain.model.scan.with_image(nonnegative=False), plain, Curve(_top(plain))
     if not curve.top > 0:
         return None
-    rays, grid = row.sinogram.clip(0), plain.model.fine_grid
+    rays, grid = row.values.clip(0), plain.model.fine_grid
     powers = np.array(
         [
             scipy.ndimage.gaussian_filter(
-                filtered_back_projection(row.changed(sinogram=rays**power), grid, 1.0)[0], 1.0
+                filtered_back_projection(replace(row, values=rays**power), grid, 1.0)[0], 1.0
             )
             for power in range(1, DEGREE + 1)
         ]
@@ -166,7 +166,7 @@ def _evening_curve(plain: Survey, least_gain: float) -> tuple[Curve, Survey, flo
         if found is None or found[0].gain <= least_gain:
             return None
         curve, left = found
-        survey = Survey(curve.removed(plain.scan))
+        survey = Survey(curve.removed(plain.scan), str(curve))
     return curve, survey, left
 
 
@@ -176,13 +176,14 @@ def _consistent_curve(plain: Survey) -> tuple[Curve, Survey]:
     curves = [_hardened(top, size) for size in TRIAL_SIZES]
     curves += [Curve(top, scatter=size * _darkest(top)) for size in TRIAL_SIZES[1:]]
     return min(
-        ((one, Survey(one.removed(plain.scan))) for one in curves), key=lambda pair: pair[1].miss
+        ((one, Survey(one.removed(plain.scan), str(one))) for one in curves),
+        key=lambda pair: pair[1].held_out,
     )
 
 
 def _lacks_lines(model: ScanModel) -> bool:
     """Return whether the object reaches past the field, or some directions are not measured."""
-    is_cut_off = overhang(model.outline, model.attenuation) > model.scan.pixel_size
+    is_cut_off = overhang(model.outline, model.attenuation) > model.scan.image.pixel_size
     return is_cut_off or not Coverage.of(model.scan.geometry.angles, np.pi).complete
 
 

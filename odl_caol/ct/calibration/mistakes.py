@@ -13,33 +13,33 @@ from odl_caol.ct.calibration.coarse import coarse_row
 from odl_caol.ct.calibration.survey import Survey
 from odl_caol.ct.calibration.turn import axis_is_across, find_turn
 from odl_caol.ct.data.findings import listed
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.scanner import TURN
+from odl_caol.ct.data.rays import Rays, Row
+from odl_caol.ct.geometry.protocol import TURN
 from odl_caol.ct.methods.left_out import CLEARLY_BETTER
 from odl_caol.ct.preprocess.centre import estimate_centre
 from odl_caol.ct.preprocess.noise import estimate_weights
 
-Guess = tuple[str, Slab]
+Guess = tuple[str, Row]
 OTHER_SENSE = "the other sense of rotation: negate the angles"
 SHORTEST, SHORTER_TRIAL, FACTOR_ERROR = 0.2, 0.9, 0.02  # factors on the angles
 TELLING_SPAN = 130  # degrees; with less, an image takes up much of a wrong span
 JUMP = 1.7  # steps from one view to the next
 
 
-def _recentred(row: Slab) -> Slab:
+def _recentred(row: Row) -> Row:
     """A centre that was found under a mistake is not held against its cure."""
-    found = estimate_centre(row) if "centre" in row.automatic else None
+    found = estimate_centre(row) if "centre" in row.setup.pose.automatic else None
     try:
-        return row if found is None else Slab.with_offset(row, found.offset)
+        return row if found is None else row.centred_at(found.offset)
     except ValueError:  # no scanner has that centre, as happens under a wrong guess
         return row
 
 
-def _with_angles(row: Slab, angles: NDArray) -> Slab:
-    return _recentred(row.changed(geometry=row.geometry.with_angles(angles)).in_order())
+def _with_angles(row: Row, angles: NDArray) -> Row:
+    return _recentred(row.with_geometry(row.geometry.with_angles(angles)).in_order())
 
 
-def _as_scanned(row: Slab) -> tuple[Slab, NDArray]:
+def _as_scanned(row: Row) -> tuple[Row, NDArray]:
     """Return the views from the start of their arc on, and their angles without a wrap."""
     angles = row.geometry.angles
     gaps = np.diff(angles, prepend=angles[-1] - TURN)
@@ -48,47 +48,44 @@ def _as_scanned(row: Slab) -> tuple[Slab, NDArray]:
     return row, np.unwrap(row.geometry.angles)
 
 
-def _with_other_rays(row: Slab, sinogram: NDArray, angles: NDArray) -> Iterator[Slab]:
+def _with_other_rays(row: Row, sinogram: NDArray, angles: NDArray) -> Iterator[Row]:
     """Yield a coarse row of these rays, unless its fan would be impossible."""
     weights = estimate_weights(sinogram, np.ones(sinogram.shape, bool)).astype(np.float32)
     try:
-        geometry = replace(
+        geometry = replace(  # type: ignore[type-var]
             row.geometry, angles=angles, cells=sinogram.shape[1], detector_offset=0.0
         )
     except ValueError:
         return
-    other = row.changed(
-        sinogram=np.ascontiguousarray(sinogram),
-        weights=weights,
-        geometry=geometry,
-        offset_variances=None,
-    )
-    yield _recentred(coarse_row(other).in_order().changed(automatic=frozenset(["centre"])))
+    other = Row(np.ascontiguousarray(sinogram), weights, row.setup).with_geometry(geometry)
+    other = coarse_row(other).in_order()
+    yield _recentred(replace(other, setup=other.setup.with_pose(automatic=frozenset(["centre"]))))
 
 
-def exchanged_axes(row: Slab, copy: Slab | None) -> Iterator[Guess]:
+def exchanged_axes(row: Row, copy: Rays | None) -> Iterator[Guess]:
     """Yield the other orders of the axes, for a row as it came and a copy of its panel."""
     geometry = row.geometry
     if copy is None:
         angles = geometry.angles[0] + np.median(np.diff(geometry.angles)) * np.arange(
             geometry.cells
         )
-        for other in _with_other_rays(row, row.sinogram.T, angles):
+        for other in _with_other_rays(row, row.values.T, angles):
             yield "views and cells exchanged: check data.axes", other
-    elif axis_is_across(copy.sinogram):
-        column, flat = copy.sinogram[..., copy.geometry.cells // 2].T, copy.slices()[0]
+    elif axis_is_across(copy.values):
+        column, flat = copy.values[..., copy.geometry.cells // 2].T, copy.row(0)
         text = "an axis that lies across the pictures: exchange rows and cells in data.axes"
         for way in (1, -1):
             for other in _with_other_rays(flat, column[:, ::way], flat.geometry.angles):
                 yield text, other
 
 
-def _shorter_by(row: Slab, angles: NDArray) -> float | None:
+def _shorter_by(row: Row, angles: NDArray) -> float | None:
     """Return the judge's factor below 1 for the angles. Too short a turn has no rays to match."""
     coarse = coarse_row(row)
 
     def miss(factor: float) -> float:
-        return Survey(_with_angles(coarse, factor * angles).stacked(), is_thorough=True).miss
+        rays = _with_angles(coarse, factor * angles).stacked()
+        return Survey(rays, f"angles {factor:.3f} times as large", is_thorough=True).held_out
 
     if not miss(SHORTER_TRIAL) < CLEARLY_BETTER * miss(1.0):
         return None
@@ -96,8 +93,8 @@ def _shorter_by(row: Slab, angles: NDArray) -> float | None:
     return float(scipy.optimize.minimize_scalar(miss, bounds=(SHORTEST, 1), options=options).x)
 
 
-def _other_turns(row: Slab, angles: NDArray) -> Iterator[Guess]:
-    span, turn = np.ptp(angles) * len(angles) / (len(angles) - 1), find_turn(row.sinogram[None])
+def _other_turns(row: Row, angles: NDArray) -> Iterator[Guess]:
+    span, turn = np.ptp(angles) * len(angles) / (len(angles) - 1), find_turn(row.values[None])
     factors = {1.0: "", 2.0: "angles twice as large: is it a whole turn?"}
     if math.degrees(span) / 2 > TELLING_SPAN:
         factors[0.5] = "angles half as large: is it half a turn?"
@@ -116,16 +113,16 @@ def _other_turns(row: Slab, angles: NDArray) -> Iterator[Guess]:
     for factor, text in factors.items():
         if text:
             yield text, _with_angles(row, factor * angles)
-        if row.geometry.detector != "parallel":
+        if row.geometry.has_source:
             yield (
                 f"{OTHER_SENSE}; and with {text}" if text else OTHER_SENSE,
                 _with_angles(row, -factor * angles),
             )
 
 
-def _missing_frames(row: Slab, angles: NDArray) -> Iterator[Guess]:
+def _missing_frames(row: Row, angles: NDArray) -> Iterator[Guess]:
     """Yield the scan with wider steps where a view differs unusually from the next."""
-    smooth, steps = scipy.ndimage.gaussian_filter1d(row.sinogram, 3.0), np.diff(angles)
+    smooth, steps = scipy.ndimage.gaussian_filter1d(row.values, 3.0), np.diff(angles)
     speeds = np.linalg.norm(np.diff(smooth, axis=0), axis=1) / steps
     ratios = speeds / scipy.ndimage.median_filter(speeds, 9, mode="mirror").clip(1e-30)
     is_measured = row.weights.max(axis=1) > 0
@@ -141,7 +138,7 @@ def _missing_frames(row: Slab, angles: NDArray) -> Iterator[Guess]:
             yield text, _with_angles(row, angles[0] + np.append(0, scale * wider.cumsum()))
 
 
-def guesses(row: Slab, is_suspicious: bool) -> Iterator[Guess]:
+def guesses(row: Row, is_suspicious: bool) -> Iterator[Guess]:
     """Yield the mistakes in a corrected row's angles. A jump is a reason for suspicion itself."""
     ordered, angles = _as_scanned(row)
     yield from _other_turns(ordered, angles) if is_suspicious else ()

@@ -9,7 +9,7 @@ import scipy.optimize
 from numpy.typing import NDArray
 
 from odl_caol.ct.geometry.coverage import Coverage
-from odl_caol.ct.geometry.scanner import TURN
+from odl_caol.ct.geometry.protocol import TURN
 from odl_caol.ct.geometry.vectors import VectorGeometry
 
 MOST_VIEWS, MOST_ROWS, FEWEST_PAIRS, TRIALS = 180, 48, 16, 129

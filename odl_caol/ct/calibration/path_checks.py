@@ -1,4 +1,4 @@
-"""What a free path leaves unmeasured."""
+"""What an arbitrary trajectory leaves unmeasured."""
 
 import math
 
@@ -7,9 +7,10 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.findings import Finding, listed
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Row
+from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.geometry.vectors import VectorGeometry, unit
-from odl_caol.ct.methods.extent import shadow
+from odl_caol.ct.methods.shadows import shadow
 
 WIDEST_GAP = math.radians(20)
 NORMALS, HEIGHTS, VIEWS = 400, 200, 360
@@ -26,11 +27,11 @@ def _gap(geometry: VectorGeometry, height: float, normals: NDArray) -> float:
     return math.asin(abs(normals @ ways.T).min(axis=1, initial=1).max())
 
 
-def _missing_directions(geometry: VectorGeometry, header: Slab) -> list[Finding]:
+def _missing_directions(geometry: VectorGeometry, setup: Setup) -> list[Finding]:
     rises, turns = np.linspace(0, 1, NORMALS), GOLDEN_ANGLE * np.arange(NORMALS)
     level = np.sqrt(1 - rises**2)
     normals = np.column_stack([level * np.cos(turns), level * np.sin(turns), rises])
-    heights, step = header.grid.z_grid.heights, math.ceil(header.volume_slices / HEIGHTS)
+    heights, step = setup.grid.z_grid.heights, math.ceil(setup.slices / HEIGHTS)
     gaps = np.array([_gap(geometry, z, normals) for z in heights[::step]]).repeat(step)
     runs = scipy.ndimage.find_objects(scipy.ndimage.label(gaps[: len(heights)] > WIDEST_GAP)[0])
     if not runs:
@@ -40,12 +41,10 @@ def _missing_directions(geometry: VectorGeometry, header: Slab) -> list[Finding]
     return [Finding("unmeasured", f"in the slices {slices}, {message}, so their edges are a guess")]
 
 
-def path_findings(header: Slab, row: Slab) -> tuple[Finding, ...]:
-    """Return those of a scan on a free path, given its typical row."""
-    geometry = header.geometry
-    assert isinstance(geometry, VectorGeometry)
-    findings = _missing_directions(geometry, header)
-    if geometry.is_leaning and not header.is_plate and shadow(row)[:, [0, -1]].mean() > 0.5:
+def path_findings(geometry: VectorGeometry, setup: Setup, row: Row) -> tuple[Finding, ...]:
+    """Return those of a scan on an arbitrary trajectory, given its typical row."""
+    findings = _missing_directions(geometry, setup)
+    if geometry.is_leaning and not setup.is_plate and shadow(row)[:, [0, -1]].mean() > 0.5:
         message = "the object is wider than the views. If it is a plate, give its thickness as"
         findings.append(Finding("wide", f"{message} image.slices, or its values are far too low"))
     return tuple(findings)

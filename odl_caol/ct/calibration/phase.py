@@ -1,11 +1,16 @@
-"""Phase contrast from propagation: Paganin's filter, and the fringes that call for it."""
+"""Phase contrast from propagation: Paganin's filter, and the fringes that call for it.
+
+Paganin et al. 2002, doi:10.1046/j.1365-2818.2002.01010.x.
+"""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.fft
 
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Rays, Row
+from odl_caol.ct.data.setup import Setup
 from odl_caol.kernels.arrays import median
 from odl_caol.kernels.runtime import thread_map
 
@@ -16,44 +21,45 @@ SIGNIFICANCE = 7.0  # standard errors
 OUTLINE, FRINGE = 0.1, 0.05  # of a view's range; of the rise just within the outline
 
 
-def filter_length(scan: Slab) -> float:
+def filter_length(setup: Setup) -> float:
     """Return the mm on the detector over which the filter's kernel falls by a factor of e."""
-    if scan.phase is None:
+    if setup.physics.phase is None:
         return 0.0
-    energy, distance, delta_over_beta = scan.phase
-    magnification = scan.geometry.detector_pitch / scan.geometry.resolution
+    energy, distance, delta_over_beta = setup.physics.phase
+    magnification = setup.geometry.detector_pitch / setup.geometry.resolution
     area = PLANCK_TIMES_LIGHT / energy * distance * delta_over_beta / (4 * math.pi)
     return math.sqrt(area * magnification)  # Fresnel's scaling, as the detector sees it
 
 
-def rows_filtered(header: Slab) -> int:
+def rows_filtered(setup: Setup) -> int:
     """Return from how many rows away `retrieved` takes its values."""
-    return math.ceil(KERNEL_REACH * filter_length(header) / header.row_step)
+    return math.ceil(KERNEL_REACH * filter_length(setup) / setup.row_step)
 
 
-def retrieved(slab: Slab) -> Slab:
+def retrieved(slab: Rays) -> Rays:
     """Return ``(rows, views, cells)`` with Paganin's filter applied to the transmission."""
-    if not (length := filter_length(slab)):
+    if not (length := filter_length(slab.setup)):
         return slab
-    pitches = slab.row_step, slab.geometry.detector_pitch
+    pitches = slab.setup.row_step, slab.geometry.detector_pitch
     # The eigenvalues of the pixels' own Laplacian, whose kernel is positive and does not ring.
     down, across = (
         (2 * np.sin(math.pi * np.arange(count) / count / 2) / pitch) ** 2
-        for count, pitch in zip(slab.sinogram.shape[::2], pitches, strict=True)
+        for count, pitch in zip(slab.values.shape[::2], pitches, strict=True)
     )
-    gains, sinogram = 1 / (1 + length**2 * (down[:, None] + across)), np.empty_like(slab.sinogram)
+    gains, sinogram = 1 / (1 + length**2 * (down[:, None] + across)), np.empty_like(slab.values)
 
     def retrieve(view: int) -> None:
-        spectrum = scipy.fft.dctn(np.exp(-slab.sinogram[:, view], dtype=float))
+        spectrum = scipy.fft.dctn(np.exp(-slab.values[:, view], dtype=float))
         sinogram[:, view] = -np.log(scipy.fft.idctn(gains * spectrum).clip(LEAST_TRANSMISSION))
 
     thread_map(retrieve, range(slab.geometry.views))
-    return slab.changed(sinogram=sinogram, phase=None)
+    setup = replace(slab.setup, physics=replace(slab.setup.physics, phase=None))
+    return replace(slab, values=sinogram, setup=setup)
 
 
-def has_fringes(row: Slab) -> bool:
+def has_fringes(row: Row) -> bool:
     """Return whether most views of a slice are brighter just outside its outline than in air."""
-    views = np.concatenate([row.sinogram, row.sinogram[:, ::-1]])
+    views = np.concatenate([row.values, row.values[:, ::-1]])
     outlines = (
         views > views[:, :3].mean(axis=1, keepdims=True) + OUTLINE * row.value_range
     ).argmax(1)

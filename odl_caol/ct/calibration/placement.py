@@ -1,7 +1,8 @@
 """Where the views lie on the detector: shifts of each, and the panel's and the axis's alignment.
 
 Each unknown moves the views in its own way, so a survey's residual gives a Gauss-Newton step. The
-image takes up part of every error, which makes those steps too short; Anderson's method makes up.
+image takes up part of every error, which makes those steps too short; Anderson's method makes up
+(1965, doi:10.1145/321296.321305).
 """
 
 import math
@@ -13,9 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol.ct.calibration.resampling import Shifts, straightened
-from odl_caol.ct.calibration.survey import Survey, smoothed
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.cone import ConeGeometry
+from odl_caol.ct.calibration.survey import AS_DESCRIBED, Survey, smoothed
+from odl_caol.ct.data.rays import Rays
 
 OF_EACH_VIEW = ("across", "along")
 MOST_ROUNDS, MEMORY = 10, 3
@@ -50,7 +50,7 @@ class Placement:
     ``"roll"`` and ``"row_offset"``.
     """
 
-    start: Slab
+    start: Rays
     moves: Moves = field(default_factory=dict)
 
     @property
@@ -67,7 +67,7 @@ class Placement:
         return self._rim / self.start.geometry.source_to_detector / self._pitch
 
     @cached_property
-    def slab(self) -> Slab:
+    def slab(self) -> Rays:
         """The slab with the moves that all views share in its description."""
         slab, geometry = self.start, self.start.geometry
         centre, roll, rise = (
@@ -75,16 +75,12 @@ class Placement:
         )
         limit = geometry.cells / 2 - 1
         offset = float(np.clip(geometry.detector_offset + centre, -limit, limit))
-        geometry = replace(geometry, detector_offset=offset)
-        if isinstance(geometry, ConeGeometry):
-            rows = float(
-                np.clip(rise / self._lever / geometry.row_pitch, -geometry.rows, geometry.rows)
-            )
-            geometry = replace(geometry, row_offset=geometry.row_offset + rows)
-        return slab.changed(
-            geometry=geometry,
-            roll_deg=slab.roll_deg + math.degrees(roll * self._pitch / self._rim),
-        )
+        height = slab.setup.rows * slab.setup.row_step
+        geometry = geometry.with_offset(offset)
+        if rise:
+            geometry = geometry.raised(float(np.clip(rise / self._lever, -height, height)))
+        roll_deg = slab.setup.pose.roll_deg + math.degrees(roll * self._pitch / self._rim)
+        return replace(slab, setup=slab.setup.with_pose(roll_deg=roll_deg)).with_geometry(geometry)
 
     @property
     def shifts(self) -> Shifts | None:
@@ -114,11 +110,12 @@ class Placement:
     @cached_property
     def survey(self) -> Survey:
         """That of the views, once they are moved back."""
-        return Survey(straightened(self.slab, self.shifts))
+        moved = f"a fitted {', '.join(self.moves)}" if self.moves else AS_DESCRIBED
+        return Survey(straightened(self.slab, self.shifts), moved)
 
     def _slopes(self, rays: NDArray) -> tuple[NDArray, NDArray]:
         """Return by how much rays change if they move by a cell, across and upward."""
-        rays, aspect = smoothed(rays), self._pitch / self.start.row_step
+        rays, aspect = smoothed(rays), self._pitch / self.start.setup.row_step
         return -np.gradient(rays, axis=2), np.gradient(rays, axis=0) * aspect if len(
             rays
         ) > 1 else 0 * rays
@@ -131,7 +128,7 @@ class Placement:
         """Return the derivative of the rays by a move."""
         survey, (across, along) = self.survey, self._own_slopes
         geometry, grid = survey.scan.geometry, survey.model.fine_grid
-        u, v = geometry.positions / self._rim, survey.scan.heights[:, None, None] / self._rim
+        u, v = geometry.positions / self._rim, survey.scan.setup.heights[:, None, None] / self._rim
         if name == "roll":
             return v * across - u * along
         if name == "row_offset":  # it moves a point by its depth along the ray

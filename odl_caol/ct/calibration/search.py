@@ -30,7 +30,7 @@ from odl_caol.ct.calibration.placement import OF_EACH_VIEW, Placement, without_t
 from odl_caol.ct.calibration.resampling import Shifts
 from odl_caol.ct.calibration.survey import FAR_TOO_LARGE, SUSPICIOUS, Survey
 from odl_caol.ct.data.findings import Finding
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Rays, Row
 from odl_caol.ct.preprocess.air import rims_read_zero
 from odl_caol.ct.preprocess.corrections import Corrections, can_have_rings
 
@@ -53,8 +53,8 @@ class Search:
     """A scan's ``panel``, and what gives its typical row: as it came, and under a calibration."""
 
     panel: CoarseCopies
-    raw_row: Callable[[], Slab]
-    prepared_row: Callable[[Calibration], Slab]
+    raw_row: Callable[[], Row]
+    prepared_row: Callable[[Calibration], Row]
     wanted: Corrections
     found: Calibration = field(default_factory=Calibration)
 
@@ -63,27 +63,27 @@ class Search:
         self.found = replace(self.found, findings=findings, **parts)
 
     @cached_property
-    def _raw(self) -> Slab:
+    def _raw(self) -> Row:
         return self.raw_row()
 
     @cached_property
-    def _copy(self) -> Slab | None:
+    def _copy(self) -> Rays | None:
         return self.panel.with_few_views().copy(COARSE_CELLS) if self.panel.is_tall else None
 
     def _row(self, cells: int = ROW_CELLS, **parts: Any) -> Placement:
         row = self.prepared_row(replace(self.found, **parts))
         return Placement(coarse_row(row, cells, COARSEST_ROW).stacked())
 
-    def _whole(self, copy: Slab, **parts: Any) -> Placement:
+    def _whole(self, copy: Rays, **parts: Any) -> Placement:
         return placement_of(copy, replace(self.found, **parts), self.wanted)
 
     def _flat(self) -> FlatField | None:
-        header = self.panel.header
-        if header.has_flat or header.phase or not header.nonnegative:
+        setup = self.panel.setup
+        if setup.physics.has_flat or setup.physics.phase or not setup.image.nonnegative:
             return None
-        if all(map(rims_read_zero, (self._copy or self._raw).in_order().slices())):
+        if all(map(rims_read_zero, (self._copy or self._raw.stacked()).in_order().rows())):
             return None
-        return fit_flat_field((self._copy or coarse_row(self._raw)).in_order().slices())
+        return fit_flat_field((self._copy or coarse_row(self._raw).stacked()).in_order().rows())
 
     def _try_flat(self, flat: FlatField) -> None:
         # What all views share is the judge's blind spot, so the rays through air must speak for it.
@@ -92,19 +92,23 @@ class Search:
             message = f"no flat field is given, and air curves by {size:.2g} across the detector"
             self._note("flat", f"{message}; this is subtracted", flat=flat)
 
-    def _try_roll(self, copy: Slab) -> None:
+    def _try_roll(self, copy: Rays) -> None:
         """Take a given ``axis_tilt`` for a roll of the panel, if that is better."""
-        header = self.panel.header
-        if self.wanted.alignment and header.axis_tilt and not (header.roll_deg or header.automatic):
-            roll = round(header.tilt_as_roll, 3)
+        setup = self.panel.setup
+        if (
+            self.wanted.alignment
+            and setup.pose.axis_tilt
+            and not (setup.pose.roll_deg or setup.pose.automatic)
+        ):
+            roll = round(setup.tilt_as_roll, 3)
             if self._whole(copy, roll_deg=roll).survey.beats(self._whole(copy).survey):
                 message = f"axis_tilt fits better as a roll of the panel by {roll:.2f} degrees"
                 self._note("tilt", f"{message}, so the views are turned back", roll_deg=roll)
 
-    def _examine_panel(self, copy: Slab, of_row: Outcome) -> tuple[Outcome, Survey]:
+    def _examine_panel(self, copy: Rays, of_row: Outcome) -> tuple[Outcome, Survey]:
         """Return what the whole panel adds to its row, and its survey before that."""
-        header, found = self.panel.header, replace(self.found, shifts=of_row.shifts)
-        names = [*examination.shared_moves(header), *OF_EACH_VIEW]
+        setup, found = self.panel.setup, replace(self.found, shifts=of_row.shifts)
+        names = [*examination.shared_moves(setup), *OF_EACH_VIEW]
         # Most scans need no second look, and correcting each row would take as long as the first.
         start = placement_of(copy, found, Corrections.of(False))
         if start.survey.shows_an_object and (
@@ -117,7 +121,7 @@ class Search:
             return Outcome(None, mistakes.OTHER_SENSE, True), start.survey
         if start.evident(OF_EACH_VIEW) and copy.geometry.views < len(self.panel.views):
             start = placement_of(self.panel.copy(COARSE_CELLS), found, self.wanted)
-        return examination.examined_panel(header, start, of_row), start.survey
+        return examination.examined_panel(setup, start, of_row), start.survey
 
     def _refined(self, shifts: Shifts) -> Shifts:
         """Return the shifts as finer copies show them."""
@@ -127,20 +131,20 @@ class Search:
             start = self._whole(panel.copy(FINE_CELLS), shifts=shifts)
             shifts = start.fitted(list(start.moves)).shifts or shifts
         start = self._row(FINE_ROW_CELLS, shifts=shifts)
-        pitches = start.start.geometry.detector_pitch / panel.header.geometry.detector_pitch
+        pitches = start.start.geometry.detector_pitch / panel.setup.geometry.detector_pitch
         if shifts.across.any() and pitches < factor:
             shifts = shifts.plus(start.fitted(["across"]).shifts)
-        about_zero = "centre" not in panel.header.automatic
+        about_zero = "centre" not in panel.setup.pose.automatic
         return replace(shifts, across=without_translation(shifts.across, shifts.angles, about_zero))
 
     def _take(self, shifts: Shifts) -> None:
-        header = self.panel.header
-        cells, rows = shifts.in_cells(header)
+        setup = self.panel.setup
+        cells, rows = shifts.in_cells(setup)
         sizes = [f"{cells.std():.2g} cells across the axis"] * bool(cells.any())
         sizes += [f"{rows.std():.2g} rows along {'it' if sizes else 'the axis'}"] * bool(rows.any())
         message = f"the views jitter or drift by {' and '.join(sizes)}"
         if abs(cells.mean()) > max(cells.std(), 0.5):
-            message += f", about detector_offset = {header.file_offset + cells.mean():.2f}"
+            message += f", about detector_offset = {setup.file_offset + cells.mean():.2f}"
         if self.wanted.motion:
             self._note("motion", f"{message}; each is moved back", shifts=shifts)
         elif self.wanted.checks:
@@ -160,8 +164,8 @@ class Search:
             self._note("cupping", f"{message}. {advice}")
 
     def _examine(self, is_asked: bool, judges_the_fit: bool) -> None:
-        wanted, header, flat = self.wanted, self.panel.header, self._flat()
-        is_fringed = not header.phase and has_fringes(
+        wanted, setup, flat = self.wanted, self.panel.setup, self._flat()
+        is_fringed = not setup.physics.phase and has_fringes(
             flat.removed(self._raw) if flat else self._raw
         )
         if is_fringed and wanted.checks:
@@ -175,7 +179,7 @@ class Search:
         if not (survey := start.survey).shows_an_object:
             return
         other_axes = mistakes.exchanged_axes(self._raw, self._copy)
-        outcome, whole = examination.examined_row(header, start, other_axes), None
+        outcome, whole = examination.examined_row(setup, start, other_axes), None
         if self._copy and not outcome.is_mistake:
             outcome, whole = self._examine_panel(self._copy, outcome)
         if outcome.shifts:
@@ -184,19 +188,19 @@ class Search:
         if wanted.checks and outcome.cause and not is_fringed:
             self._note("misfit", f"the data fits clearly better with {outcome.cause}")
         is_open = wanted.checks and not self.found.names_a_cause
-        if is_asked or (is_open and not header.beam_hardening):
+        if is_asked or (is_open and not setup.physics.beam_hardening):
             self._try_curve(survey, is_asked)
-        last = whole if whole and header.geometry.is_cone else survey
+        last = whole if whole and setup.geometry.is_cone else survey
         if is_open and judges_the_fit and not (self.found.names_a_cause or self.found.curve):
             if last.shows_an_object and last.misses_by(FAR_TOO_LARGE):
                 self._note("misfit", unexplained(last.least_misfit).message)
 
     def run(self, judges_the_fit: bool) -> Calibration:
         """Return the calibration. Unless the survey ``judges_the_fit``, the image itself will."""
-        wanted, header = self.wanted, self.panel.header
-        if not wanted.alignment and "lean" in header.automatic:
+        wanted, setup = self.wanted, self.panel.setup
+        if not wanted.alignment and "lean" in setup.pose.automatic:
             self.found = Calibration(roll_deg=0.0)
-        is_asked = header.beam_hardening == "auto"
+        is_asked = setup.physics.beam_hardening == "auto"
         if is_asked or wanted.checks or wanted.motion or wanted.alignment or wanted.flat:
             # A narrow range of views fits too many descriptions, and has a finding of its own.
             if self._raw.weights.any() and can_have_rings(self._raw):

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol._spaces import Element, element_of
 from odl_caol.ct.calibration.coarse import ROW_CELLS, coarse_row
-from odl_caol.ct.data.slab import Slab, image_grid
+from odl_caol.ct.data.description import image_grid
+from odl_caol.ct.data.rays import Rays
+from odl_caol.ct.data.shared import Shared
 from odl_caol.ct.geometry.coverage import thin_axis
 from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.methods import left_out
@@ -18,8 +19,11 @@ from odl_caol.ct.methods.method import SURVEY, IterativeMethod
 from odl_caol.ct.methods.model import Residual, ScanModel
 from odl_caol.ct.methods.priors import EdgePrior
 from odl_caol.ct.methods.schedules import Stage
+from odl_caol.feedback.stages import log_trial
+from odl_caol.spaces.elements import Element, element_of
 
 MOST_VIEWS = 96
+AS_DESCRIBED = "the scan as it is described"
 # Values of `Residual.misfit`. Simulated scans stay below 1, and good measured ones near 2.
 SUSPICIOUS, FAR_TOO_LARGE = 1.3, 3.0
 NAMED = 0.7  # of the miss, to name a cause: one wrong description may beat another by a little
@@ -34,37 +38,37 @@ def smoothed(rays: NDArray) -> NDArray:
     return scipy.ndimage.gaussian_filter(rays, (SMOOTHING * (len(rays) > 1), 0, SMOOTHING))
 
 
-def _on_its_own_grid(scan: Slab) -> Slab:
-    """Give a stack the image that its cells and rows resolve, and a row to set its parameters."""
-    geometry, grid = scan.geometry, image_grid(scan.geometry, None, None)
-    if thin_axis(geometry, scan.image_shape) is not None:
-        grid = scan.grid.refined(scan.pixel_size / grid.pixel_size)
-    scan = scan.unbounded().changed(image_shape=grid.shape, pixel_size=grid.pixel_size, z_grid=None)
-    if scan.slice_count == 1:
-        return scan.changed(typical_row=scan.slices()[0])
-    thickness = scan.row_spacing or grid.pixel_size
-    centre = scan.middle_height * thickness / scan.row_step
-    fullest = scan.slices()[int(np.abs(scan.sinogram).sum(axis=(1, 2)).argmax())]
-    return scan.changed(z_grid=ZGrid(scan.slice_count, thickness, centre), typical_row=fullest)
+def _model_of(scan: Rays) -> ScanModel:
+    """Return the model on the grid that the cells and rows resolve, set by the fullest row."""
+    setup, grid = scan.setup, image_grid(scan.geometry)
+    if thin_axis(scan.geometry, scan.image.shape) is not None:
+        grid = scan.grid.refined(scan.image.pixel_size / grid.pixel_size)
+    thickness = setup.row_spacing or grid.pixel_size
+    z_grid = ZGrid(setup.rows, thickness, setup.middle_height * thickness / setup.row_step)
+    scan = scan.unbounded().with_image(
+        shape=grid.shape, pixel_size=grid.pixel_size, z_grid=z_grid if setup.rows > 1 else None
+    )
+    return _METHOD.model(scan, Shared(scan.row(int(abs(scan.values).sum(axis=(1, 2)).argmax()))))
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """A few corrected rows ``(rows, views, cells)`` that are `Slab.in_order`, and their image."""
+    """A few corrected rows ``(rows, views, cells)`` that are in order, and their image."""
 
-    scan: Slab
+    scan: Rays
+    hypothesis: str = AS_DESCRIBED  # for the log
     is_thorough: bool = False  # whether its images take the more steps that missing lines need
 
     @cached_property
     def model(self) -> ScanModel:
         """The scan's model."""
-        return _METHOD.model(_on_its_own_grid(self.scan))
+        return _model_of(self.scan)
 
     @cached_property
     def coarse(self) -> "Survey":
         """That of a `coarse_row`."""
         row = coarse_row(self.scan)
-        return self if row is self.scan else Survey(row)
+        return self if row is self.scan else Survey(row, self.hypothesis)
 
     @property
     def shows_an_object(self) -> bool:
@@ -126,21 +130,23 @@ class Survey:
         return self.model.residual(self._image_of(kept), unseen)
 
     @cached_property
-    def miss(self) -> float:
-        """By how much the views that are left out are missed, in units of their noise."""
+    def held_out(self) -> float:
+        """The residual of views that are held out, as a root mean square over their noise."""
         if not self.shows_an_object:
             return math.inf
         squares = smoothed(self._unseen.scores) ** 2
-        return math.sqrt(np.mean(squares, where=self._unseen.weights > 0, dtype=float))
+        residual = math.sqrt(np.mean(squares, where=self._unseen.weights > 0, dtype=float))
+        log_trial(self.hypothesis, "held-out residual", residual)
+        return residual
 
     @property
-    def relative_miss(self) -> float:
+    def relative_held_out(self) -> float:
         """That over what changes from view to view, for rays whose noise is not comparable."""
         if not self.shows_an_object:
             return math.inf
-        changes = smoothed(self.scan.sinogram).var(axis=1).mean()
+        changes = smoothed(self.scan.values).var(axis=1).mean()
         return math.sqrt(np.mean(smoothed(self._unseen.values) ** 2) / (changes or 1))
 
     def beats(self, other: "Survey", share: float = left_out.CLEARLY_BETTER) -> bool:
         """Return whether it predicts views clearly better than another."""
-        return self.miss < share * other.miss
+        return self.held_out < share * other.held_out

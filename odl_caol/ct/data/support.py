@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from odl_caol._checks import finite
+from odl_caol.checking.values import finite
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.operators.resampling import overlap_matrix
 

@@ -6,41 +6,31 @@ which is a keystone that resampling takes out.
 
 import math
 from dataclasses import replace
-from typing import TypeVar
 
-from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.scanner import ScanGeometry
-
-Geometry = TypeVar("Geometry", bound=ScanGeometry)
 
 
 def axis_shadow(geometry: ScanGeometry, axis_offset: float, roll_deg: float) -> tuple[float, float]:
     """Return the cells and the mm down by which the origin's shadow lies from the central ray."""
     side, roll = axis_offset * geometry.detector_pitch / geometry.resolution, math.radians(roll_deg)
-    if geometry.detector == "arc":
+    if geometry.is_arc:
         side = math.atan(axis_offset / geometry.source_to_center) * geometry.source_to_detector
     return side * math.cos(roll) / geometry.detector_pitch, side * math.sin(roll)
 
 
-def _raised(geometry: Geometry, rise: float) -> Geometry:
-    if not isinstance(geometry, ConeGeometry):
-        return geometry
-    return replace(geometry, row_offset=geometry.row_offset + rise / geometry.row_pitch)
-
-
 def beside_the_central_ray(
-    geometry: Geometry, axis_offset: float, roll_deg: float = 0.0
-) -> tuple[Geometry, float]:
+    geometry: ScanGeometry, axis_offset: float, roll_deg: float = 0.0
+) -> tuple[ScanGeometry, float]:
     """Return the scanner for an axis so many mm toward the higher cells, and its keystone."""
     cells, drop = axis_shadow(geometry, axis_offset, roll_deg)
-    geometry, offset = _raised(geometry, drop), geometry.detector_offset + cells
+    geometry, offset = geometry.raised(drop), geometry.detector_offset + cells
     if abs(offset) >= geometry.cells / 2:
         raise ValueError(
             f"axis_offset = {axis_offset} puts the rotation axis outside the {geometry.cells} cells"
         )
-    if geometry.detector == "parallel":
-        return replace(geometry, detector_offset=offset), 0.0
-    lean, is_flat = math.atan(axis_offset / geometry.source_to_center), geometry.detector != "arc"
+    if not geometry.has_source:
+        return geometry.with_offset(offset), 0.0
+    lean, is_flat = math.atan(axis_offset / geometry.source_to_center), not geometry.is_arc
     cos = math.cos(lean) if is_flat else 1.0
     turned = replace(
         geometry,
@@ -53,7 +43,9 @@ def beside_the_central_ray(
     return turned, is_flat * math.tan(lean) / turned.source_to_detector
 
 
-def as_described(geometry: Geometry, keystone: float, roll_deg: float) -> tuple[Geometry, float]:
+def as_described(
+    geometry: ScanGeometry, keystone: float, roll_deg: float
+) -> tuple[ScanGeometry, float]:
     """Undo `beside_the_central_ray`, for a flat detector."""
     lean = math.atan(keystone * geometry.source_to_detector)
     side, pitch = (
@@ -68,6 +60,4 @@ def as_described(geometry: Geometry, keystone: float, roll_deg: float) -> tuple[
         source_to_detector=geometry.source_to_detector * math.cos(lean),
     )
     cells, drop = axis_shadow(described, side, roll_deg)
-    return _raised(
-        replace(described, detector_offset=geometry.detector_offset - cells), -drop
-    ), side
+    return described.with_offset(geometry.detector_offset - cells).raised(-drop), side

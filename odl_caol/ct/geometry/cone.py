@@ -9,9 +9,11 @@ import odl
 from numpy.typing import NDArray
 from odl.applications import tomo
 
-from odl_caol._checks import finite, one_of, positive, whole
+from odl_caol.checking.values import finite, positive, whole
 from odl_caol.ct.geometry.grids import Grid
-from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.geometry.protocol import TURN
+from odl_caol.ct.geometry.scanner import ScanGeometry, number_or_nan
+from odl_caol.storage.records import Record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,13 +39,14 @@ class ConeGeometry(ScanGeometry):
     row_pitch: float
     row_offset: float = 0.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _converted(self) -> dict[str, Any]:
+        given = super()._converted()
+        return given | {"row_offset": number_or_nan("row_offset", given["row_offset"])}
+
+    def _check(self) -> None:
+        super()._check()
         whole("rows", self.rows)
         positive("row_pitch", self.row_pitch)
-        if isinstance(self.row_offset, str):
-            one_of("row_offset", self.row_offset.strip().lower(), ["auto"])
-            object.__setattr__(self, "row_offset", math.nan)
         if not math.isnan(self.row_offset):
             finite("row_offset", self.row_offset, real=True)
         if np.abs(self.heights).max() > 1.5 * self.source_to_detector:
@@ -51,6 +54,16 @@ class ConeGeometry(ScanGeometry):
                 f"row_pitch = {self.row_pitch} and row_offset = {self.row_offset} put rows far "
                 f"from a source at {self.source_to_detector} mm. Are all lengths in mm?"
             )
+
+    def record(self) -> Record:
+        """Return the keys of a scan file that describe it, but for the angles."""
+        keys = "rows", "row_pitch", "row_offset"
+        return super().record() | {key: getattr(self, key) for key in keys}
+
+    @property
+    def row_step(self) -> float:
+        """The mm between the rows."""
+        return self.row_pitch
 
     @property
     def heights(self) -> NDArray:
@@ -68,6 +81,18 @@ class ConeGeometry(ScanGeometry):
         offset = self.row_offset + (self.rows - stop - first) / 2
         return replace(self, rows=stop - first, row_offset=offset)
 
+    def raised(self, rise: float) -> Self:
+        """Return the scanner with its panel ``rise`` mm higher."""
+        return replace(self, row_offset=self.row_offset + rise / self.row_pitch)
+
+    def binned(self, factor: int) -> Self:
+        """Return the scanner with ``factor`` cells, and rows, in one. The last row may be short."""
+        rows = math.ceil(self.rows / factor)
+        offset = self.with_rows(0, rows * factor).row_offset / factor
+        return replace(
+            super().binned(factor), rows=rows, row_pitch=self.row_pitch * factor, row_offset=offset
+        )
+
     def _zooms(self, radius: float) -> NDArray:
         """Return the magnifications of the points at that distance before and behind the axis."""
         radius = min(radius, 0.9 * self.source_to_center)
@@ -75,7 +100,7 @@ class ConeGeometry(ScanGeometry):
 
     def radius_of(self, grid: Grid) -> float:
         """Return how far from the axis the scanned part of a grid reaches."""
-        corner = math.hypot(*grid.shape) * grid.pixel_size / 2
+        corner = grid.corner_radius
         return corner if self.centre_is_unknown else min(corner, self.field_radius)
 
     def rows_seeing(self, low: Grid | float, high: float = 0.0, radius: float = 0.0) -> range:
@@ -96,6 +121,10 @@ class ConeGeometry(ScanGeometry):
         edges = self.heights[rows][[0, -1]] + np.array([0.5, -0.5]) * self.row_pitch
         heights = np.outer(edges, 1 / self._zooms(radius))
         return float(heights.min()), float(heights.max())
+
+    def z_reach(self, grid: Grid) -> tuple[float, float]:
+        """Return the lowest and highest z of all rays within the scanned part of ``grid``."""
+        return self.reach(slice(None), self.radius_of(grid))
 
     @property
     def seen_height(self) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.geometry.protocol import TURN, Geometry
 
 
 @dataclass(frozen=True)
@@ -39,23 +39,23 @@ def _ramp(distance: NDArray, width: NDArray) -> NDArray:
     return np.sin(math.pi / 2 * ratio.clip(0, 1)) ** 2
 
 
-def is_half_fan(geometry: ScanGeometry) -> bool:
+def is_half_fan(geometry: Geometry) -> bool:
     """Return whether a full turn with a far-shifted detector sees the outer field from one side."""
     shifted = abs(geometry.detector_offset) > 0.1 * geometry.cells
     return shifted and Coverage.of(geometry.angles, TURN).complete
 
 
-def line_weights(geometry: ScanGeometry) -> NDArray:
+def line_weights(geometry: Geometry) -> NDArray:
     """Return, ``[view, cell]``, weights that integrate over each line's direction just once."""
     turn = Coverage.of(geometry.angles, TURN)
     if is_half_fan(geometry):
         outward = geometry.ray_distances * np.sign(geometry.ray_distances.mean())
         return turn.shares[:, None] * _ramp(outward - outward.min(), -2 * outward.min())
-    if geometry.detector == "parallel":
+    if not geometry.has_source:
         return Coverage.of(geometry.angles, math.pi).shares[:, None] * np.ones(geometry.cells)
     if turn.complete:
         return turn.shares[:, None] * np.full(geometry.cells, 0.5)
-    # Parker's weights, with the whole overscan used for the transitions.
+    # Parker's weights (1982, doi:10.1118/1.595078), over the whole overscan.
     span, fan, place = turn.shares.sum(), geometry.fan_angles, turn.places[:, None]
     rise, fall = (
         _ramp(place, span - math.pi + 2 * fan),
@@ -64,7 +64,7 @@ def line_weights(geometry: ScanGeometry) -> NDArray:
     return turn.shares[:, None] * rise * fall
 
 
-def measured_share(geometry: ScanGeometry, radius: float) -> float:
+def measured_share(geometry: Geometry, radius: float) -> float:
     """Return the share of the lines within a radius of the axis that are seen from either side."""
     turn, distances = Coverage.of(geometry.angles, TURN), geometry.ray_distances
     order, (start, span) = (
@@ -85,7 +85,7 @@ def measured_share(geometry: ScanGeometry, radius: float) -> float:
     return float(is_seen.mean())
 
 
-def thin_axis(geometry: ScanGeometry, shape: tuple[int, ...]) -> int | None:
+def thin_axis(geometry: Geometry, shape: tuple[int, ...]) -> int | None:
     """Return the axis along which a tilt series looks through a slab, if the image is one."""
     if Coverage.of(geometry.angles, math.pi).complete or max(shape) < 1.5 * min(shape):
         return None

@@ -9,11 +9,11 @@ import odl
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._checks import positive
-from odl_caol._devices import Device
-from odl_caol._spaces import Element, Space, array_of, element_of, library_of
+from odl_caol.checking.values import positive
 from odl_caol.kernels.arrays import Array, contiguous, to_numpy
+from odl_caol.machine.devices import Device
 from odl_caol.operators.resampling import area_resample, cubic_resample
+from odl_caol.spaces.elements import Element, Space, array_of, element_of, library_of
 
 UNBLURRING_STEPS = 6
 
@@ -74,6 +74,17 @@ class Grid:
         """The number of voxels."""
         return math.prod(self.shape) * self.z_grid.count
 
+    @property
+    def bounds(self) -> NDArray:
+        """The two ends along x, y and z."""
+        x, y = np.array(self.shape[::-1]) * self.pixel_size / 2
+        return np.array([(-x, x), (-y, y), (self.z_grid.bottom, self.z_grid.top)])
+
+    @property
+    def corner_radius(self) -> float:
+        """The distance of the corners from the axis."""
+        return math.hypot(*self.shape) * self.pixel_size / 2
+
     def refined(self, factor: float) -> "Grid":
         """Return a grid with pixels ``factor`` times smaller that covers this one."""
         shape = tuple(math.ceil(size * factor - 1e-9) for size in self.shape)
@@ -83,12 +94,8 @@ class Grid:
         """Return the ODL space in single precision: [x, y, z], and [x, y] for a single slice."""
         if self.is_slice and not keeps_z:
             return image_space(self.shape, self.pixel_size, device=device)
-        z_grid, half = self.z_grid, np.array(self.shape[::-1]) * self.pixel_size / 2
-        corners, shape = (
-            ([*-half, z_grid.bottom], [*half, z_grid.top]),
-            (*self.shape[::-1], z_grid.count),
-        )
-        return odl.uniform_discr(*corners, shape, "float32", **library_of(device))
+        shape = *self.shape[::-1], self.z_grid.count
+        return odl.uniform_discr(*self.bounds.T, shape, "float32", **library_of(device))
 
     def to_odl(self, picture: Array) -> Array:
         """Return a picture, or a bank's kernels, with the axes of the `space`."""

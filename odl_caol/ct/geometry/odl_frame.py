@@ -9,12 +9,13 @@ import scipy.ndimage
 from numpy.typing import NDArray
 from odl.applications import tomo
 
-from odl_caol._spaces import Element, Space, element_of
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import ONE_SLICE, Grid, ZGrid
+from odl_caol.ct.geometry.odl_rays import has_source, rays_of, signed_distances
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
-from odl_caol.ct.projectors.rays import has_source, rays_of, signed_distances
+from odl_caol.spaces.elements import Element, Space, element_of
 
 SAME_PLACE = 1e-3  # of a cell or a pixel
 
@@ -103,7 +104,7 @@ def _plane_scanner(geometry: tomo.Geometry, origin: NDArray) -> ScanGeometry | N
     return ScanGeometry("parallel", angles=turn, **keys) if keys else None
 
 
-def _as_circle(path: VectorGeometry) -> ScanGeometry:
+def _as_circle(path: VectorGeometry) -> Geometry:
     """Return the `ConeGeometry` of a path that is one, since that has more corrections."""
     source, centre, across, _ = path.poses.swapaxes(0, 1)
     steps = (np.arange(path.cells) - (path.cells - 1) / 2)[:, None]
@@ -118,7 +119,7 @@ def _as_circle(path: VectorGeometry) -> ScanGeometry:
     return cone if is_same else path
 
 
-def scanner_of(operator: Any) -> tuple[ScanGeometry, OdlFrame]:
+def scanner_of(operator: Any) -> tuple[Geometry, OdlFrame]:
     """Return the scanner of a ray transform, and the frame that its coordinates refer to."""
     if not isinstance(operator, tomo.RayTransform):
         raise TypeError(f"ray_transform must be an ODL RayTransform, got {type(operator).__name__}")

@@ -9,12 +9,23 @@ import odl
 from numpy.typing import ArrayLike, NDArray
 from odl.applications import tomo
 
-from odl_caol._checks import finite, one_of, positive, whole
-from odl_caol._display import Shown
+from odl_caol.checking.frozen import Checked, copy_with
+from odl_caol.checking.values import finite, one_of, positive, whole
 from odl_caol.ct.geometry.grids import Grid
+from odl_caol.ct.geometry.protocol import TURN, Geometry
+from odl_caol.feedback.display import Shown
+from odl_caol.storage.records import Record
 
 DETECTORS = ("flat", "arc", "parallel")
-TURN = 2 * math.pi
+_RECORDED = (
+    "detector",
+    "cells",
+    "detector_pitch",
+    "source_to_center",
+    "source_to_detector",
+    "detector_offset",
+    "detector_reversed",
+)
 
 SCANNERS: dict[str, dict[str, Any]] = {
     "ge-lightspeed": {
@@ -36,8 +47,20 @@ SCANNERS: dict[str, dict[str, Any]] = {
 }
 
 
+def number_or_nan(name: str, value: float | str) -> float:
+    """Return the ``value`` of an offset, with NaN for ``"auto"``."""
+    if not isinstance(value, str):
+        return value
+    one_of(name, value.strip().lower(), ["auto"])
+    return math.nan
+
+
+class _CheckedProtocol(Checked, type(Geometry)):  # type: ignore[misc]
+    pass
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class ScanGeometry(Shown):
+class ScanGeometry(Geometry, Shown, metaclass=_CheckedProtocol):
     """A 2-D scanner. Lengths are mm, and ``angles`` are radians in any order.
 
     At the angle b the source is at ``source_to_center * (sin b, -cos b)``. Cell i lies at
@@ -48,8 +71,6 @@ class ScanGeometry(Shown):
     """
 
     _detectors: ClassVar[tuple[str, ...]] = DETECTORS
-    is_cone: ClassVar[bool] = False
-    is_free: ClassVar[bool] = False  # whether the views lie on any path, and keep their order
     detector: str
     _: KW_ONLY
     angles: NDArray
@@ -60,26 +81,31 @@ class ScanGeometry(Shown):
     detector_offset: float = 0.0
     detector_reversed: bool = False
 
-    def __post_init__(self) -> None:
-        one_of("detector", self.detector, self._detectors)
+    def _converted(self) -> dict[str, Any]:
         angles = finite("angles", self.angles, real=True).astype(np.float64)
         if angles.ndim != 1 or angles.size == 0:
             raise ValueError(f"angles must be a list of numbers, got the shape {angles.shape}")
-        object.__setattr__(self, "angles", angles)
-        for field in fields(self):  # a NumPy scalar would turn single precision into double
-            if isinstance(value := getattr(self, field.name), np.generic):
-                object.__setattr__(self, field.name, value.item())
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        # A NumPy scalar would turn single precision into double.
+        given |= {name: one.item() for name, one in given.items() if isinstance(one, np.generic)}
+        offset = number_or_nan("detector_offset", given["detector_offset"])
+        return given | {"angles": angles, "detector_offset": offset}
+
+    def _checked(self) -> Self:
+        geometry = copy_with(self, **self._converted())
+        geometry._check()
+        return geometry
+
+    def _check(self) -> None:
+        one_of("detector", self.detector, self._detectors)
         whole("cells", self.cells, 2)
         positive("detector_pitch", self.detector_pitch)
-        if isinstance(self.detector_offset, str):
-            one_of("detector_offset", self.detector_offset.strip().lower(), ["auto"])
-            object.__setattr__(self, "detector_offset", math.nan)
         if abs(self.detector_offset) >= self.cells / 2:
             raise ValueError(
                 f"detector_offset = {self.detector_offset} puts the rotation axis outside the "
                 f"{self.cells} cells"
             )
-        if self.detector == "parallel":
+        if not self.has_source:
             return
         for name in ("source_to_center", "source_to_detector"):
             if getattr(self, name) == math.inf:
@@ -99,84 +125,41 @@ class ScanGeometry(Shown):
                 f"{self.source_to_detector} give a fan of {2 * widest:.0f} degrees. Are both in mm?"
             )
 
-    def __repr__(self) -> str:
-        rows, degrees = f"{self.rows} x " if hasattr(self, "rows") else "", np.degrees(self.angles)
-        span = f" from {degrees.min():.4g} to {degrees.max():.4g} degrees" * (not self.is_free)
-        cells = f"{rows}{self.cells} cells of {self.detector_pitch:.4g} mm"
-        return f"{type(self).__name__}({self.detector}, {self.views} views{span}, {cells})"
-
-    @property
-    def views(self) -> int:
-        """The number of views."""
-        return len(self.angles)
-
-    @property
-    def is_leaning(self) -> bool:
-        """Whether most views look from above or from below, as in laminography."""
-        return False
-
-    @property
-    def views_per_point(self) -> int:
-        """How many views see a point of the object."""
-        return self.views
+    def record(self) -> Record:
+        """Return the keys of a scan file that describe it, but for the angles."""
+        return {key: getattr(self, key) for key in _RECORDED if getattr(self, key) != math.inf}
 
     def view_order(self) -> NDArray:
-        """Return the views as they follow each other: on a circle, by their angles."""
-        return np.arange(self.views) if self.is_free else np.argsort(self.angles, kind="stable")
-
-    @property
-    def centre_is_unknown(self) -> bool:
-        """Whether ``detector_offset`` is ``"auto"``, which is kept as NaN until a scan sets it."""
-        return math.isnan(self.detector_offset)
-
-    @property
-    def positions(self) -> NDArray:
-        """Each cell's position along ``(cos b, sin b)``."""
-        self._require_centre()
-        index = np.arange(self.cells) - (self.cells - 1) / 2 - self.detector_offset
-        return index * (-self.detector_pitch if self.detector_reversed else self.detector_pitch)
-
-    @property
-    def fan_angles(self) -> NDArray:
-        """Each cell's angle from the central ray."""
-        if self.detector == "parallel":
-            return np.zeros(self.cells)
-        ratio = self.positions / self.source_to_detector
-        return ratio if self.detector == "arc" else np.arctan(ratio)
-
-    @property
-    def ray_distances(self) -> NDArray:
-        """The signed distance of each cell's ray from the rotation axis."""
-        if self.detector == "parallel":
-            return self.positions
-        return self.source_to_center * np.sin(self.fan_angles)
-
-    @property
-    def resolution(self) -> float:
-        """The width of a cell at the rotation axis."""
-        if self.detector == "parallel":
-            return self.detector_pitch
-        return self.detector_pitch * self.source_to_center / self.source_to_detector
-
-    @property
-    def field_radius(self) -> float:
-        """The radius of the scanned field."""
-        return float(np.abs(self.ray_distances).max()) + self.resolution / 2
-
-    def _require_centre(self) -> None:
-        if self.centre_is_unknown:
-            raise ValueError('detector_offset = "auto" needs data: take the geometry of a Scan')
+        """Return the views by rising angle."""
+        return np.argsort(self.angles, kind="stable")
 
     def with_angles(self, angles: NDArray) -> Self:
-        """Return the same scanner at other angles."""
+        """Return the same scanner at other ``angles``."""
         return replace(self, angles=angles)
 
+    def with_offset(self, detector_offset: float) -> Self:
+        """Return the same scanner with another centre of rotation."""
+        return replace(self, detector_offset=detector_offset)
+
     def take(self, views: slice | ArrayLike) -> Self:
-        """Return the scanner with some of its views, chosen as the entries of an array are."""
+        """Return the scanner with some of its ``views``, chosen as the entries of an array are."""
         return self.with_angles(np.atleast_1d(self.angles[views]))  # type: ignore[index]
 
+    def with_cells(self, first: int, stop: int) -> Self:
+        """Return the scanner with only the cells ``first:stop``."""
+        offset = self.detector_offset + (self.cells - stop - first) / 2
+        return replace(self, cells=stop - first, detector_offset=offset)
+
+    def binned(self, factor: int) -> Self:
+        """Return the scanner with ``factor`` cells in one. Spare cells at the end are dropped."""
+        cells, spare = divmod(self.cells, factor)
+        offset = (self.detector_offset + spare / 2) / factor
+        return replace(
+            self, cells=cells, detector_pitch=self.detector_pitch * factor, detector_offset=offset
+        )
+
     def with_rows(self, first: int, stop: int) -> Self:
-        """Return the scanner with only these rows of its detector. A stack's rows are all alike."""
+        """Return the scanner with only the rows ``first:stop``. A stack's rows are all alike."""
         return self
 
     @property
@@ -203,7 +186,7 @@ class ScanGeometry(Shown):
         cos, sin, zeros = np.cos(self.angles), np.sin(self.angles), np.zeros(self.views)
         across, along = np.column_stack([cos, sin, zeros]), np.column_stack([-sin, cos, zeros])
         source, centre = along, self.positions.mean() * across
-        if self.detector != "parallel":
+        if self.has_source:
             source = -self.source_to_center * along
             centre += source + self.source_to_detector * along
         down = np.column_stack([zeros, zeros, zeros - self.detector_pitch])
@@ -224,20 +207,20 @@ class ScanGeometry(Shown):
             angles = odl.uniform_partition(self.angles[0] - 0.5, self.angles[0] + 0.5, 1)
         else:
             angles = odl.nonuniform_partition(self.angles)
-        unit = self.detector_pitch / (self.source_to_detector if self.detector == "arc" else 1)
+        unit = self.detector_pitch / (self.source_to_detector if self.is_arc else 1)
         low, high = (np.array([-1, 1]) * self.cells / 2 - self.detector_offset) * unit
         cells = odl.uniform_partition(low, high, self.cells)
         axis = (-1.0 if self.detector_reversed else 1.0, 0.0)
-        if self.detector == "parallel":
+        if not self.has_source:
             return tomo.Parallel2dGeometry(angles, cells, det_axis_init=axis)
-        if self.detector == "arc" and self.detector_reversed:
+        if self.is_arc and self.detector_reversed:
             raise ValueError("ODL cannot hold a reversed arc: take the geometry of scan.in_order()")
         return tomo.FanBeamGeometry(
             angles,
             cells,
             src_radius=self.source_to_center,
             det_radius=self.source_to_detector - self.source_to_center,
-            det_curvature_radius=self.source_to_detector if self.detector == "arc" else None,
+            det_curvature_radius=self.source_to_detector if self.is_arc else None,
             det_axis_init=axis,
         )
 
@@ -248,5 +231,5 @@ def scanner_geometry(name: str = "ge-lightspeed", views: int = 984) -> ScanGeome
     The views are spread over a full turn, or over half a turn for parallel rays.
     """
     settings = SCANNERS[one_of("scanner", name, SCANNERS)]
-    span = math.pi if settings["detector"] == "parallel" else TURN
+    span = TURN if "source_to_center" in settings else math.pi
     return ScanGeometry(angles=np.arange(whole("views", views)) * span / views, **settings)

@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from odl.applications import tomo
 from scipy.spatial.transform import Rotation
 
-from odl_caol._checks import finite, one_of, whole
+from odl_caol.checking.values import finite, one_of, whole
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.odl_views import ConeViews, ParallelViews
-from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.geometry.protocol import TURN, Geometry
+from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.feedback.display import Shown
+from odl_caol.storage.records import Record, digested
 
 ASTRA_KINDS = {"cone": "cone_vec", "parallel": "parallel3d_vec"}
 AXIS_POINTS = 513
@@ -29,7 +32,7 @@ def unit(vectors: NDArray) -> NDArray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PathRow(ScanGeometry):
-    """One row of a panel on any path. It is no 2-D scan, but the corrections judge it as one."""
+    """A row of a panel on an arbitrary trajectory. The corrections take it for a 2-D scan."""
 
     is_free: ClassVar[bool] = True
     seen_share: float = 1.0  # of the views, that see a point
@@ -50,8 +53,13 @@ class PathRow(ScanGeometry):
         """How many views see a point of the object."""
         return max(1, round(self.seen_share * self.views))
 
+    def view_order(self) -> NDArray:
+        """Return the views as they came."""
+        return np.arange(self.views)
 
-class VectorGeometry(ScanGeometry):
+
+@ScanGeometry.register  # programs ask isinstance(geometry, ScanGeometry) of any scanner
+class VectorGeometry(Geometry, Shown):
     """A flat panel of ``rows`` x ``cells``, with a pose of its own in each view.
 
     Parameters
@@ -77,10 +85,7 @@ class VectorGeometry(ScanGeometry):
 
     is_cone: ClassVar[bool] = True  # as there, a row belongs to no slice
     is_free: ClassVar[bool] = True
-    rows: int
-    row_pitch: float
-    _tilt: float
-    poses: NDArray  # the vectors as (views, 4, 3)
+    span = "on a free path"
 
     def __init__(
         self, vectors: ArrayLike, *, cells: int, rows: int, detector: str = "cone"
@@ -88,10 +93,10 @@ class VectorGeometry(ScanGeometry):
         table = finite("vectors", vectors, real=True).astype(np.float64)
         if table.shape[1:] not in ((12,), (4, 3)) or not len(table):
             raise ValueError(f"vectors needs twelve numbers a view, got the shape {table.shape}")
-        shape = {"cells": whole("cells", cells, 2), "rows": whole("rows", rows)}
-        vars(self).update(
-            shape, detector=one_of("detector", detector, ASTRA_KINDS), poses=table.reshape(-1, 4, 3)
-        )
+        self.cells = whole("cells", cells, 2)
+        self.rows = whole("rows", rows)
+        self.detector = one_of("detector", detector, ASTRA_KINDS)
+        self.poses = table.reshape(-1, 4, 3)
         ways, (_, _, across, down) = self.ways, self.poses.swapaxes(0, 1)
         sizes = np.linalg.norm([ways, across, down], axis=-1)
         is_flat = abs(np.vecdot(ways, np.cross(across, down))) <= 1e-3 * sizes.prod(axis=0)
@@ -100,13 +105,12 @@ class VectorGeometry(ScanGeometry):
                 f"in view {is_flat.argmax()} of the vectors, the rays do not cross the panel. They "
                 "are (x, y, z) of the source, the panel's centre, a cell's step and a row's step."
             )
-        vars(self).update(angles=np.arctan2(-ways[:, 0], ways[:, 1]), detector_reversed=False)
-        vars(self).update(
-            detector_pitch=float(np.median(sizes[1])), row_pitch=float(np.median(sizes[2]))
-        )
-        vars(self).update(self._nearest_circle())
+        self.angles = np.arctan2(-ways[:, 0], ways[:, 1])
+        self.detector_pitch = float(np.median(sizes[1]))
+        self.row_pitch = float(np.median(sizes[2]))
+        self._fit_nearest_circle()
 
-    def _nearest_circle(self) -> dict[str, float]:
+    def _fit_nearest_circle(self) -> None:
         first, centre, across, down = self.poses.swapaxes(0, 1)
         normals = unit(np.cross(across, down))
         normals *= np.sign(np.vecdot(normals, self.ways))[:, None]
@@ -123,23 +127,12 @@ class VectorGeometry(ScanGeometry):
         middle, limit = (self.cells - 1) / 2, self.cells / 2 - 1
         cells, rows = (seen[:, :2] / seen[:, 2:].clip(1e-9)).T
         along = self.matrices[:, :2, 2].T - [cells, rows] * self.matrices[:, 2, 2]
-        tilt = float(np.tan(np.median(np.arctan(along[0] / (along[1] + 1e-30)))).clip(-1, 1))
-        offset = np.median(cells + tilt * ((self.rows - 1) / 2 - rows)) - middle
-        near, far = (
-            np.median(one) if self.has_source else math.inf
-            for one in (depths, np.vecdot(normals, self.ways))
-        )
-        return {
-            "detector_offset": float(np.clip(offset, -limit, limit)),
-            "_tilt": tilt,
-            "source_to_center": float(near),
-            "source_to_detector": float(far),
-        }
-
-    @property
-    def has_source(self) -> bool:
-        """Whether the rays fan out from a point."""
-        return self.detector == "cone"
+        self._tilt = float(np.tan(np.median(np.arctan(along[0] / (along[1] + 1e-30)))).clip(-1, 1))
+        offset = np.median(cells + self._tilt * ((self.rows - 1) / 2 - rows)) - middle
+        self.detector_offset = float(np.clip(offset, -limit, limit))
+        if self.has_source:
+            self.source_to_center = float(np.median(depths))
+            self.source_to_detector = float(np.median(np.vecdot(normals, self.ways)))
 
     @property
     def ways(self) -> NDArray:
@@ -190,6 +183,35 @@ class VectorGeometry(ScanGeometry):
     def with_angles(self, angles: NDArray) -> Self:
         """Refuse: the views have no angles of their own."""
         raise TypeError("a VectorGeometry has no angles to change: use take, or other vectors")
+
+    def with_offset(self, detector_offset: float) -> Self:
+        """Refuse: the centre of rotation is no number of its own."""
+        raise ValueError(
+            "a VectorGeometry has its centre of rotation in its vectors: change those, or for a "
+            "helix or a leaning circle the scan file's detector_offset"
+        )
+
+    def view_order(self) -> NDArray:
+        """Return the views as they came."""
+        return np.arange(self.views)
+
+    def record(self) -> Record:
+        """Return the panel's shape, and a digest of the vectors."""
+        shape = {"cells": self.cells, "rows": self.rows}
+        return {"detector": self.detector, **shape, "vectors": digested(self.vectors())}
+
+    @property
+    def row_step(self) -> float:
+        """The typical mm between the rows."""
+        return self.row_pitch
+
+    def with_cells(self, first: int, stop: int) -> Self:
+        """Return the scanner with only the cells ``first:stop``."""
+        return self.part(range(self.rows), range(first, stop))
+
+    def binned(self, factor: int) -> Self:
+        """Return the scanner with ``factor`` cells, and rows, in one."""
+        return self.part(range(0, self.rows, factor), range(0, self.cells - factor + 1, factor))
 
     def part(self, rows: range, cells: range) -> Self:
         """Return a part of the panel. The ranges' steps are the bins that are joined."""
@@ -250,13 +272,20 @@ class VectorGeometry(ScanGeometry):
         heights = starts[..., 2] + ends * ways[..., 2]
         return np.column_stack([heights.min(axis=(0, 2)), heights.max(axis=(0, 2))])
 
+    def z_reach(self, grid: Grid, radius: float | None = None) -> tuple[float, float]:
+        """Return the rays' lowest and highest z near ``grid``. Steep ones are not followed far."""
+        radius = self.radius_of(grid) if radius is None else radius
+        spare, ranges = self.rows * self.row_pitch + 2 * radius, self.z_ranges(radius)
+        bottom, top = grid.z_grid.bottom - spare, grid.z_grid.top + spare
+        return max(ranges.min(), bottom), min(ranges.max(), top)
+
     def radius_of(self, grid: Grid) -> float:
         """Return how far from the axis the scanned part of a grid reaches."""
-        corner = math.hypot(*grid.shape) * grid.pixel_size / 2
+        corner = grid.corner_radius
         return corner if self.is_leaning else min(corner, self.field_radius)
 
     @cached_property
-    def is_leaning(self) -> bool:  # type: ignore[override]
+    def is_leaning(self) -> bool:
         """Whether most views look from above or from below, as in laminography."""
         return bool(np.median(abs(self.leans)) > LEANING)
 
@@ -267,6 +296,14 @@ class VectorGeometry(ScanGeometry):
             box.z_grid.part(-1, box.z_grid.count + 1),
         )
         return np.flatnonzero((low < z_grid.top) & (high > z_grid.bottom))
+
+    def views_for(self, box: Grid) -> NDArray | None:
+        """Return the views that ``box``, a part of the image, needs. None stands for all."""
+        if self.is_leaning:
+            return None
+        # At an end of a helix, fewer than a point needs would not show that they lie on one.
+        gaps = abs(self.z_ranges(0.0).mean(axis=1) - box.z_grid.centre)
+        return np.union1d(self.views_seeing(box), gaps.argsort()[: self.views_per_point])
 
     def rows_seeing(self, box: Grid) -> range:
         """Return all rows, unless no view sees that part of the image."""
@@ -343,7 +380,7 @@ class VectorGeometry(ScanGeometry):
     @classmethod
     def from_circle(
         cls,
-        geometry: ScanGeometry,
+        geometry: Geometry,
         *,
         table_feed: float = 0.0,
         lean_deg: float = 0.0,
@@ -359,14 +396,16 @@ class VectorGeometry(ScanGeometry):
         values = finite("the path", [table_feed, lean_deg, roll_deg, axis_offset], real=True)
         if not abs(values[1]) < 90:
             raise ValueError(f"lean_deg must lie between -90 and 90, got {lean_deg:g}")
-        if not geometry.is_cone and (geometry.detector != "parallel" or not rows or not row_pitch):
+        row_pitch = geometry.row_step or row_pitch
+        rows = getattr(geometry, "rows", rows)
+        if geometry.detector not in ASTRA_KINDS or not rows or not row_pitch:
             raise ValueError(
                 'a path needs detector = "cone", or "parallel" with rows and a row_pitch'
             )
         # At the angle 0 the rays run along +y, and the panel is square to them.
         poses = geometry.with_angles(np.zeros(1)).vectors().reshape(4, 3)
-        way, points = -1 if geometry.detector_reversed else 1, slice(not geometry.is_cone, 2)
-        poses[3] = poses[3] if geometry.is_cone else (0, 0, -float(row_pitch or 0))
+        way, points = -1 if geometry.detector_reversed else 1, slice(not geometry.has_source, 2)
+        poses[3] = 0, 0, -row_pitch
         poses[1:] = Rotation.from_euler("y", -way * roll_deg, degrees=True).apply(poses[1:])
         poses = Rotation.from_euler("x", -lean_deg, degrees=True).apply(poses)
         poses[points, 0] -= way * axis_offset
@@ -377,5 +416,4 @@ class VectorGeometry(ScanGeometry):
         turned[:, points, 2] += (
             table_feed * (angles[:, None] - (angles.min() + angles.max()) / 2) / TURN
         )
-        shape: dict[str, Any] = {"cells": geometry.cells, "rows": getattr(geometry, "rows", rows)}
-        return cls(turned, **shape, detector="cone" if geometry.is_cone else "parallel")
+        return cls(turned, cells=geometry.cells, rows=rows, detector=geometry.detector)

@@ -7,28 +7,28 @@ import numpy as np
 import odl
 from array_api_compat import array_namespace
 
-from odl_caol._spaces import Element, Space, element_of, model_of
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.setup import Image
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.kernels.arrays import Array, like
+from odl_caol.spaces.elements import Element, Space, element_of, model_of
 
 
-def _limits(scan: Slab) -> tuple[float, float]:
-    return 0.0 if scan.nonnegative else -math.inf, scan.maximum or math.inf
+def _limits(image: Image) -> tuple[float, float]:
+    return 0.0 if image.nonnegative else -math.inf, image.maximum or math.inf
 
 
-def bounded(picture: Array, scan: Slab, grid: Grid) -> Array:
-    """Return the nearest picture that a scan allows."""
-    picture = array_namespace(picture).clip(picture, *_limits(scan))
-    return picture if scan.support is None else picture * like(scan.support.on(grid), picture)
+def bounded(picture: Array, image: Image, grid: Grid) -> Array:
+    """Return the nearest picture on ``grid`` that an ``image`` allows."""
+    picture = array_namespace(picture).clip(picture, *_limits(image))
+    return picture if image.support is None else picture * like(image.support.on(grid), picture)
 
 
 class Bounds(odl.functionals.IndicatorBox):
     """Those of a scan on a grid. ODL's own proximal makes a class, and waits, at each step."""
 
-    def __init__(self, space: Space, scan: Slab, grid: Grid) -> None:
-        super().__init__(space, *_limits(scan))
-        mask = scan.support and np.ascontiguousarray(grid.to_odl(scan.support.on(grid)))
+    def __init__(self, space: Space, image: Image, grid: Grid) -> None:
+        super().__init__(space, *_limits(image))
+        mask = image.support and np.ascontiguousarray(grid.to_odl(image.support.on(grid)))
         self._mask = None if mask is None else like(mask, model_of(space))
 
     def nearest(self, x: Element) -> Element:

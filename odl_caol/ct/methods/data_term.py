@@ -9,10 +9,10 @@ import scipy.fft
 from array_api_compat import array_namespace
 from odl.functionals import Functional
 
-from odl_caol._spaces import Element, FunctionOperator, element_of
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.kernels.arrays import Array, double_sum, fft_of, is_tensor, like
 from odl_caol.kernels.runtime import in_blocks
+from odl_caol.spaces.elements import Element, FunctionOperator, element_of
 
 LOWEST_FREQUENCY = 0.1  # cycles a view, which the ramp takes a constant for
 PADDING, MARGIN = 1.2, 4  # a factor, and the least rows, so that a view's ends share no noise
@@ -41,7 +41,7 @@ class DataTerm(Functional):
             misfit += self.offsets
         return misfit
 
-    def smeared(self, rays: Array) -> Array:
+    def back_projected(self, rays: Array) -> Array:
         """Return the projector's adjoint of some rays."""
         return self.operator.adjoint(element_of(self.operator.range, rays)).data
 
@@ -54,7 +54,7 @@ class DataTerm(Functional):
         return double_sum((rays - self.data) * self.slopes(rays)) / 2
 
     def _gradient(self, x: Element) -> Element:
-        return element_of(self.domain, self.smeared(self.slopes(self.operator(x).data)))
+        return element_of(self.domain, self.back_projected(self.slopes(self.operator(x).data)))
 
     @property
     def gradient(self) -> FunctionOperator:

@@ -1,4 +1,8 @@
-"""Filtered back projection for flat, arc and parallel detectors, and FDK for a cone beam."""
+"""Filtered back projection on a circle, and FDK on a circle, a helix or a leaning circle.
+
+FDK is Feldkamp, Davis and Kress 1984, doi:10.1364/JOSAA.1.000612. It is exact only in the plane of
+the source.
+"""
 
 import math
 
@@ -8,147 +12,161 @@ import scipy.ndimage
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.cone import ConeGeometry
-from odl_caol.ct.geometry.coverage import line_weights
+from odl_caol.ct.data.rays import Measured, Rays
+from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.geometry.grids import Grid
-from odl_caol.ct.geometry.vectors import VectorGeometry
+from odl_caol.ct.geometry.orbit import Orbit
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.methods.bounds import bounded
-from odl_caol.ct.methods.path_fbp import orbit_of, path_back_projection
 from odl_caol.ct.methods.ramp import row_filter
 from odl_caol.ct.methods.windows import paper_cutoff
 from odl_caol.ct.projectors import fourier
-from odl_caol.kernels.arrays import Array, empty_on, like, to_numpy
+from odl_caol.kernels.arrays import Array, empty_on, is_tensor, like, to_numpy
 from odl_caol.kernels.astra_calls import AstraCalls, Scanner
 from odl_caol.kernels.backprojection import smear_columns, smear_views
 from odl_caol.kernels.fourier import FourierViews
 from odl_caol.kernels.runtime import split_range, thread_map
+from odl_caol.kernels.warps import MARGIN, warp
 
 RAYS_AT_ONCE = 1 << 24  # that a device filters
 
 
-def _smeared_on_cpu(
-    views: NDArray, places: NDArray, step: float, scan: Slab, grid: Grid, sums: NDArray | None
+def orbit_of(geometry: Geometry) -> Orbit:
+    """Return the orbit that FBP needs, or refuse the ``geometry``."""
+    if (orbit := Orbit.of(geometry)) is None:
+        raise ValueError(
+            "FBP has no formula for this path: it needs a circle or a helix about the z axis, or a "
+            "whole leaning circle. Use the default method, or 'ep'."
+        )
+    return orbit
+
+
+def _upright(scan: Measured, orbit: Orbit, cutoff: float | NDArray) -> tuple[NDArray, NDArray]:
+    """Return the rays on the orbit's panels, and a cutoff for each of their rows."""
+    rays = scan.values.reshape(-1, *scan.values.shape[-2:])
+    cutoffs = np.broadcast_to(cutoff, len(rays))
+    if orbit.path is None:
+        if (rows := scan.setup.rows_per_slice) > 1.5:  # a thick slice takes the mean of its rows
+            rays = scipy.ndimage.gaussian_filter1d(rays, 0.3 * rows, 0, mode="nearest")
+        return rays, cutoffs
+    # Beyond the real panel, its rim goes on.
+    padded = np.pad(np.moveaxis(rays, 0, 2), [(0, 0), (MARGIN, MARGIN), (MARGIN, MARGIN)], "edge")
+    moved = np.array([[1, 0, MARGIN], [0, 1, MARGIN], [0, 0, 1]])
+    views = np.zeros((orbit.fan.views, orbit.fan.cells, orbit.rows), np.float32)
+    warp(np.ascontiguousarray(padded), moved @ orbit.path.matrices @ orbit.frames, views)
+    fullest = abs(rays).sum(axis=(1, 2)).argmax()
+    return np.moveaxis(views, 2, 0), np.full(orbit.rows, cutoffs[fullest])
+
+
+def _back_projected_on_cpu(
+    views: NDArray, places: NDArray, step: float, orbit: Orbit, grid: Grid, sums: NDArray | None
 ) -> NDArray:
-    geometry, z_grid, cone = scan.geometry, grid.z_grid, None
+    fan, lines = orbit.fan, orbit.row_lines(grid.z_grid)
     y, x = ((np.arange(size) - (size - 1) / 2) * grid.pixel_size for size in grid.shape)
-    sampling = float(places[0]), step, geometry.angles, 1 / geometry.source_to_center
-    if geometry.detector == "parallel":
-        sampling = (*sampling[:3], 0.0)
-    if isinstance(geometry, ConeGeometry):
-        spacing = z_grid.thickness / scan.rows_per_slice
-        middle = (geometry.rows - 1) / 2 + geometry.row_offset
-        cone = np.array([middle, -z_grid.heights[0] / spacing, 0, scan.rows_per_slice])
-    elif geometry.detector == "parallel" and fourier.suits(geometry, grid):
+    sampling = float(places[0]), step, fan.angles
+    if lines is None and not fan.has_source and fourier.suits(fan, grid):
         samples = places[0] / grid.pixel_size, step / grid.pixel_size, len(places)
-        one = FourierViews(geometry.angles, samples, grid.shape[::-1], False, math.inf)
+        one = FourierViews(fan.angles, samples, grid.shape[::-1], False, math.inf)
         return np.array([grid.from_odl(one.back_project(row))[0] * samples[1] for row in views])
-    elif grid.is_slice:
-        return smear_views(views[0], *sampling, x, -y)[None]
-    columns = smear_columns(np.moveaxis(views, 0, -1), *sampling, (x, -y, z_grid.count), cone, sums)
+    if lines is None and grid.is_slice:
+        return smear_views(views[0], *sampling, 1 / fan.source_distance, x, -y)[None]
+    voxels = x, -y, grid.z_grid.count
+    columns = smear_columns(
+        np.moveaxis(views, 0, -1), *sampling, 1 / orbit.distances, voxels, lines, sums
+    )
     return np.moveaxis(columns, -1, 0)
 
 
-def _smeared_on_gpu(views: Array, places: NDArray, step: float, scan: Slab, grid: Grid) -> Array:
+def _back_projected_on_gpu(
+    views: Array, places: NDArray, step: float, orbit: Orbit, grid: Grid
+) -> Array:
     """ASTRA's back projector has FDK's weight, the squared magnification, over a cell's area."""
-    geometry, z_grid, rows = scan.geometry, grid.z_grid, None
-    vectors = geometry.vectors().reshape(-1, 4, 3)
-    across = vectors[:, 2] / geometry.detector_pitch
+    fan, z_grid, rows = orbit.fan, grid.z_grid, None
+    vectors = fan.vectors().reshape(-1, 4, 3)
+    across = vectors[:, 2] / fan.detector_pitch
     vectors[:, 1], vectors[:, 2] = (places[0] + places[-1]) / 2 * across, step * across
-    if isinstance(geometry, ConeGeometry):
+    if orbit.row_step:
         # Voxels beyond the cone take its outermost row, as they do on the CPU.
-        spare = math.ceil(geometry.rows / 2)
-        wanted = np.arange(-spare, geometry.rows + spare).clip(0, geometry.rows - 1)
+        spare = math.ceil(orbit.rows / 2)
+        wanted = np.arange(-spare, orbit.rows + spare).clip(0, orbit.rows - 1)
         views, rows = views[wanted.tolist()], len(wanted)
-        zoom = geometry.source_to_center / geometry.source_to_detector
-        vectors[:, 1, 2], vectors[:, 3] = zoom * geometry.heights.mean(), zoom * vectors[:, 3]
+        vectors[:, 1, 2], vectors[:, 3, 2] = orbit.heights.mean(), -orbit.row_step
         vectors[:, :2, 2] -= z_grid.centre
     vectors /= grid.pixel_size, grid.pixel_size, z_grid.thickness
-    scanner = Scanner(vectors, geometry.detector != "parallel", len(places), rows)
+    scanner = Scanner(vectors, fan.has_source, len(places), rows)
     calls = AstraCalls(scanner, (*grid.shape[::-1], z_grid.count), squared=True)
-    area = calls.scale * step / grid.pixel_size / scan.rows_per_slice
+    area = calls.scale * step / grid.pixel_size * (orbit.row_step / z_grid.thickness or 1)
     return grid.from_odl(calls.back_project(views)) * area
 
 
 def _unbounded(
-    scan: Slab,
+    scan: Measured,
     grid: Grid,
-    cutoff: float | NDArray | None,
+    cutoff: float | NDArray,
     backend: str,
     device: str | None,
     window: str,
     sums: NDArray | None = None,
 ) -> Array:
-    geometry, rays, model = scan.geometry, scan.stacked().sinogram, empty_on(device)
-    cutoff = paper_cutoff(geometry.resolution, grid.pixel_size) if cutoff is None else cutoff
-    cutoffs = np.broadcast_to(cutoff, len(rays))
-    if isinstance(geometry, VectorGeometry):
-        orbit = orbit_of(geometry)
-        cutoff = cutoffs[abs(rays).sum(axis=(1, 2)).argmax()]
-        picture = path_back_projection(scan, orbit, grid, float(cutoff), window)
-        return like(picture, model)
-    cosines, is_seen = np.ones((len(rays), 1)), np.ones(grid.z_grid.count, bool)
-    if isinstance(geometry, ConeGeometry):
-        distances = np.hypot(geometry.positions, geometry.source_to_detector)
-        cosines = distances / np.hypot(distances, geometry.heights[:, None])
-        low, high = geometry.reach(slice(None), geometry.field_radius)
-        is_seen = (low <= grid.z_grid.heights) & (grid.z_grid.heights <= high)
-        if scan.rows_per_slice > 1.5:  # a thick slice takes the mean of its rows
-            sigma = 0.3 * scan.rows_per_slice
-            rays = scipy.ndimage.gaussian_filter1d(rays, sigma, 0, mode="nearest")
-    weights = like(line_weights(geometry) * np.cos(geometry.fan_angles), model)
-    cosines, (filtered, places, step) = (
-        like(cosines[:, None], model),
-        row_filter(geometry, window, model),
-    )
-    views = array_namespace(model).empty(
-        (*rays.shape[:2], len(places)), dtype=model.dtype, device=model.device
-    )
+    orbit = orbit_of(scan.geometry)
+    rays, cutoffs = _upright(scan, orbit, cutoff)
+    is_on_gpu = backend == "astra_cuda" and orbit.path is None
+    model = empty_on(device if is_on_gpu else None)
+    shares = like(orbit.shares, model)
+    filtered, places, step = row_filter(orbit.fan, window, model)
+    shape = *rays.shape[:2], len(places)
+    views = array_namespace(model).empty(shape, dtype=model.dtype, device=model.device)
 
     def fill(ends: tuple[int, int]) -> None:
         rows = slice(*ends)
-        views[rows] = filtered(like(rays[rows], model) * (weights * cosines[rows]), cutoffs[rows])
+        weights = shares * like(orbit.row_weights(rows), model)
+        views[rows] = filtered(like(rays[rows], model) * weights, cutoffs[rows])
 
-    if device is None:
-        thread_map(fill, split_range(len(rays), len(rays)))
-    else:
+    if is_tensor(model):
         list(map(fill, split_range(len(rays), math.ceil(rays.size / RAYS_AT_ONCE))))
-    if backend == "astra_cuda":
-        picture = _smeared_on_gpu(views, places, step, scan, grid)
     else:
-        picture = like(_smeared_on_cpu(to_numpy(views), places, step, scan, grid, sums), model)
-    picture *= like(is_seen[:, None, None], model)
-    return picture
+        thread_map(fill, split_range(len(rays), len(rays)))
+    if is_on_gpu:
+        picture = _back_projected_on_gpu(views, places, step, orbit, grid)
+    else:
+        picture = _back_projected_on_cpu(views, places, step, orbit, grid, sums)
+    picture *= like(orbit.slice_gains(grid.z_grid)[:, None, None], model)
+    return like(picture, empty_on(device))
 
 
 def filtered_back_projection(
-    scan: Slab,
+    scan: Measured,
     grid: Grid,
     cutoff: float | NDArray | None = None,
     backend: str = "native",
     device: str | None = None,
     window: str = "hann",
 ) -> Array:
-    """Return the picture of a scan that is `Slab.in_order`, within its bounds.
+    """Return the picture on ``grid`` of a ``scan`` that is in order, within its bounds.
 
-    The window ends at ``cutoff`` times the detector's Nyquist frequency, by default as the paper's.
-    Each row may have its own.
+    The ``window`` ends at ``cutoff`` times the detector's Nyquist frequency, by default as the
+    paper's. Each row may have its own. Only a circle is back projected on a GPU.
     """
-    return bounded(_unbounded(scan, grid, cutoff, backend, device, window), scan, grid)
+    cutoff = paper_cutoff(scan.geometry.resolution, grid.pixel_size) if cutoff is None else cutoff
+    return bounded(_unbounded(scan, grid, cutoff, backend, device, window), scan.image, grid)
+
+
+def adds_in_place(setup: Setup) -> bool:
+    """Return whether `add_back_projection` needs no second volume on the CPU."""
+    return setup.kind == "cone"
 
 
 def add_back_projection(
-    scan: Slab,
+    scan: Rays,
     sums: NDArray,
     cutoff: float | NDArray,
     backend: str,
     device: str | None,
     window: str,
 ) -> None:
-    """Add a cone beam's picture, without its bounds, to a volume of `empty_columns`."""
-    is_in_place = backend != "astra_cuda" and device is None and not scan.geometry.is_free
-    picture = _unbounded(
-        scan, scan.grid, cutoff, backend, device, window, sums if is_in_place else None
-    )
-    if not is_in_place:
-        sums[..., : len(picture)] += np.moveaxis(to_numpy(picture), 0, -1)
+    """Add a cone beam's picture, without its bounds, to ``sums``, which are `empty_columns`."""
+    if backend != "astra_cuda" and adds_in_place(scan.setup):
+        _unbounded(scan, scan.grid, cutoff, backend, None, window, sums)
+    else:
+        picture = to_numpy(_unbounded(scan, scan.grid, cutoff, backend, device, window))
+        sums[..., : len(picture)] += np.moveaxis(picture, 0, -1)

@@ -7,8 +7,8 @@ import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol._spaces import Element
-from odl_caol.ct.data.slab import Appearance, Slab
+from odl_caol.ct.data.rays import Measured, Rays
+from odl_caol.ct.data.shared import Appearance
 from odl_caol.ct.methods.model import ScanModel
 from odl_caol.ct.methods.parameters import (
     MODEL_ERROR,
@@ -19,6 +19,7 @@ from odl_caol.ct.methods.parameters import (
 from odl_caol.filters.bank import FilterBank
 from odl_caol.kernels.arrays import Array
 from odl_caol.kernels.sweeps import smoothed
+from odl_caol.spaces.elements import Element
 
 # The ranges that the shipped banks were trained on. Beyond them the laws are held constant.
 INFORMATION_RANGE = (0.03, 3000.0)
@@ -73,30 +74,30 @@ def appearance(model: ScanModel, image: Element) -> Appearance:
 def features_of(model: ScanModel, look: Appearance) -> NDArray:
     """Return the features of a slice, given the `appearance` of a first image of it."""
     scan = model.scan
-    row = scan.typical_row or scan
-    scales = DataScales.of(row, row.weights, model.attenuation, scan.rows_per_slice)
+    row, z_grid = model.row, scan.image.z_grid
+    scales = DataScales.of(row, row.weights, model.attenuation, scan.setup.rows_per_slice)
     information = scales.information / model.noise_excess(0.0)
     dose = math.log(np.clip(information, *INFORMATION_RANGE) / REFERENCE_INFORMATION) / 2
     deviations = np.log(np.divide(look, TYPICAL) + 1e-9) / SPREADS
     sharp, detail, contrast = deviations.clip(*APPEARANCE_RANGE)
     views = math.log(scales.sampling / REFERENCE_SAMPLING)
     bends = max(-dose - 1, 0), max(dose, 0)
-    aspect = np.clip(scan.z_grid.thickness / scan.pixel_size, *ASPECT_RANGE) if scan.z_grid else 1
+    aspect = np.clip(z_grid.thickness / scan.image.pixel_size, *ASPECT_RANGE) if z_grid else 1
     grid = math.log(model.refinement, 1.5), math.log(aspect)
     return np.array([1, dose, *bends, views, sharp, sharp * max(dose, -1), *grid, detail, contrast])
 
 
-def coherent_error(scan: Slab, error: float = MODEL_ERROR) -> float:
+def coherent_error(scan: Measured, error: float = MODEL_ERROR) -> float:
     """Return the model error that does as much to a scan as ``error`` does to a typical one.
 
     What the pixel grid misses is the same in all views, so more rays do not average it away.
     """
-    cells = scan.pixel_size / scan.geometry.resolution
-    rays = scan.rows_per_slice * scan.geometry.views_per_point * cells
+    cells = scan.image.pixel_size / scan.geometry.resolution
+    rays = scan.setup.rows_per_slice * scan.geometry.views_per_point * cells
     return error * math.sqrt(rays / REFERENCE_RAYS)
 
 
-def adapted(bank: FilterBank, scan: Slab, features: NDArray) -> tuple[FilterBank, float, tuple]:
+def adapted(bank: FilterBank, scan: Rays, features: NDArray) -> tuple[FilterBank, float, tuple]:
     """Return the bank as its laws have it for a slice, its model error, and any convex term."""
     if bank.laws.shape[1] > len(features):
         raise ValueError(f"laws may have {len(features)} columns, got {bank.laws.shape[1]}")

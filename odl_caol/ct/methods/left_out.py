@@ -1,14 +1,15 @@
-"""The one judge of corrections, causes and parameters: views that an image was not made from."""
+"""The held-out test of corrections, causes and parameters, by views that an image lacked."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.projectors.rays import WIDEST_RAY_SPACING
+from odl_caol.ct.data.rays import Rays
+from odl_caol.ct.geometry.odl_rays import WIDEST_RAY_SPACING
 from odl_caol.kernels.arrays import Array, double_sum, fft_of, like, to_numpy
 
 PERIOD = 6
@@ -45,16 +46,16 @@ def gain_of(scores: Array, others: Array) -> tuple[float, float]:
     return float(gains.mean()), float(gains.std()) / math.sqrt(max(len(gains) - 1, 1))
 
 
-def as_pixels_see(scan: Slab) -> Slab:
+def as_pixels_see(scan: Rays) -> Rays:
     """Return views with the blur that the projection of their true pixels has.
 
     A pixel is a mean, and the projector interpolates it. Against the views as they are, an image
     whose edges ring would do better than the truth.
     """
-    widths = scan.pixel_size / scan.geometry.resolution
+    widths = scan.image.pixel_size / scan.geometry.resolution
     variance = max(PIXEL_BLUR * widths**2 - (widths > 1 / WIDEST_RAY_SPACING) / 12, 0)
     steps = math.ceil(2 * variance)
-    sinogram, side = scan.sinogram, variance / (2 * steps or 1)
+    sinogram, side = scan.values, variance / (2 * steps or 1)
     for _ in range(steps):
         sinogram = scipy.ndimage.correlate1d(sinogram, [side, 1 - 2 * side, side], mode="nearest")
-    return scan.changed(sinogram=sinogram)
+    return replace(scan, values=sinogram)

@@ -11,7 +11,7 @@ import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Rays
 from odl_caol.kernels.arrays import Array, like
 
 OF_COUNTS = 0.9  # the slope from which weights are taken for those of counts
@@ -26,14 +26,14 @@ def with_variance(weights: Array, variance: float) -> Array:
     return weights / (1 + variance * weights)
 
 
-def noise_law(scan: Slab) -> tuple[float, float]:
+def noise_law(scan: Rays) -> tuple[float, float]:
     """Return how a weight follows its own ray's noise: `Likelihood`'s ``slope`` and ``readout``."""
-    rows = slice(None, None, -(-scan.slice_count // SAMPLED_ROWS))
+    rows = slice(None, None, -(-scan.setup.rows // SAMPLED_ROWS))
     middle = max(0, (scan.geometry.views - SAMPLED_VIEWS) // 2)
     sample = rows, slice(middle, middle + SAMPLED_VIEWS)
     with np.errstate(all="ignore"):
         rays, variances = (
-            scan.sinogram[sample].astype(float),
+            scan.values[sample].astype(float),
             1 / scan.weights[sample].astype(float),
         )
         # Second differences across the cells and first ones across the views leave mostly noise.
@@ -72,8 +72,8 @@ class Likelihood:
     photon_weights: NDArray | None = None
 
     @classmethod
-    def of(cls, scan: Slab, variance: float) -> "Likelihood":
-        """Return that of a scan that is `Slab.stacked`."""
+    def of(cls, scan: Rays, variance: float) -> "Likelihood":
+        """Return that of a scan."""
         slope, readout = noise_law(scan)
         least = np.array([row.min(where=row > 0, initial=np.inf) for row in scan.weights])
         is_starved = (least < FEWEST_COUNTS) & ~scan.weights.all(axis=(1, 2))

@@ -1,4 +1,4 @@
-"""A method: what turns a scan that is `Slab.in_order` into its picture."""
+"""A method: what turns a scan that is in order into its picture."""
 
 import math
 from collections.abc import Iterable
@@ -8,16 +8,14 @@ import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import ArrayLike, NDArray
 
-from odl_caol._checks import finite
-from odl_caol._devices import waiting
-from odl_caol._spaces import Element
-from odl_caol.ct.data.slab import Slab, Traits
+from odl_caol.checking.values import finite
+from odl_caol.ct.data.rays import Rays
+from odl_caol.ct.data.setup import Setup
+from odl_caol.ct.data.shared import NOTHING_SHARED, Shared, Traits
 from odl_caol.ct.geometry.grids import Grid, circle_mask
 from odl_caol.ct.geometry.orbit import Orbit
-from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.methods.bounds import bounded
-from odl_caol.ct.methods.extent import overhang
-from odl_caol.ct.methods.fbp import add_back_projection, filtered_back_projection
+from odl_caol.ct.methods.fbp import add_back_projection, adds_in_place, filtered_back_projection
 from odl_caol.ct.methods.features import (
     SMALLEST_MODEL_ERROR,
     adapted,
@@ -29,8 +27,8 @@ from odl_caol.ct.methods.left_out import FEWEST_VIEWS, as_pixels_see, gain_of, s
 from odl_caol.ct.methods.model import Residual, ScanModel, bytes_needed
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum, row_likeness
 from odl_caol.ct.methods.parameters import MODEL_ERROR
-from odl_caol.ct.methods.path_extent import enlarged
 from odl_caol.ct.methods.priors import AdaptivePrior, Parameters, Prior
+from odl_caol.ct.methods.rough import enlarged, rough_picture
 from odl_caol.ct.methods.schedules import (
     DEFAULT_OPTIONS,
     Descent,
@@ -39,11 +37,15 @@ from odl_caol.ct.methods.schedules import (
     Stage,
     StepCallback,
 )
+from odl_caol.ct.methods.shadows import overhang
 from odl_caol.ct.methods.windows import best_cutoffs, paper_cutoff
+from odl_caol.feedback.stages import log_trial
 from odl_caol.kernels.arrays import Array, empty_on, like
 from odl_caol.kernels.astra_calls import GpuError
 from odl_caol.kernels.backprojection import empty_columns
+from odl_caol.machine.devices import waiting
 from odl_caol.solvers.bpegm import History
+from odl_caol.spaces.elements import Element
 
 # The start that the laws were trained with.
 SURVEY, DENSE_START = Schedule(Stage(17)), Stage(11)
@@ -66,9 +68,9 @@ class Solution:
     residual: Residual | None = None
 
     @classmethod
-    def blank(cls, scan: Slab) -> "Solution":
+    def blank(cls, grid: Grid) -> "Solution":
         """Return a picture of zeros."""
-        return cls(np.zeros((scan.grid.z_grid.count, *scan.image_shape), np.float32))
+        return cls(np.zeros((grid.z_grid.count, *grid.shape), np.float32))
 
 
 @dataclass(frozen=True)
@@ -82,28 +84,30 @@ class FilteredBackProjection:
     adapts: bool = False
     passes: int = 1  # in which `solve_in_passes` takes the views
 
-    def _cutoffs(self, scan: Slab) -> float | NDArray:
+    def _cutoffs(self, scan: Rays) -> float | NDArray:
         if self.cutoff is not None:
             return self.cutoff
         if self.window != "hann":  # these are asked for where all detail is wanted
-            return min(1.0, scan.geometry.resolution / scan.pixel_size)
+            return min(1.0, scan.geometry.resolution / scan.image.pixel_size)
         if self.adapts:
             return best_cutoffs(scan, self.passes)
-        return paper_cutoff(scan.geometry.resolution, scan.pixel_size)
+        return paper_cutoff(scan.geometry.resolution, scan.image.pixel_size)
 
-    def bytes_needed(self, scan: Slab, rows: int) -> float:
-        """Return the memory for a scan's image, from so many rows."""
-        each = FBP_BYTES_PER_RAY + FBP_BYTES_PER_VOLUME_RAY * (rows - 1)
-        rays = math.ceil(scan.geometry.views / self.passes) * scan.geometry.cells
-        is_in_place = self.passes > 1 and not scan.geometry.is_free
+    def bytes_needed(self, setup: Setup) -> float:
+        """Return the memory that solving a ``setup`` takes."""
+        each = FBP_BYTES_PER_RAY + FBP_BYTES_PER_VOLUME_RAY * (setup.rows - 1)
+        rays = math.ceil(setup.geometry.views / self.passes) * setup.geometry.cells
+        is_in_place = self.passes > 1 and adds_in_place(setup)
         per_voxel = FDK_BYTES_PER_VOXEL if is_in_place else FBP_BYTES_PER_PIXEL
-        return per_voxel * scan.grid.size + each * rays
+        return per_voxel * setup.grid.size + each * rays
 
-    def total_steps(self, scan: Slab) -> int:
+    def total_steps(self) -> int:
         """Return how often `solve` calls back, at most."""
         return 0
 
-    def solve(self, scan: Slab, callback: StepCallback | None = None) -> Solution:
+    def solve(
+        self, scan: Rays, shared: Shared = NOTHING_SHARED, callback: StepCallback | None = None
+    ) -> Solution:
         """Reconstruct."""
         cutoffs, place = self._cutoffs(scan), (self.backend, self.device)
         picture = filtered_back_projection(scan, scan.grid, cutoffs, *place, self.window)
@@ -113,9 +117,9 @@ class FilteredBackProjection:
         ends = np.unique([np.min(cutoffs), np.max(cutoffs)]).round(3).tolist()
         return {"cutoff": self.cutoff, "window": self.window, "window_ends": ends}
 
-    def solve_in_passes(self, slabs: Iterable[Slab], header: Slab) -> Solution:
+    def solve_in_passes(self, slabs: Iterable[Rays], setup: Setup) -> Solution:
         """Return the mean of the pictures of a cone beam's interleaved views, on the host."""
-        grid, cutoffs, count = header.grid, None, 0
+        grid, cutoffs, count = setup.grid, None, 0
         columns = empty_columns(grid.shape[0], grid.shape[1], grid.z_grid.count)
         for slab in slabs:
             cutoffs, count = self._cutoffs(slab) if cutoffs is None else cutoffs, count + 1
@@ -123,9 +127,9 @@ class FilteredBackProjection:
             del slab
         picture = np.moveaxis(columns[..., : grid.z_grid.count], -1, 0)
         for row in np.split(columns, len(columns)):  # in place, as a volume has no memory to spare
-            row[...] = bounded(row / max(count, 1), header.changed(support=None), grid)
-        if header.support is not None:
-            picture *= header.support.on(grid)
+            row[...] = bounded(row / max(count, 1), replace(setup.image, support=None), grid)
+        if setup.image.support is not None:
+            picture *= setup.image.support.on(grid)
         return Solution(picture, {} if cutoffs is None else self._parameters(cutoffs))
 
 
@@ -151,24 +155,29 @@ class IterativeMethod:
     def _is_quick(self) -> bool:
         return not self.schedule.start.is_plain
 
-    def bytes_needed(self, scan: Slab, rows: int) -> float:
-        """Return the memory for a scan's image, from so many rows."""
-        return bytes_needed(scan.geometry, scan.grid.refined(self.refinement), rows, self._is_quick)
+    def bytes_needed(self, setup: Setup) -> float:
+        """Return the memory that solving a ``setup`` takes."""
+        return bytes_needed(setup, setup.grid.refined(self.refinement), self._is_quick)
 
-    def total_steps(self, scan: Slab) -> int:
+    def total_steps(self) -> int:
         """Return how often `solve` usually calls back."""
         stages = (self.schedule.start, *self.schedule.stages)[self.initial is not None :]
         return sum(stage.usual_steps for stage in stages)
 
-    def model(self, scan: Slab) -> ScanModel:
-        """Return the model of a scan."""
-        error = MODEL_ERROR if self.model_error is None else self.model_error
-        place = self.backend, self.device
-        return ScanModel(
-            scan.stacked(), self.refinement, error, *place, self._is_quick, self.is_poisson
+    def model(self, scan: Rays, shared: Shared = NOTHING_SHARED) -> ScanModel:
+        """Return the model of a ``scan``, given what it has ``shared`` with other slabs."""
+        return ScanModel.of(
+            scan,
+            shared,
+            refinement=self.refinement,
+            model_error=MODEL_ERROR if self.model_error is None else self.model_error,
+            backend=self.backend,
+            device=self.device,
+            is_quick=self._is_quick,
+            is_poisson=self.is_poisson,
         )
 
-    def _surveyor(self, row: Slab) -> "IterativeMethod":
+    def _surveyor(self, row: Rays) -> "IterativeMethod":
         """Return the method whose start gives a first picture of a slice."""
         flat = replace(self, schedule=SURVEY, refinement=1.0, initial=None)
         is_small = row.grid.size < SMALL_SLICE
@@ -177,20 +186,23 @@ class IterativeMethod:
     def _survey(self, model: ScanModel, start: Element) -> tuple[ScanModel, Element]:
         """Return a slice's model and first image. A volume's typical row serves all its slabs.
 
-        A free path has no such row, so its slab stands in.
+        An arbitrary trajectory has no such row, so its slab stands in.
         """
         scan = model.scan
-        is_own = scan.geometry.is_free or (model.fine_grid.is_slice and scan.slice_count == 1)
+        is_own = scan.geometry.is_free or (model.fine_grid.is_slice and scan.setup.rows == 1)
         if is_own and self.initial is None:
             return model, start
-        flat = self._surveyor(scan := scan if is_own else model.row)
-        own = flat.model(scan).changed(noise=model.noise)
+        shared = model.shared
+        if not is_own:
+            scan, shared = model.row.stacked(), Shared(attenuation=model.attenuation)
+        flat = self._surveyor(scan)
+        own = replace(flat.model(scan, shared), noise=model.noise)
         return own, flat.start(own)
 
     def _noise(self, model: ScanModel, start: Element) -> NoiseSpectrum | None:
         """Return the spectrum of a `_survey`'s noise, if it helps to predict left-out views."""
         scan = model.scan
-        row = int(abs(scan.sinogram).sum(axis=(1, 2)).argmax())
+        row = int(abs(scan.values).sum(axis=(1, 2)).argmax())
         is_used = scan.weights[row] > 0
         views = np.flatnonzero(is_used.any(axis=1))
         if len(views) < FEWEST_VIEWS or scan.geometry.cells < FEWEST_FILTERED_CELLS:
@@ -202,7 +214,7 @@ class IterativeMethod:
             return None
         # A weak prior, so that the noise model, and not EP's rule, makes the difference.
         flat = replace(self._surveyor(scan), schedule=replace(SURVEY, softness=0.15))
-        own, (kept, left_out) = flat.model(scan), split(views, 2)
+        own, (kept, left_out) = flat.model(scan, model.shared), split(views, 2)
         fewer, unseen = own.of_views(kept), own.of_views(left_out)
         white = unseen.residual(flat.start(fewer)).scores
         noise = NoiseSpectrum.between(
@@ -210,10 +222,11 @@ class IterativeMethod:
         )
         if not self.judges_noise:
             return noise
-        filtered = unseen.residual(flat.start(fewer.changed(noise=noise))).scores
-        blur = like(as_pixels_see(unseen.scan).sinogram - unseen.scan.sinogram, white)
+        filtered = unseen.residual(flat.start(replace(fewer, noise=noise))).scores
+        blur = like(as_pixels_see(unseen.scan).values - unseen.scan.values, white)
         blur *= unseen.fine.weights_with(unseen.usual_variance) ** 0.5
         gain, doubt = gain_of(filtered + blur, white + blur)
+        log_trial("the noise filter", "held-out gain in standard errors", gain / (doubt or 1))
         # Where the gain is lost in its own noise, an excess that no image's error feigns decides.
         leeway = max(math.log(noise.typical_excess / FEIGNED_EXCESS), 0)
         return noise if gain > -leeway * doubt else None
@@ -225,21 +238,24 @@ class IterativeMethod:
             coarse = model.coarsened(2.0)
             picture = coarse.fine_grid.from_odl(self.start(coarse).data)
             return coarse.fine_grid.enlarge(picture, grid)
-        if isinstance(geometry, VectorGeometry) and (geometry.is_leaning or not Orbit.of(geometry)):
-            picture = like(enlarged(*model.rough, grid), empty_on(self.device))
+        if geometry.is_leaning or not Orbit.of(geometry):
+            rough = model.rough or rough_picture(scan, model.outline)
+            picture = like(enlarged(*rough, grid), empty_on(self.device))
         else:
             cutoff = None
             if self._is_quick:
                 cutoff = min(best_cutoffs(model.row)[0], geometry.resolution / grid.pixel_size)
             picture = filtered_back_projection(scan, grid, cutoff, self.backend, self.device)
-        if self._is_quick and not scan.is_plate:  # beyond the object's reach FBP leaves a haze
+        if (
+            self._is_quick and not scan.setup.is_plate
+        ):  # beyond the object's reach FBP leaves a haze
             reach = geometry.field_radius + overhang(model.outline, model.attenuation)
             picture *= like(circle_mask(grid.shape, reach / grid.pixel_size), picture)
         return picture
 
-    def traits(self, scan: Slab) -> Traits | None:
-        """Return what a slab on a free path shows of its object, if anything."""
-        model = self.model(scan)
+    def traits(self, scan: Rays, shared: Shared) -> Traits | None:
+        """Return what a slab on an arbitrary trajectory shows of its object, if anything."""
+        model = self.model(scan, shared)
         if model.attenuation == 0:
             return None
         model = self._on_its_grid(model)
@@ -250,7 +266,7 @@ class IterativeMethod:
         grid, own = model.coarse_grid, model
         prior = self.prior.start(model.scales, model.refinement)
         if self._is_quick:
-            own = model.changed(refinement=1.0, model_error=coherent_error(model.scan))
+            own = replace(model, refinement=1.0, model_error=coherent_error(model.scan))
             prior = self.prior.start(own.scales, 1.0)
             prior = prior.scaled(own.scales, self.schedule.softness, SOFTER_DELTA)
         problem = own.fine if grid == own.fine_grid else own.problem_on(grid)
@@ -261,19 +277,21 @@ class IterativeMethod:
             return x
         return model.image(grid.interpolate(grid.from_odl(x.data), model.fine_grid))
 
-    def _first_image(self, model: ScanModel, scan: Slab, callback: StepCallback | None) -> Element:
+    def _first_image(self, model: ScanModel, scan: Rays, callback: StepCallback | None) -> Element:
         if self.initial is None:
             return self.start(model, callback)
         initial = finite("initial", self.initial, real=True)
-        if initial.shape != scan.image_shape:
-            raise ValueError(f"initial needs the shape {scan.image_shape}, got {initial.shape}")
+        if initial.shape != scan.image.shape:
+            raise ValueError(f"initial needs the shape {scan.image.shape}, got {initial.shape}")
         return model.image(scan.grid.interpolate(initial[None], model.fine_grid))
 
-    def solve(self, scan: Slab, callback: StepCallback | None = None) -> Solution:
+    def solve(
+        self, scan: Rays, shared: Shared = NOTHING_SHARED, callback: StepCallback | None = None
+    ) -> Solution:
         """Reconstruct. The steps do not wait for a device, but the callback's own code may."""
         try:
             with waiting(False):
-                return self._solve(scan, callback and waiting(True)(callback))
+                return self._solve(scan, shared, callback and waiting(True)(callback))
         except FloatingPointError as error:
             if self.backend == "astra_cuda" and self.device:  # that is how a failed call shows
                 raise GpuError from error
@@ -292,15 +310,15 @@ class IterativeMethod:
         x = self._first_image(model, scan, callback)
         survey = self._survey(model, x) if self.filters_noise else None
         if survey and (noise := self._noise(*survey)):
-            if scan.slice_count > 1:
+            if scan.setup.rows > 1:
                 noise = replace(noise, row_likeness=row_likeness(model.checked(x).scores))
-            white, model, survey = model, self._on_its_grid(model.changed(noise=noise)), None
+            white, model, survey = model, self._on_its_grid(replace(model, noise=noise)), None
             if model.fine_grid.is_slice or model.fine_grid != white.fine_grid:
                 x = self._first_image(model, scan, callback)
         if not isinstance(self.prior, AdaptivePrior):
             return model, x, None
-        if scan.traits:
-            return model, x, features_of(model, scan.traits.appearance)
+        if traits := model.shared.traits:
+            return model, x, features_of(model, traits.appearance)
         return model, x, features_of(model, appearance(*survey or self._survey(model, x)))
 
     def under_laws(self, model: ScanModel, features: NDArray | None) -> tuple[ScanModel, Prior]:
@@ -309,13 +327,13 @@ class IterativeMethod:
             return model, self.prior
         bank, error, convex = adapted(self.prior.bank, model.scan, features)
         error = max(error, coherent_error(model.scan, SMALLEST_MODEL_ERROR * model.refinement))
-        model = model.changed(model_error=error) if self.model_error is None else model
+        model = replace(model, model_error=error) if self.model_error is None else model
         return model, replace(self.prior, bank=bank, convex=convex)
 
-    def _solve(self, scan: Slab, callback: StepCallback | None) -> Solution:
-        model = self.model(scan)
+    def _solve(self, scan: Rays, shared: Shared, callback: StepCallback | None) -> Solution:
+        model = self.model(scan, shared)
         if model.attenuation == 0:  # no positive image fits the data better than none
-            return Solution.blank(scan)
+            return Solution.blank(scan.grid)
         model, x, features = self.begin(model, callback)
         model, prior = self.under_laws(model, features)
         parameters = {**prior.parameters(model.scales), "model_error": model.model_error}
@@ -335,10 +353,10 @@ class IterativeMethod:
             count, largest = int((problem.offset_variances > 0).sum()), abs(residual.offsets).max()
             parameters["instrument"] = [f"offsets of {count} cells, up to {float(largest):.2g}"]
         grid, picture = problem.grid, problem.grid.from_odl(x.data)
-        if model.scan.pixel_size > scan.pixel_size:
-            parameters["coarsening"] = round(model.scan.pixel_size / scan.pixel_size, 3)
+        if model.scan.image.pixel_size > scan.image.pixel_size:
+            parameters["coarsening"] = round(model.scan.image.pixel_size / scan.image.pixel_size, 3)
             grid = replace(scan.grid, z_grid=grid.z_grid)
-            picture = bounded(problem.grid.enlarge(picture, grid), scan, grid)
+            picture = bounded(problem.grid.enlarge(picture, grid), scan.image, grid)
         return Solution(grid.resample(picture, scan.grid), parameters, history, residual)
 
 

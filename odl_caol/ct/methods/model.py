@@ -3,29 +3,31 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
-from weakref import WeakKeyDictionary
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._memory import fits_in_memory
-from odl_caol._spaces import Element, element_of
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Measured, Rays, Row
+from odl_caol.ct.data.setup import Setup
+from odl_caol.ct.data.shared import NOTHING_SHARED, CoarseVolume, Shared
 from odl_caol.ct.geometry.grids import Grid
-from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.odl_rays import WIDEST_RAY_SPACING
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.methods.bounds import bounded
-from odl_caol.ct.methods.extent import covering_shape, covering_z_grid, envelope
+from odl_caol.ct.methods.extent import covering_grid, envelope
 from odl_caol.ct.methods.fbp import filtered_back_projection
+from odl_caol.ct.methods.hull import within_the_plate
 from odl_caol.ct.methods.likelihood import Likelihood, with_variance
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum
 from odl_caol.ct.methods.parameters import MODEL_ERROR, DataScales, object_attenuation
-from odl_caol.ct.methods.path_extent import covering_grid, rough_picture, within_the_plate
 from odl_caol.ct.methods.problem import Problem
-from odl_caol.ct.projectors.rays import WIDEST_RAY_SPACING
+from odl_caol.ct.methods.rough import rough_picture
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.kernels.arrays import Array, contiguous, double_sum, median, to_numpy
 from odl_caol.kernels.sweeps import smoothed
+from odl_caol.machine.memory import fits_in_memory
+from odl_caol.spaces.elements import Element, element_of
 
 BYTES_PER_PIXEL, BYTES_PER_RAY = 260, 330
 BYTES_PER_VOXEL, BYTES_PER_VOLUME_RAY, BYTES_PER_DENSE_RAY = 72, 56, 24
@@ -33,33 +35,33 @@ CHECKED_VIEWS, VIEWS_AT_ONCE = 128, 128
 SURVEY_SIZE = 96
 MISFIT_CELLS = 9
 FEWEST_PIXELS = 20  # across a coarsened grid
-# The slabs of a volume share their typical row.
-_surveyed: WeakKeyDictionary[Slab, float] = WeakKeyDictionary()
+Data = TypeVar("Data", bound=Measured)
 
 
-def _has_many_views(geometry: ScanGeometry) -> bool:
-    return geometry.is_cone and not geometry.is_free and geometry.views >= 2 * CHECKED_VIEWS
+def _has_many_views(setup: Setup) -> bool:
+    return setup.kind == "cone" and setup.geometry.views >= 2 * CHECKED_VIEWS
 
 
-def bytes_needed(geometry: ScanGeometry, grid: Grid, rows: int, is_quick: bool) -> float:
-    """Return the memory that an iterative method takes for so many rows of the detector."""
+def bytes_needed(setup: Setup, grid: Grid, is_quick: bool) -> float:
+    """Return the memory that an iterative method takes for a ``setup`` on an internal ``grid``."""
+    geometry, rows = setup.geometry, setup.rows
     rays = geometry.views * geometry.cells
     paths = rays * math.ceil(geometry.resolution / grid.pixel_size / WIDEST_RAY_SPACING)
     if grid.is_slice and rows == 1:
         return BYTES_PER_PIXEL * grid.size + BYTES_PER_RAY * paths
     of_voxels = BYTES_PER_VOXEL * grid.size
-    if is_quick and _has_many_views(geometry):  # it never handles all views at once
+    if is_quick and _has_many_views(setup):  # it never handles all views at once
         return of_voxels + BYTES_PER_DENSE_RAY * rays * rows + BYTES_PER_RAY * paths / 2
     return of_voxels + BYTES_PER_VOLUME_RAY * rays * rows + 3 * BYTES_PER_RAY * paths
 
 
-def describe_job(geometry: ScanGeometry, grid: Grid) -> str:
+def describe_job(geometry: Geometry, grid: Grid) -> str:
     """Return an image's size, for a message."""
     shape = grid.shape if grid.is_slice else (grid.z_grid.count, *grid.shape)
     return f"an image of size {' x '.join(map(str, shape))} from {geometry.views} views"
 
 
-def typical_attenuation(scan: Slab) -> float:
+def typical_attenuation(scan: Row) -> float:
     """Return the object's typical value, from a coarse FBP of the scanned field."""
     pixel_size = 2 * scan.geometry.field_radius / SURVEY_SIZE
     survey = filtered_back_projection(
@@ -99,11 +101,32 @@ class Residual:
         return to_numpy(median(values, 1)), to_numpy(scores) / 1.25
 
 
+def _inside(scan: Rays, grid: Grid, outside: CoarseVolume | None) -> Rays | None:
+    """Return the ``scan`` without what lies beyond ``grid``, if anything does."""
+    if scan.setup.is_plate and grid.shape != scan.image.shape:
+        return within_the_plate(scan, grid)
+    if outside is None:
+        return None
+    outside, values = outside.around(grid.z_grid), scan.values.copy()
+    x = np.ascontiguousarray(outside.grid.to_odl(outside.picture))
+    for first in range(0, scan.geometry.views, VIEWS_AT_ONCE):
+        views = slice(first, first + VIEWS_AT_ONCE)
+        projectors = Projectors(scan.geometry.take(views), scan.setup.rows, outside.grid)
+        values[:, views] -= projectors.of_views(0, 1)(element_of(projectors.space, x)).data
+    return replace(scan, values=values)
+
+
 @dataclass(frozen=True, eq=False)
 class ScanModel:
-    """A scan that is `Slab.in_order` and `Slab.stacked`, with fields of `Settings`."""
+    """A ``scan`` that is in order, what `of` finds in it, and fields of `Settings`."""
 
-    scan: Slab
+    scan: Rays
+    shared: Shared
+    outline: Row  # a 2-D scan that reaches as far as the object does
+    attenuation: float  # the object's typical value
+    coarse_grid: Grid  # of the image's pixel size, and covering the object
+    inside: Rays | None  # the scan without what lies beyond that grid, if anything does
+    rough: tuple[NDArray, Grid] | None  # the `rough_picture`, if it gave the attenuation
     refinement: float = 1.0
     model_error: float = MODEL_ERROR
     backend: str = "native"
@@ -113,47 +136,49 @@ class ScanModel:
     noise: NoiseSpectrum | None = None
     _projectors: dict[Grid, Projectors] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, scan: Rays, shared: Shared = NOTHING_SHARED, **settings: Any) -> Self:
+        """Return the model of a ``scan``, given what it has ``shared`` with other slabs."""
+        outline, rough = envelope(scan), None
+        row = shared.row or outline
+        if shared.traits:
+            attenuation = shared.traits.attenuation
+        elif scan.geometry.is_free:  # no row of it has an FBP
+            rough = rough_picture(scan, outline)
+            attenuation = object_attenuation(abs(rough[0]))
+        else:
+            attenuation = shared.attenuation or typical_attenuation(row)
+            shared = replace(shared, attenuation=attenuation)
+        grid, inside = scan.grid, None
+        if attenuation:
+            grid = covering_grid(scan, outline, attenuation, shared.outside is not None)
+            inside = _inside(scan, grid, shared.outside)
+        shared = replace(shared, row=row)
+        return cls(scan, shared, outline, attenuation, grid, inside, rough, **settings)
+
     @property
-    def row(self) -> Slab:
+    def row(self) -> Row:
         """The 2-D scan that sets the parameters."""
-        return self.scan.typical_row or self.outline
-
-    @cached_property
-    def outline(self) -> Slab:
-        """A 2-D scan that reaches as far as the object does."""
-        return envelope(self.scan)
-
-    @cached_property
-    def attenuation(self) -> float:
-        """The object's typical value."""
-        if not self.scan.geometry.is_free:
-            if self.row not in _surveyed:
-                _surveyed[self.row] = typical_attenuation(self.row)
-            return _surveyed[self.row]
-        traits = self.scan.traits
-        return traits.attenuation if traits else object_attenuation(abs(self.rough[0]))
-
-    @cached_property
-    def rough(self) -> tuple[NDArray, Grid]:
-        """On a free path, a small picture and its grid."""
-        return rough_picture(self.scan, self.outline)
+        return self.shared.row or self.outline
 
     @property
     def variance(self) -> float:
         """What the model's error adds to a ray's noise."""
-        return (self.model_error * self.attenuation * self.scan.pixel_size / self.refinement) ** 2
+        return (
+            self.model_error * self.attenuation * self.scan.image.pixel_size / self.refinement
+        ) ** 2
 
     @cached_property
     def scales(self) -> DataScales:
         """The input of the parameter rules."""
         weights = with_variance(self.row.weights, self.variance)
-        scales = DataScales.of(self.row, weights, self.attenuation, self.scan.rows_per_slice)
+        scales = DataScales.of(self.row, weights, self.attenuation, self.scan.setup.rows_per_slice)
         return replace(scales, information=scales.information / self.noise_excess(self.variance))
 
     @property
     def usual_variance(self) -> float:
         """The default model error's, which a `Residual` and so the ``noise`` allow for."""
-        return (MODEL_ERROR * self.attenuation * self.scan.pixel_size) ** 2
+        return (MODEL_ERROR * self.attenuation * self.scan.image.pixel_size) ** 2
 
     def _noise_with(self, variance: float) -> NoiseSpectrum | None:
         if self.noise is None:
@@ -169,27 +194,10 @@ class ScanModel:
         noise = self._noise_with(variance)
         return 1.0 if noise is None else noise.typical_excess
 
-    @cached_property
-    def coarse_grid(self) -> Grid:
-        """A grid of the image's pixel size that covers the object."""
-        if self.scan.geometry.is_free:
-            return covering_grid(self.scan, self.outline, self.attenuation)
-        z_grid = covering_z_grid(self.scan, self.outline, self.attenuation)
-        return Grid(covering_shape(self.outline, self.attenuation), self.scan.pixel_size, z_grid)
-
     @property
     def fine_grid(self) -> Grid:
         """The internal grid."""
         return self.coarse_grid.refined(self.refinement)
-
-    def changed(self, **changes: Any) -> "ScanModel":
-        """Return a model of the same scan with other settings, which shares its projectors."""
-        model, shared = replace(self, **changes), ["attenuation", "outline", "coarse_grid"]
-        shared += ["_inside"] * ("scan" not in changes)
-        vars(model).update({name: getattr(self, name) for name in shared})
-        if "rough" in vars(self):
-            vars(model)["rough"] = self.rough
-        return model
 
     def coarsening_for(self, information: float) -> float:
         """Return how many times wider a pixel must be to have that information, within reason."""
@@ -199,28 +207,35 @@ class ScanModel:
     def coarsened(self, factor: float) -> "ScanModel":
         """Return the model of an image whose pixels are ``factor`` times as wide."""
 
-        def wider(scan: Slab) -> Slab:
+        def wider(scan: Data) -> Data:
             grid = scan.grid.refined(1 / factor)
-            return scan.changed(image_shape=grid.shape, pixel_size=grid.pixel_size)
+            return scan.with_image(shape=grid.shape, pixel_size=grid.pixel_size)
 
-        scan = wider(self.scan).changed(typical_row=wider(self.row))
-        model = self.changed(scan=scan, _projectors={})
-        vars(model).update(
-            coarse_grid=self.coarse_grid.refined(1 / factor), _inside=wider(self._inside)
+        return replace(
+            self,
+            scan=wider(self.scan),
+            shared=replace(self.shared, row=wider(self.row)),
+            coarse_grid=self.coarse_grid.refined(1 / factor),
+            inside=self.inside and wider(self.inside),
+            _projectors={},
         )
-        return model
 
     def of_views(self, views: NDArray) -> "ScanModel":
-        """Return the model of some of the views, on the same grids."""
-        model = self.changed(scan=self.scan.thinned(views, self.row), _projectors={})
-        vars(model)["outline"] = self.outline.take(views)
-        return model
+        """Return the model of some of the ``views``, on the same grids."""
+        return replace(
+            self,
+            scan=self.scan.take(views),
+            shared=self.shared.thinned(views, self.scan.geometry.views),
+            outline=self.outline.take(views),
+            inside=self.inside and self.inside.take(views),
+            _projectors={},
+        )
 
     def projectors_on(self, grid: Grid) -> Projectors:
         """Return the projectors of one of its grids."""
-        geometry, rows = self.scan.geometry, self.scan.slice_count
+        geometry, rows = self.scan.geometry, self.scan.setup.rows
         if grid not in self._projectors:
-            size = bytes_needed(geometry, grid, rows, self.is_quick) - self.scan.sinogram.nbytes * 2
+            size = bytes_needed(self.scan.setup, grid, self.is_quick) - self.scan.values.nbytes * 2
             fits_in_memory(describe_job(geometry, grid), size, "Try a larger --bin.")
             self._projectors[grid] = Projectors(
                 geometry, rows, grid, self.backend, self.device, self.is_quick
@@ -231,30 +246,14 @@ class ScanModel:
         """Return the problem on one of its grids."""
         noise = self._noise_with(self.variance)
         projectors = self.projectors_on(grid)
-        scan, variance = self._inside, self.variance
+        scan, variance = self.inside or self.scan, self.variance
         likelihood = Likelihood.of(scan, variance) if self.is_poisson else Likelihood(variance)
         return Problem(scan, likelihood, projectors, self.is_quick, noise)
-
-    @cached_property
-    def _inside(self) -> Slab:
-        """The scan without what lies beyond its grids."""
-        scan, grid = self.scan, self.coarse_grid
-        if scan.is_plate and grid.shape != scan.image_shape:
-            return within_the_plate(scan, grid)
-        if scan.surroundings is None:
-            return scan
-        outside, sinogram = scan.surroundings.around(grid.z_grid), scan.sinogram.copy()
-        x = np.ascontiguousarray(outside.grid.to_odl(outside.picture))
-        for first in range(0, scan.geometry.views, VIEWS_AT_ONCE):
-            views = slice(first, first + VIEWS_AT_ONCE)
-            projectors = Projectors(scan.geometry.take(views), scan.slice_count, outside.grid)
-            sinogram[:, views] -= projectors.of_views(0, 1)(element_of(projectors.space, x)).data
-        return scan.changed(sinogram=sinogram)
 
     def image(self, picture: Array, grid: Grid | None = None) -> Element:
         """Return the nearest feasible image to a picture, by default on the internal grid."""
         grid = grid or self.fine_grid
-        values = grid.to_odl(bounded(picture, self.scan, grid))
+        values = grid.to_odl(bounded(picture, self.scan.image, grid))
         return element_of(self.projectors_on(grid).space, contiguous(values))
 
     @cached_property
@@ -271,5 +270,5 @@ class ScanModel:
     def checked(self, x: Element) -> Residual:
         """Return the `residual` of all views, or of enough to judge a cone beam that has many."""
         views = np.arange(self.scan.geometry.views)
-        is_large = self.is_quick and _has_many_views(self.scan.geometry)
+        is_large = self.is_quick and _has_many_views(self.scan.setup)
         return self.residual(x, views[:: len(views) // CHECKED_VIEWS] if is_large else None)

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol._checks import positive
-from odl_caol.ct.data.slab import Slab
+from odl_caol.checking.values import positive
+from odl_caol.ct.data.rays import Row
 from odl_caol.ct.geometry.coverage import Coverage
-from odl_caol.ct.methods.extent import shadow
+from odl_caol.ct.methods.shadows import shadow
 from odl_caol.filters.bank import FilterBank
 
 # A pixel grid fits no real edge. This is that misfit in a ray, in units of attenuation times pixel
@@ -50,15 +50,13 @@ class DataScales:
         return 0.1 * self.information**-0.25
 
     @classmethod
-    def of(
-        cls, scan: Slab, weights: NDArray, attenuation: float, rows: float = 1.0
-    ) -> "DataScales":
-        """Measure a row whose rays have these weights, where so many rows see one slice."""
-        geometry, pixel = scan.geometry, scan.pixel_size
+    def of(cls, scan: Row, weights: NDArray, attenuation: float, rows: float = 1.0) -> "DataScales":
+        """Measure a row whose rays have these weights, where ``rows`` rows see one slice."""
+        geometry, pixel = scan.geometry, scan.image.pixel_size
         inside = shadow(scan)
         inside = inside if inside.any() else weights > 0
         # Each ray counts with its path through the object.
-        paths = np.abs(scan.sinogram[inside]).astype(np.float64) + 1e-6 * attenuation * pixel
+        paths = np.abs(scan.values[inside]).astype(np.float64) + 1e-6 * attenuation * pixel
         kappa = float(np.average(np.sqrt(weights[inside]), weights=paths))
         rays_per_pixel = rows * geometry.views_per_point * pixel / geometry.resolution
         width = inside.sum(axis=1).max() * geometry.resolution / pixel

@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, Protocol
 
 from numpy.typing import ArrayLike
 
-from odl_caol._checks import non_negative
+from odl_caol.checking.values import non_negative
 from odl_caol.ct.methods.parameters import (
     EDGE_RULE,
     L0_RULE,

@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 from array_api_compat import array_namespace
 
-from odl_caol._spaces import Element, model_of, weights_of
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Rays
 from odl_caol.ct.methods.bounds import Bounds
 from odl_caol.ct.methods.data_term import DataTerm, FilteredTerm, ViewFilter
 from odl_caol.ct.methods.likelihood import Likelihood, with_variance
@@ -19,6 +18,7 @@ from odl_caol.kernels.arrays import Array, contiguous, double_sum, like
 from odl_caol.kernels.sparse import SparseMap
 from odl_caol.kernels.sweeps import smoothed
 from odl_caol.operators.resampling import interpolation_matrix, overlap_matrix
+from odl_caol.spaces.elements import Element, model_of, weights_of
 
 LEAST_CURVATURE = 2e-3  # of the largest, for projectors that have negative entries
 SURVEYED_VIEWS = 48
@@ -29,14 +29,14 @@ GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 class Problem:
     """``min_{x in bounds} data term + regularizer``, all on the projectors' device.
 
-    The scan is `Slab.stacked`, and its ``likelihood`` gives the data term. With ``is_quick``, a
+    The scan's ``likelihood`` gives the data term. With ``is_quick``, a
     single slice finds its smooth maps on a small grid, and a cone beam from some of its views. They
     do not depend on the ``noise`` that cells share, which only lowers the curvature.
     """
 
     def __init__(
         self,
-        scan: Slab,
+        scan: Rays,
         likelihood: Likelihood,
         projectors: Projectors,
         is_quick: bool = False,
@@ -47,7 +47,8 @@ class Problem:
         self.grid, self.space = projectors.grid, projectors.space
         self._model = model_of(self.space)
         self._is_surveyed = is_quick and self.grid.is_slice
-        self._is_thinned = is_quick and scan.geometry.is_cone and not scan.geometry.is_free
+        self._is_thinned = is_quick and scan.setup.kind == "cone"
+        self._is_resampled = scan.geometry.is_free  # then a few entries of the matrix are negative
         # Multiplies a regularizer's weight, since ODL's sums carry the pixel's area.
         self.per_area = 1 / weights_of(self.space)
         self._subsets: dict[int, list[DataTerm]] = {}
@@ -58,12 +59,12 @@ class Problem:
     @cached_property
     def bounds(self) -> Bounds:
         """The values that the image may take."""
-        return Bounds(self.space, self.scan, self.grid)
+        return Bounds(self.space, self.scan.image, self.grid)
 
     @cached_property
     def data(self) -> Array:
         """The line integrals on the device."""
-        return like(self.scan.sinogram, self._model)
+        return like(self.scan.values, self._model)
 
     @cached_property
     def weights(self) -> Array:
@@ -76,8 +77,7 @@ class Problem:
 
     def _measured(self, first: int, step: int) -> DataTerm:
         rays = (
-            like(one[:, first::step], self._model)
-            for one in (self.scan.sinogram, self.scan.weights)
+            like(one[:, first::step], self._model) for one in (self.scan.values, self.scan.weights)
         )
         return DataTerm(self.projectors.of_views(first, step), *rays)
 
@@ -139,12 +139,14 @@ class Problem:
     def curvature(self) -> Array:
         """The diagonal majorizer of the data term, which the cells' offsets only lower."""
         term = self.plain_term
-        return self._widened(term.smeared(term.weights * term.operator(self.space.one()).data))
+        return self._widened(
+            term.back_projected(term.weights * term.operator(self.space.one()).data)
+        )
 
     def _widened(self, values: Array) -> Array:
-        """A free path's projector has a few negative entries, which cancel where the rays end."""
+        """Return a majorizer that allows for negative entries, which cancel where the rays end."""
         values = values.clip(0)
-        if not self.scan.geometry.is_free:
+        if not self._is_resampled:
             return values
         for axis in range(3):
             beside = smoothed(values, np.array([0.5, 0, 0.5]), axis)
@@ -178,7 +180,9 @@ class Problem:
         """Return EP's spatial factor. A volume has no memory to keep it in."""
         if (kappa := self._kappa) is None:
             term, xp = self._survey, array_namespace(self._model)
-            above, below = (term.smeared(one) for one in (term.weights, xp.ones_like(term.weights)))
+            above, below = (
+                term.back_projected(one) for one in (term.weights, xp.ones_like(term.weights))
+            )
             means = (above * (below > 0) / (below + (below == 0))).clip(0)
             share = math.prod(term.weights.shape) / self.scan.weights.size
             kappa = self._enlarged(xp.sqrt(share * xp.minimum(means, term.weights.max())))
@@ -203,7 +207,7 @@ class Problem:
         term = self._survey
         top = term.weights.max() + (term.weights.max() == 0)
         rays = (term.weights / top) ** 4
-        peak = top * term.smeared(rays).clip(0) ** 0.25
-        rays[...] = term.weights > 0 if self.scan.geometry.is_free else 1
-        values = self._enlarged(peak * term.smeared(rays).clip(0) ** 0.75)
+        peak = top * term.back_projected(rays).clip(0) ** 0.25
+        rays[...] = term.weights > 0 if self._is_resampled else 1
+        values = self._enlarged(peak * term.back_projected(rays).clip(0) ** 0.75)
         return self._widened(values).clip(LEAST_CURVATURE * values.max() + 1e-30)

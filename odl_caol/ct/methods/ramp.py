@@ -8,8 +8,8 @@ import scipy.fft
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.methods.extent import SHADOW_LEVEL
+from odl_caol.ct.geometry.protocol import Geometry
+from odl_caol.ct.methods.shadows import SHADOW_LEVEL
 from odl_caol.ct.methods.windows import WINDOWS
 from odl_caol.kernels.arrays import Array, fft_of, like
 from odl_caol.kernels.sparse import SparseMap
@@ -27,11 +27,11 @@ def _ramp_response(length: int, arc_step: float) -> NDArray:
 
 
 def row_filter(
-    geometry: ScanGeometry, window: str, model: Array
+    geometry: Geometry, window: str, model: Array
 ) -> tuple[Callable[[Array, NDArray], Array], NDArray, float]:
     """Return what filters rows onto a flat detector through the axis, its places and its step."""
     xp, fft, step = array_namespace(model), fft_of(model), geometry.resolution
-    arc_step = step / geometry.source_to_center if geometry.detector == "arc" else 0.0
+    arc_step = step / geometry.source_to_center if geometry.is_arc else 0.0
     margin = max(geometry.cells // 5, math.ceil(2 * abs(geometry.detector_offset)))
     places = (np.arange(-margin, geometry.cells + margin) - (geometry.cells - 1) / 2) * step
     places -= geometry.detector_offset * step

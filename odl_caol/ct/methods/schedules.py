@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 from array_api_compat import array_namespace
 from odl.functionals import Functional
 
-from odl_caol._spaces import Element
-from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.methods.priors import Regularizer
 from odl_caol.ct.methods.problem import Problem
 from odl_caol.ct.methods.subsets import SubsetGradient
@@ -16,6 +15,7 @@ from odl_caol.functionals.smooth import SmoothFunctional, smooth_sum
 from odl_caol.kernels.arrays import Array, like
 from odl_caol.solvers.bpegm import Block, History, bpegm
 from odl_caol.solvers.majorizers import DiagonalMajorizer
+from odl_caol.spaces.elements import Element
 
 StepCallback = Callable[[Element], object]
 # A round has the momentum of so many steps: from rest it would take a round to gather any, and with
@@ -53,7 +53,7 @@ class Stage:
         """How many it takes on most scans."""
         return min(self.steps, 80) if self.settled else self.steps
 
-    def subset_count(self, geometry: ScanGeometry, is_fourier: bool = False) -> int:
+    def subset_count(self, geometry: Geometry, is_fourier: bool = False) -> int:
         """Return how many subsets it takes. The Fourier projector gains nothing from any."""
         count = 1 if is_fourier or not self.views else geometry.views_per_point // self.views
         return min(max(count, 1), MOST_SUBSETS)

@@ -9,19 +9,20 @@ augmented Lagrangian method (Hestenes 1969). The step size is an estimate and no
 """
 
 import math
+from typing import cast
 
 import numpy as np
 from array_api_compat import array_namespace
 
-from odl_caol._spaces import Element, element_of
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Rays
 from odl_caol.ct.geometry.coverage import Coverage
-from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.methods.data_term import DataTerm, Decorrelation, FilteredTerm, ViewFilter
 from odl_caol.ct.methods.problem import Problem
 from odl_caol.kernels.arrays import Array, like
 from odl_caol.solvers.majorizers import largest_eigenvalue
+from odl_caol.spaces.elements import Element, element_of
 
 STEPS_PER_ROUND = 16  # at half as many, the multipliers wind the image up
 LANCZOS_STEPS, DENSE_LANCZOS_STEPS = 5, 3  # the second is for the Fourier projector's dear steps
@@ -32,18 +33,18 @@ RAMP_ENDS = (1 / 200, 1 / 4)  # cycles a pixel
 PRIOR_SHARE, STIFFNESS = 0.8, 1.15
 
 
-def _span(geometry: ScanGeometry) -> float:
+def _span(geometry: Geometry) -> float:
     """Return the angle that the views cover, up to a half turn."""
     return max(float(Coverage.of(geometry.angles, math.pi).shares.sum()), 1e-3)
 
 
-def _ray_length(scan: Slab, longest: float) -> float:
+def _ray_length(scan: Rays, longest: float) -> float:
     """Return the most mm that a ray crosses, as seen from above."""
-    geometry = scan.geometry
-    if not (isinstance(geometry, VectorGeometry) and scan.is_plate):
+    if not scan.setup.is_plate:
         return longest
-    z_grid = scan.whole_z_grid or scan.grid.z_grid
-    return min(longest, (z_grid.top - z_grid.bottom) / math.tan(np.median(abs(geometry.leans))))
+    z_grid = scan.image.whole_z_grid or scan.grid.z_grid
+    lean = np.median(abs(cast(VectorGeometry, scan.geometry).leans))
+    return min(longest, (z_grid.top - z_grid.bottom) / math.tan(lean))
 
 
 class SubsetGradient:
@@ -110,7 +111,7 @@ class SubsetGradient:
             )
         decorrelated, total = self._before.anew(scores), 0
         for index, subset in enumerate(self._subsets):
-            total += subset.smeared(self._roots[index] * decorrelated(index, scores.pop(0)))
+            total += subset.back_projected(self._roots[index] * decorrelated(index, scores.pop(0)))
         return total
 
     def _change(self, index: int, x: Element) -> Array:
@@ -118,7 +119,9 @@ class SubsetGradient:
         subset, roots = self._subsets[index], self._roots[index]
         scores = roots * subset.operator(element_of(x.space, x.data - self._anchor)).data
         scores = self._after(index, self._filter(self._before(index, scores)))
-        return subset.smeared(roots * scores * (self._problem.scan.geometry.views / roots.shape[1]))
+        return subset.back_projected(
+            roots * scores * (self._problem.scan.geometry.views / roots.shape[1])
+        )
 
     def __call__(self, x: Element) -> Element:
         step, self._calls = self._calls % self.round_steps, self._calls + 1

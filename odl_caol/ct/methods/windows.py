@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Measured
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.kernels.runtime import thread_map
 
@@ -52,9 +52,9 @@ def _best_cutoff(
     return float(CUTOFFS[((blur + grain) @ frequencies).argmin()])
 
 
-def best_cutoffs(scan: Slab, passes: int = 1) -> NDArray:
+def best_cutoffs(scan: Measured, passes: int = 1) -> NDArray:
     """Return a cutoff of Hann's window for each row, of a scan that is one of so many passes."""
-    geometry, rows = scan.geometry, scan.stacked().sinogram
+    geometry, rows = scan.geometry, scan.values.reshape(-1, *scan.values.shape[-2:])
     span = max(Coverage.of(geometry.angles, math.pi).shares.sum(), math.pi / geometry.cells)
     frequencies = np.arange(geometry.cells) / (2 * geometry.cells)
     gains = WINDOWS["hann"](2 * frequencies / CUTOFFS[:, None])
@@ -64,7 +64,7 @@ def best_cutoffs(scan: Slab, passes: int = 1) -> NDArray:
         passes * geometry.views_per_point / span,
         onset,
         gains,
-        scan.pixel_size / geometry.resolution,
+        scan.image.pixel_size / geometry.resolution,
     )
     step = math.ceil(geometry.views / SAMPLED_VIEWS)
     return np.array(thread_map(lambda row: _best_cutoff(row[::step], *shared), rows))

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Row
 from odl_caol.kernels.arrays import median
 
 FEWEST_CELLS, STANDARD_ERRORS = 4, 4.0
@@ -65,7 +65,7 @@ def _plateau(
     )
 
 
-def _end_variances(scan: Slab, way: int) -> NDArray:
+def _end_variances(scan: Row, way: int) -> NDArray:
     """Return the variance of a ray at one end of each view, with what is left of stripes."""
     rim = np.s_[: max(2 * FEWEST_CELLS, scan.geometry.cells // 25)]
     noise = 1 / np.maximum(median(scan.weights[:, ::way][:, rim], 1), 1e-30)
@@ -85,9 +85,9 @@ class Air:
     ends_agree: bool  # whether they mostly read the same
 
     @classmethod
-    def of(cls, scan: Slab) -> "Air | None":
+    def of(cls, scan: Row) -> "Air | None":
         """Return what the ends of one slice's views show, or None if too few of them see air."""
-        sinogram, count = scan.sinogram, scan.geometry.cells
+        sinogram, count = scan.values, scan.geometry.cells
         inner = sinogram[:, _odd_cells(count) : count - _odd_cells(count)]
         smooth = scipy.ndimage.uniform_filter1d(inner, max(3, count // 50))
         lowest = smooth.min(axis=1)
@@ -95,7 +95,7 @@ class Air:
         value_range = max(value_range, scan.panel.value_range if scan.panel else 0)
         if not value_range > 0 or count < 4 * FEWEST_CELLS:
             return None
-        lowest = lowest if scan.nonnegative else lowest + np.inf
+        lowest = lowest if scan.image.nonnegative else lowest + np.inf
         ends = [
             _plateau(sinogram[:, ::way], _end_variances(scan, way), value_range, lowest)
             for way in (1, -1)
@@ -142,7 +142,7 @@ class Air:
         """The typical level."""
         return float(np.nanmedian(self.levels))
 
-    def drift(self, scan: Slab) -> NDArray:
+    def drift(self, scan: Row) -> NDArray:
         """Return how far each view is off the typical level, with the noise taken out."""
         seen = np.isfinite(self.levels)
         values, noise = self.levels[seen] - self.level, float(self.variances[seen].mean())
@@ -155,7 +155,7 @@ class Air:
         kept = np.where(flicker**2 > 16 * self.variances[seen], 1.0, share)
         drift = np.interp(np.arange(len(seen)), np.flatnonzero(seen), slow + kept * flicker)
         # A drift moves whole views. Something that passes through a view's end does not.
-        means = np.mean(scan.sinogram[seen], axis=1)
+        means = np.mean(scan.values[seen], axis=1)
         follows = np.std(means - drift[seen]) < np.std(means) or np.std(
             np.diff(means - drift[seen])
         ) < 0.7 * np.std(np.diff(means))
@@ -178,31 +178,34 @@ def _contrasts(sinogram: NDArray, drift: NDArray, angles: NDArray) -> NDArray:
     return 1 + change * (abs(slope) > 10 * error and 0.01 < np.abs(change).max() < 0.5)
 
 
-def rims_read_zero(scan: Slab) -> bool:
+def rims_read_zero(scan: Row) -> bool:
     """Return whether the rays at both ends of a slice's views are those of a clean scan.
 
     Their means are then zero, no cell between them reads less, and they share no change from view
     to view. Unlike a plateau they are not chosen by their values, so a faint object does no harm.
     """
     skipped, views = _odd_cells(scan.geometry.cells), scan.geometry.views
-    rims = np.array([scan.sinogram[:, ::way][:, skipped : skipped + 2] for way in (1, -1)], float)
+    rims = np.array([scan.values[:, ::way][:, skipped : skipped + 2] for way in (1, -1)], float)
     ends = rims.mean(axis=2)
     means, spreads = ends.mean(axis=1), ends.std(axis=1)
     limit = STANDARD_ERRORS / np.sqrt(views)
     # The logarithm of a count is biased by half its variance.
     excess = means - means.clip(0, rims.var(axis=(1, 2)) / 2)
     shared = np.mean(np.prod(ends - means[:, None], axis=0))
-    inner = scan.sinogram[:, skipped : scan.geometry.cells - skipped]
+    inner = scan.values[:, skipped : scan.geometry.cells - skipped]
     has_dip = (inner.mean(axis=0) < -limit * inner.std(axis=0)).any()
     is_level = (abs(excess) <= limit * spreads).all() and shared <= limit * spreads.prod()
     return bool(is_level and not has_dip)
 
 
-def level_air(scan: Slab) -> Slab:
-    """Subtract the air's level, its drift from view to view, and its rise across the detector."""
+def level_air(scan: Row, is_levelled: bool = False) -> Row:
+    """Subtract the air's level, its drift from view to view, and its rise across the detector.
+
+    If an estimated flat field has been removed, so that the row ``is_levelled``, only the drift.
+    """
     if rims_read_zero(scan) or (air := Air.of(scan)) is None:
         return scan
-    if scan.is_levelled:  # all rays through air have told more than the views' ends can
+    if is_levelled:  # all rays through air have told more than the views' ends can
         air = replace(air, levels=air.levels - air.level, rise=0.0, margins=(0, 0))
     value_range, seen, count = scan.value_range, np.isfinite(air.levels), scan.geometry.cells
     noise = float(np.median(air.variances[seen]))
@@ -216,7 +219,7 @@ def level_air(scan: Slab) -> Slab:
     if not parts:
         return scan
     levels = air.level + drift[:, None] + air.rise * np.linspace(-0.5, 0.5, count)
-    sinogram = (scan.sinogram - levels * np.any(scan.weights, axis=1, keepdims=True)).astype(
+    sinogram = (scan.values - levels * np.any(scan.weights, axis=1, keepdims=True)).astype(
         np.float32
     )
     # There, a cell's own level is known: cameras are often darker or brighter at their edges.
@@ -226,14 +229,14 @@ def level_air(scan: Slab) -> Slab:
     if drift.any() and air.surrounds and scan.weights.any(axis=1).all():
         sinogram /= _contrasts(sinogram, drift, scan.geometry.angles)[:, None]
     message = f"air {', and '.join(parts)}; this is subtracted"
-    return scan.with_finding("air", message, sinogram=sinogram)
+    return scan.with_finding("air", message, values=sinogram)
 
 
-def with_air_at_zero(scan: Slab) -> Slab:
+def with_air_at_zero(scan: Row) -> Row:
     """Find the air level of a slice that came without one."""
     if (air := Air.of(scan)) is not None:
-        return scan.changed(sinogram=scan.sinogram - np.float32(air.level))
-    smooth = scipy.ndimage.uniform_filter1d(scan.sinogram, 9)
+        return replace(scan, values=scan.values - np.float32(air.level))
+    smooth = scipy.ndimage.uniform_filter1d(scan.values, 9)
     low, middle = np.quantile(smooth[scan.weights > 0], [0.01, 0.5])
     # An object that hides all air goes on rising from both ends of its views.
     profile, tenth = smooth.mean(axis=0), scan.geometry.cells // 10
@@ -243,6 +246,6 @@ def with_air_at_zero(scan: Slab) -> Slab:
         or (middle - low) ** 2 * np.median(scan.weights) < 4
     ):
         level = min(middle, *np.median(smooth[:, [0, -1]], axis=0))
-        return scan.changed(sinogram=scan.sinogram - np.float32(level))
+        return replace(scan, values=scan.values - np.float32(level))
     message = 'photons = "auto" finds no rays that miss the object, so its values are too low'
-    return scan.with_finding("no air", message, sinogram=scan.sinogram - np.float32(low))
+    return scan.with_finding("no air", message, values=scan.values - np.float32(low))

@@ -14,12 +14,11 @@ import scipy.ndimage
 import scipy.optimize
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.findings import Finding, warn_of
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Row
+from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.geometry.coverage import Coverage
-from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.geometry.protocol import TURN, Geometry
 from odl_caol.ct.preprocess.air import Air, level_air
-from odl_caol.ct.preprocess.binning import binned
 
 SAMPLE_SLICES = 7
 MOST_VIEWS, COARSE_VIEWS, COARSE_CELLS = 120, 24, 160
@@ -48,18 +47,12 @@ def _mirror(offset: float, cells: int) -> tuple[NDArray, NDArray]:
 
 
 def _opposites(
-    sinogram: NDArray, geometry: ScanGeometry, most: int, offset: float
+    sinogram: NDArray, geometry: Geometry, most: int, offset: float
 ) -> tuple[NDArray, NDArray]:
     seen, mirrored = _mirror(offset, geometry.cells)
-    ratio = (
-        (seen - (geometry.cells - 1) / 2 - offset)
-        * geometry.detector_pitch
-        / geometry.source_to_detector
+    fan = geometry.fan_angles_at(
+        (seen - (geometry.cells - 1) / 2 - offset) * geometry.detector_pitch
     )
-    fan = {
-        "parallel": 0 * seen,
-        "arc": ratio,
-    }.get(geometry.detector, np.arctan(ratio))
     angles = np.append(geometry.angles, geometry.angles[0] + TURN)
     gaps = np.diff(angles)
     has_views = gaps <= 2.5 * np.quantile(gaps, 0.9)
@@ -106,10 +99,10 @@ def _seam(sinogram: NDArray, places: NDArray, radius: float) -> Pairs:
     return pairs
 
 
-def _pairs(scan: Slab, most: int) -> tuple[Pairs, bool] | None:
+def _pairs(scan: Row, most: int) -> tuple[Pairs, bool] | None:
     """Return the rays to match, and whether they come from all round; None if there are none."""
     geometry = scan.geometry
-    sinogram, turn = scan.sinogram.astype(np.float64), Coverage.of(geometry.angles, TURN)
+    sinogram, turn = scan.values.astype(np.float64), Coverage.of(geometry.angles, TURN)
     if turn.complete:  # then fine detail that all views share is stripes, or is symmetric anyway
         shared = sinogram.mean(axis=0)
         sinogram -= shared - scipy.ndimage.gaussian_filter1d(shared, 3 * SMOOTHING, mode="nearest")
@@ -155,10 +148,10 @@ def _refined(pairs: Pairs, start: float, reach: float, cells: int) -> Estimate:
     return Estimate(float(found.x), error, float(found.fun))
 
 
-def _by_matching(scan: Slab) -> Estimate | None:
+def _by_matching(scan: Row) -> Estimate | None:
     cells = scan.geometry.cells
     factor = math.ceil(cells / COARSE_CELLS)
-    coarse, fine = _pairs(binned(scan, factor), COARSE_VIEWS), _pairs(scan, MOST_VIEWS)
+    coarse, fine = _pairs(scan.binned(factor), COARSE_VIEWS), _pairs(scan, MOST_VIEWS)
     if coarse is None or fine is None:
         return None
     # Less than a whole turn needs the axis well inside the detector.
@@ -174,7 +167,7 @@ def _by_matching(scan: Slab) -> Estimate | None:
     if np.argmin(scores) in (0, len(trials) - 1):
         return replace(found, mismatch=1.0)
     if fine[1]:  # what changes from view to view holds no stripes, not even wide ones
-        moving = _pairs(scan.changed(sinogram=scan.sinogram - scan.sinogram.mean(0)), MOST_VIEWS)
+        moving = _pairs(replace(scan, values=scan.values - scan.values.mean(0)), MOST_VIEWS)
         other = _refined((moving or fine)[0], found.offset, 4.0, cells)
         differs = abs(other.offset - found.offset) > 3 * other.error
         if differs and other.mismatch < DOUBTFUL_MISMATCH and other.error < DOUBTFUL_ERROR / 2:
@@ -182,12 +175,12 @@ def _by_matching(scan: Slab) -> Estimate | None:
     return found
 
 
-def _by_moments(scan: Slab) -> Estimate | None:
+def _by_moments(scan: Row) -> Estimate | None:
     """Fit the sinusoid that the centre of mass follows. That needs air on both sides throughout."""
     air, geometry = Air.of(scan), scan.geometry
     if air is None or not air.surrounds or geometry.views < 6:
         return None
-    mass = level_air(scan).sinogram.astype(np.float64)
+    mass = level_air(scan).values.astype(np.float64)
     mass *= scipy.ndimage.maximum_filter1d(
         scipy.ndimage.uniform_filter1d(mass, 5) > 0.03 * scan.value_range, 9
     )
@@ -208,9 +201,9 @@ def _by_moments(scan: Slab) -> Estimate | None:
     return Estimate(float(solver[0] @ centres), math.hypot(error, 0.05, fan), 0.0)
 
 
-def estimate_centre(scan: Slab) -> Estimate | None:
-    """Return the centre of one slice, as `Slab.in_order` counts its cells, or None."""
-    scan = Slab.with_offset(scan, 0.0).in_order()
+def estimate_centre(scan: Row) -> Estimate | None:
+    """Return the centre of one slice, as `Row.in_order` counts its cells, or None."""
+    scan = scan.centred_at(0.0).in_order()
     measured = scan.weights.any(axis=1)
     if measured.sum() < 3 or scan.geometry.cells < 16 or not scan.value_range > 0:
         return None
@@ -249,9 +242,10 @@ def _line(rows: NDArray, estimates: list[Estimate]) -> tuple[float, float, float
     return level - slope * middle, slope, math.sqrt(scatter / trust.sum())
 
 
-def centred(header: Slab, sample: Slab, rows: NDArray, count: int) -> Slab:
-    """Return the header with the centre that these ``rows`` of ``count`` show, and its lean."""
-    estimates = [estimate_centre(one) for one in Slab.with_offset(sample, 0.0).slices()]
+def centred(setup: Setup, sample: list[Row]) -> Setup:
+    """Return the ``setup`` with the centre and the tilt that its `sample_rows` show."""
+    rows, count = sample_rows(setup.rows), setup.rows
+    estimates = list(map(estimate_centre, sample))
     good = [index for index, one in enumerate(estimates) if one and one.mismatch < WORST_MISMATCH]
     if not any(estimates):
         raise ValueError(
@@ -266,13 +260,13 @@ def centred(header: Slab, sample: Slab, rows: NDArray, count: int) -> Slab:
     found = [one for index, one in enumerate(estimates) if one and index in good]
     offset, tilt, error = _line(rows[good] - (count - 1) / 2, found)
     sign, mismatch = (
-        -1 if header.geometry.detector_reversed else 1,
+        -1 if setup.geometry.detector_reversed else 1,
         min(one.mismatch for one in found),
     )
-    header = Slab.with_offset(header, round(sign * offset, 3)).changed(axis_tilt=sign * tilt)
+    setup = setup.centred_at(round(sign * offset, 3)).with_pose(axis_tilt=sign * tilt)
     if tilt:
         lean = f"the axis leans by {sign * tilt * (count - 1):.3g} cells across the slices"
-        header = header.with_finding("tilt", f"{lean}; each slice gets its own centre")
+        setup = setup.with_finding("tilt", f"{lean}; each slice gets its own centre")
     if error > DOUBTFUL_ERROR or mismatch > DOUBTFUL_MISMATCH:
         doubt = (
             f"by about {error:.1f} cells"
@@ -280,35 +274,11 @@ def centred(header: Slab, sample: Slab, rows: NDArray, count: int) -> Slab:
             else "since opposite rays agree poorly"
         )
         message = f"the centre of rotation, {sign * offset:.2f} cells, is uncertain {doubt}"
-        header = header.with_finding("centre", f"{message}. Check it in an image by FBP.")
-    return header
+        setup = setup.with_finding("centre", f"{message}. Check it in an image by FBP.")
+    return setup
 
 
 def sample_rows(count: int) -> NDArray:
     """Return the indices of slices spread over a stack."""
     parts = min(count, SAMPLE_SLICES)
     return ((np.arange(parts) + 0.5) * count / parts).astype(int)
-
-
-def sample_of(scan: Slab) -> tuple[Slab, NDArray, int]:
-    """Return a sample of a scan's slices, their indices, and the number of all."""
-    rows = sample_rows(scan.slice_count)
-    if not scan.is_stack:
-        return scan, rows, 1
-    return (
-        scan.changed(sinogram=scan.sinogram[rows], weights=scan.weights[rows]),
-        rows,
-        scan.slice_count,
-    )
-
-
-def find_detector_offset(scan: Slab) -> float:
-    """Return the ``detector_offset`` that fits the data; for a stack, at its middle.
-
-    It warns if it is unsure, and raises an error if no centre fits. To follow an axis that leans
-    across a stack, use ``scan.with_offset("auto")``.
-    """
-    found = centred(scan.changed(findings=()), *sample_of(scan))
-    lean = Finding("tilt", 'the axis leans across the stack: use scan.with_offset("auto")')
-    warn_of(lean if finding.kind == "tilt" else finding for finding in found.findings)
-    return found.geometry.detector_offset

@@ -1,13 +1,13 @@
 """The corrections that a slice gets before it is reconstructed, in their order."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import scipy.ndimage
 from numpy.polynomial import Polynomial
 
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Measured, Row
 from odl_caol.ct.geometry.coverage import Coverage, measured_share, thin_axis
 from odl_caol.ct.preprocess.air import level_air
 from odl_caol.ct.preprocess.outliers import drop_empty_views, drop_outliers, drop_repeated_views
@@ -69,7 +69,7 @@ class Corrections:
         return cls(**{field.name: value for field in fields(cls)})
 
 
-def is_large_enough(scan: Slab) -> bool:
+def is_large_enough(scan: Measured) -> bool:
     """Return whether a slice has the views and cells that it takes to judge it."""
     return (
         scan.geometry.views >= FEWEST_VIEWS
@@ -78,25 +78,23 @@ def is_large_enough(scan: Slab) -> bool:
     )
 
 
-def _linearized(scan: Slab) -> Slab:
-    curve = Polynomial([0, *scan.beam_hardening])
-    slopes = curve.deriv()(scan.sinogram.clip(0))
+def _linearized(scan: Row, coefficients: tuple[float, ...]) -> Row:
+    curve = Polynomial([0, *coefficients])
+    slopes = curve.deriv()(scan.values.clip(0))
     if slopes[scan.weights > 0].min() <= 0:
         raise ValueError(
-            f"beam_hardening = {list(scan.beam_hardening)} must rise over the line integrals, "
-            f"which reach {scan.sinogram.max():.3g}. It begins with p's factor: [1, 0.05]."
+            f"beam_hardening = {list(coefficients)} must rise over the line integrals, "
+            f"which reach {scan.values.max():.3g}. It begins with p's factor: [1, 0.05]."
         )
-    sinogram = np.where(scan.sinogram > 0, curve(scan.sinogram), slopes * scan.sinogram)
+    sinogram = np.where(scan.values > 0, curve(scan.values), slopes * scan.values)
     weights = scan.weights / np.maximum(slopes, 1e-6) ** 2
-    return scan.changed(
-        sinogram=sinogram.astype("f4"), weights=weights.astype("f4"), beam_hardening=()
-    )
+    return replace(scan, values=sinogram.astype("f4"), weights=weights.astype("f4"))
 
 
-def _note_negative_values(scan: Slab) -> Slab:
-    smooth = scipy.ndimage.uniform_filter1d(scan.sinogram, 5)
+def _note_negative_values(scan: Row) -> Row:
+    smooth = scipy.ndimage.uniform_filter1d(scan.values, 5)
     share = np.mean((smooth < -0.05 * scan.value_range) & (smooth**2 * scan.weights > 5))
-    if share < NOTABLE_SHARE or not scan.nonnegative or scan.phase:
+    if share < NOTABLE_SHARE or not scan.image.nonnegative or scan.setup.physics.phase:
         return scan
     return scan.with_finding(
         "negative",
@@ -105,16 +103,16 @@ def _note_negative_values(scan: Slab) -> Slab:
     )
 
 
-def _unmeasured_share(scan: Slab) -> float:
+def _unmeasured_share(scan: Row) -> float:
     """Return the share of the lines, out to the object's radius, that no view has."""
-    views = abs(scan.sinogram[:: -(-scan.geometry.views // FEWEST_CELLS)])
+    views = abs(scan.values[:: -(-scan.geometry.views // FEWEST_CELLS)])
     profile = scipy.ndimage.median_filter(np.quantile(views, 0.9, axis=0), 9, mode="mirror")
     is_inside = profile > 3 * NOTABLE_SHARE * scan.value_range
     radius = abs(scan.geometry.ray_distances[is_inside]).max(initial=0)
     return 1 - measured_share(scan.geometry, radius) if radius else 0.0
 
 
-def _note_coverage(scan: Slab) -> Slab:
+def _note_coverage(scan: Row) -> Row:
     geometry, span = scan.geometry, Coverage.of(scan.geometry.angles, math.pi).shares.sum()
     if span < NARROWEST_SPAN:
         message = f"the views cover only {math.degrees(span):.3g} degrees, so the image is smeared"
@@ -124,16 +122,16 @@ def _note_coverage(scan: Slab) -> Slab:
         scan = scan.with_finding(
             "unmeasured", f"{message} them are a guess. Do the angles span enough?"
         )
-    ends = np.minimum(scan.sinogram[:, :3].mean(axis=1), scan.sinogram[:, -3:].mean(axis=1))
-    middle = median(scan.sinogram[:, :: max(1, geometry.cells // 64)], 1)
+    ends = np.minimum(scan.values[:, :3].mean(axis=1), scan.values[:, -3:].mean(axis=1))
+    middle = median(scan.values[:, :: max(1, geometry.cells // 64)], 1)
     is_wide = (ends > WIDE_OBJECT * middle) & (ends**2 * scan.weights[:, 1] > 100)
-    if is_wide.mean() > 0.7 and thin_axis(geometry, scan.image_shape) is None:
+    if is_wide.mean() > 0.7 and thin_axis(geometry, scan.image.shape) is None:
         message = "the object is far wider than the scanned field, so values may be off by a smooth"
         scan = scan.with_finding("wide", f"{message} function, most of all near the field's rim")
     return scan
 
 
-def can_have_rings(scan: Slab) -> bool:
+def can_have_rings(scan: Row) -> bool:
     """Return whether a slice has the views and cells that it takes to tell rings from an object."""
     return (
         is_large_enough(scan)
@@ -141,20 +139,22 @@ def can_have_rings(scan: Slab) -> bool:
     )
 
 
-def corrected(scan: Slab, wanted: Corrections, for_fbp: bool = False) -> Slab:
-    """Return one slice, `Slab.in_order`, without its defects and with a finding for each."""
+def corrected(
+    scan: Row, wanted: Corrections, for_fbp: bool = False, is_levelled: bool = False
+) -> Row:
+    """Return one slice, in order, without its defects and with a finding for each."""
     scan = scan.in_order()
     if not scan.weights.any():
         return scan
-    # A row of a free path is no 2-D scan, and a plate passes for air.
+    # A row of an arbitrary trajectory is no 2-D scan, and a plate passes for air.
     is_slice = not scan.geometry.is_free
-    has_air = not scan.geometry.is_leaning and thin_axis(scan.geometry, scan.image_shape) is None
+    has_air = not scan.geometry.is_leaning and thin_axis(scan.geometry, scan.image.shape) is None
     if is_large_enough(scan):
         if wanted.weights:
             scan = check_weights(scan)
         if wanted.outliers and is_slice:
             scan = drop_repeated_views(scan)
-        if wanted.outliers and is_slice and scan.nonnegative:  # or a view's parts may cancel
+        if wanted.outliers and is_slice and scan.image.nonnegative:  # or a view's parts may cancel
             scan = drop_empty_views(scan)
         if wanted.rings and can_have_rings(scan):
             scan = remove_stripes(scan, is_final=for_fbp)
@@ -164,9 +164,10 @@ def corrected(scan: Slab, wanted: Corrections, for_fbp: bool = False) -> Slab:
         if wanted.outliers and is_slice:
             scan = drop_outliers(scan)
         if wanted.air and has_air:
-            scan = level_air(scan)
+            scan = level_air(scan, is_levelled)
         if wanted.checks:
             scan = _note_negative_values(scan)
     if wanted.checks and is_slice and scan.geometry.cells >= FEWEST_CELLS:
         scan = _note_coverage(scan)
-    return _linearized(scan) if scan.beam_hardening not in ((), "auto") else scan
+    curve = scan.setup.physics.beam_hardening
+    return _linearized(scan, curve) if curve and curve != "auto" else scan

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from odl_caol._checks import floating
+from odl_caol.checking.values import floating
 from odl_caol.ct.data.source import Field, Source
 from odl_caol.ct.preprocess.mistakes import check_counts, check_line_integrals
 from odl_caol.ct.preprocess.noise import COUNT_FLOOR, poisson_gaussian_weights
@@ -86,32 +86,40 @@ def _saturated(values: NDArray) -> NDArray:
     return shares * bool(bends.size and np.quantile(bends, 0.25) > 0.5 * top**0.5)
 
 
-def counts_and_air(source: Source) -> tuple[NDArray, float | NDArray, NDArray]:
-    """Read counts. Return them and the air level, each less the dark field, and `_saturated`."""
+def counts_and_air(source: Source) -> tuple[NDArray, float | NDArray]:
+    """Read counts. Return them and the air level, each less the dark field."""
     counts = single("the counts", np.asarray(source.values))
     dark = 0 if source.dark is None else _field("dark", source.dark, counts.shape)
-    saturated = _saturated(counts)
     counts -= dark
     if source.photons == "auto":
         bright = np.quantile(np.nan_to_num(counts, posinf=0), 0.9, axis=(-2, -1), keepdims=True)
-        return counts, bright.astype(np.float32), saturated
+        return counts, bright.astype(np.float32)
     if source.photons is not None:
-        return counts, source.photons, saturated
-    return counts, _flat(source, counts.shape) - dark, saturated
+        return counts, source.photons
+    return counts, _flat(source, counts.shape) - dark
 
 
-def read(source: Source, check: bool = False) -> Readings:
-    """Read a source, whatever kind of values it has; ``check`` that they are of that kind."""
+def _line_integrals(source: Source) -> NDArray:
+    return floating("the array", np.asarray(source.values), real=True) * source.scale
+
+
+def check(source: Source) -> None:
+    """Refuse a ``source`` whose values are clearly not of its kind."""
+    if source.kind == "counts":
+        check_counts(*counts_and_air(source))
+    else:
+        check_line_integrals(_line_integrals(source))
+
+
+def read(source: Source) -> Readings:
+    """Read a ``source``, whatever kind of values it has."""
     weights = None if source.weights is None else single("weights", np.asarray(source.weights))
     if source.kind == "counts":
-        counts, air, saturated = counts_and_air(source)
-        if check:
-            check_counts(counts, air)
+        counts, air = counts_and_air(source)
+        saturated = _saturated(single("the counts", np.asarray(source.values)))
         readings = from_counts(counts, air, source.electronic_noise, weights)
         return replace(readings, find_air=source.photons == "auto", saturated=saturated)
-    values = floating("the array", np.asarray(source.values), real=True) * source.scale
-    if check:
-        check_line_integrals(values)
+    values = _line_integrals(source)
     if isinstance(source.photons, float) and weights is None:
         with np.errstate(over="ignore", invalid="ignore"):
             counts = source.photons * np.exp(-values)

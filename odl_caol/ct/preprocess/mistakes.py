@@ -8,7 +8,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.findings import ScanWarning
-from odl_caol.ct.geometry.scanner import TURN
+from odl_caol.ct.geometry.protocol import TURN
 
 # No detector sees through exp(-30), so larger values are no dimensionless line integrals.
 LARGEST_LINE_INTEGRAL = 30

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, positive
+from odl_caol.checking.values import finite, positive
 
 COUNT_FLOOR = 0.1
 DIFFERENCE_ORDER = 4

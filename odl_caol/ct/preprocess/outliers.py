@@ -7,7 +7,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.findings import listed
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Row
 from odl_caol.ct.preprocess.defects import fill_in
 from odl_caol.kernels.arrays import median
 
@@ -19,10 +19,10 @@ END_VARIANCE = 3.0  # a factor, where a flank is continued from a view's last, n
 TRACE_SHARE = 0.5  # of the views, in which a wire or a pore must show
 
 
-def _spikes(scan: Slab, value_range: float) -> tuple[NDArray, NDArray]:
+def _spikes(scan: Row, value_range: float) -> tuple[NDArray, NDArray]:
     """Return how far rays stand out of their views, as a value and in units of the detail there."""
     pad = WIDEST + FLANK
-    sinogram = np.pad(scan.sinogram, [(0, 0), (pad, pad)], mode="edge")
+    sinogram = np.pad(scan.values, [(0, 0), (pad, pad)], mode="edge")
     # Beyond its ends a view goes on along its slope, whatever its last cell reads.
     for ends in (sinogram, sinogram[:, ::-1]):
         slope = median(np.diff(ends[:, pad : pad + 4]), 1)[:, None]
@@ -63,21 +63,19 @@ def _spikes(scan: Slab, value_range: float) -> tuple[NDArray, NDArray]:
     return sizes, ratios
 
 
-def _cells_of(points: NDArray, scan: Slab, views: NDArray) -> NDArray:
+def _cells_of(points: NDArray, scan: Row, views: NDArray) -> NDArray:
     """Return where points, as complex numbers, lie on the detector in some views."""
     geometry = scan.geometry
     turned = points[..., None] * np.exp(-1j * geometry.angles[views])
     places = turned.real
-    if geometry.detector != "parallel":
+    if geometry.has_source:
         ratio = turned.real / np.maximum(geometry.source_to_center + turned.imag, 1e-9)
-        places = geometry.source_to_detector * (
-            np.arctan(ratio) if geometry.detector == "arc" else ratio
-        )
+        places = geometry.source_to_detector * (np.arctan(ratio) if geometry.is_arc else ratio)
     return places / geometry.detector_pitch + (geometry.cells - 1) / 2 + geometry.detector_offset
 
 
 def _is_on_a_trace(
-    scan: Slab, view: int, cell: int, size: float, peaks: NDArray, views: NDArray
+    scan: Row, view: int, cell: int, size: float, peaks: NDArray, views: NDArray
 ) -> NDArray | None:
     """Return the point on a ray that stands out in most other views too, as a wire does."""
     geometry = scan.geometry
@@ -89,11 +87,11 @@ def _is_on_a_trace(
     return points[shares.argmax()] if shares.max() > TRACE_SHARE else None
 
 
-def _without_traces(scan: Slab, suspects: NDArray, sizes: NDArray) -> NDArray:
+def _without_traces(scan: Row, suspects: NDArray, sizes: NDArray) -> NDArray:
     """Clear the suspects that belong to something thin in the object."""
     suspects, everywhere = suspects.copy(), np.arange(len(sizes))
     views = everywhere[:: math.ceil(len(sizes) / 24)]
-    sample = scan.sinogram[views]
+    sample = scan.values[views]
     detail = scipy.ndimage.correlate1d(sample, [-0.5, 0, 0, 1, 0, 0, -0.5], mode="nearest")
     detail *= detail**2 * scan.weights[views] > 6
     peaks = {sign: scipy.ndimage.maximum_filter1d(sign * detail, 3) for sign in (1, -1)}
@@ -108,17 +106,17 @@ def _without_traces(scan: Slab, suspects: NDArray, sizes: NDArray) -> NDArray:
     return suspects
 
 
-def _without(scan: Slab, rays: NDArray, kind: str, message: str) -> Slab:
-    sinogram, weights = scan.sinogram.copy(), scan.weights * ~rays
+def _without(scan: Row, rays: NDArray, kind: str, message: str) -> Row:
+    sinogram, weights = scan.values.copy(), scan.weights * ~rays
     fill_in(sinogram, weights > 0)
     if (is_measured := weights.any(axis=1)).any():  # FBP and the start use the lost views too
         angles = scan.geometry.angles
         nearest = np.abs(angles[~is_measured, None] - angles[is_measured]).argmin(axis=1)
         sinogram[~is_measured] = sinogram[is_measured][nearest]
-    return scan.with_finding(kind, message, sinogram=sinogram, weights=weights)
+    return scan.with_finding(kind, message, values=sinogram, weights=weights)
 
 
-def drop_outliers(scan: Slab) -> Slab:
+def drop_outliers(scan: Row) -> Row:
     """Take the weight from rays that stand out of their view, and of the other views' traces."""
     sizes, ratios = _spikes(scan, scan.value_range)
     if not (suspects := ratios > ABOVE_DETAIL).any():
@@ -129,20 +127,18 @@ def drop_outliers(scan: Slab) -> Slab:
     suspects |= failing & (ratios > 1)
     if not suspects.any():
         return scan
-    cells = scan.cell_numbers(np.flatnonzero(failing))
+    cells = scan.setup.cell_numbers(np.flatnonzero(failing))
     where = f", often in the cells {listed(cells)}," if cells else ""
     return _without(
         scan, suspects, "outliers", f"{suspects.sum()} outlying rays{where} get no weight"
     )
 
 
-def drop_empty_views(scan: Slab) -> Slab:
+def drop_empty_views(scan: Row) -> Row:
     """Take the weight from views that show nothing, as flat fields among the projections do."""
     width = max(1, scan.geometry.cells // 32)
     cells = scan.geometry.cells // width * width
-    contrast = (
-        scan.sinogram[:, :cells].reshape(len(scan.sinogram), -1, width).mean(axis=2).std(axis=1)
-    )
+    contrast = scan.values[:, :cells].reshape(len(scan.values), -1, width).mean(axis=2).std(axis=1)
     measured = scan.weights.any(axis=1)
     # A plate seen face on shows little too, but no less than in the views next to it.
     around = scipy.ndimage.median_filter(contrast, 15, mode="mirror")
@@ -157,9 +153,9 @@ def drop_empty_views(scan: Slab) -> Slab:
     return _without(scan, empty[:, None], "empty views", message)
 
 
-def drop_repeated_views(scan: Slab) -> Slab:
+def drop_repeated_views(scan: Row) -> Row:
     """Take the weight from neighbouring views that are the very same, as from a stalled camera."""
-    sinogram, repeated = scan.sinogram, np.zeros(scan.geometry.views, bool)
+    sinogram, repeated = scan.values, np.zeros(scan.geometry.views, bool)
     is_same = (sinogram[1:] == sinogram[:-1]).all(axis=1) & scan.weights[1:].any(axis=1)
     for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(is_same)[0]):
         # Without noise, a symmetric object has equal views too, and so are those around them.

@@ -10,7 +10,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.findings import listed
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Row
 from odl_caol.ct.preprocess.steps import SMALLEST_STRIPE, Steps, bound_a_band
 from odl_caol.ct.preprocess.stripes import mirrored
 
@@ -20,12 +20,12 @@ LEAN = 0.01  # rows a cell, by which a plate may rise on a panel that is not qui
 LEFT_OVER = 0.1  # of a spot's offset, which the reconstruction may still correct
 
 
-def _across(values: NDArray, rows: list[Slab]) -> NDArray:
+def _across(values: NDArray, rows: list[Row]) -> NDArray:
     """Return ``(cells, rows)`` the values at the mirrored cells, and 0 where there are none."""
     return np.array([mirrored(*pair) for pair in zip(values.T, rows, strict=False)]).T
 
 
-def _is_alone(steps: NDArray, rows: list[Slab]) -> NDArray:
+def _is_alone(steps: NDArray, rows: list[Row]) -> NDArray:
     """Return the steps that have a mirrored cell, with no like step near it."""
     size = 1, 3 + 2 * round(LEAN * len(steps))
     up, down = (_across(scipy.ndimage.maximum_filter(way * steps, size), rows) for way in (1, -1))
@@ -33,10 +33,10 @@ def _is_alone(steps: NDArray, rows: list[Slab]) -> NDArray:
     return has_mirror & (np.where(steps > 0, up, down) < 0.4 * abs(steps))
 
 
-def _offsets(rows: list[Slab], value_range: float) -> NDArray:
+def _offsets(rows: list[Row], value_range: float) -> NDArray:
     """Return ``(rows, cells)`` the offsets between a step along a column and its way back."""
     step = -(-rows[0].geometry.views // MOST_VIEWS)
-    steps = Steps.of(np.stack([row.sinogram[::step] for row in rows], axis=-1), 0.0, value_range)
+    steps = Steps.of(np.stack([row.values[::step] for row in rows], axis=-1), 0.0, value_range)
     errors = np.hypot(steps.errors, 2 * np.median(abs(steps.values)))
     is_measured = np.array([row.weights.any(axis=0) for row in rows]).T
     values = steps.values * (is_measured[:, 1:] & is_measured[:, :-1])
@@ -90,24 +90,24 @@ def _smoothing(offsets: NDArray, profile: NDArray) -> NDArray:
     return kept
 
 
-def without_offsets(row: Slab, offsets: NDArray, kind: str, sign: str) -> Slab:
+def without_offsets(row: Row, offsets: NDArray, kind: str, sign: str) -> Row:
     """Subtract offsets that several rows attest, and note by what ``sign`` they were found."""
     if not (offsets.any() and row.weights.any()):
         return row
-    cells = listed(row.cell_numbers(np.flatnonzero(offsets)))
+    cells = listed(row.setup.cell_numbers(np.flatnonzero(offsets)))
     return row.with_free_offsets((LEFT_OVER * offsets) ** 2).with_finding(
         kind,
         f"the cells {cells} {sign} by up to {abs(offsets).max():.2g}; these rings are corrected",
-        sinogram=row.sinogram - offsets.astype(np.float32),
+        values=row.values - offsets.astype(np.float32),
     )
 
 
-def remove_spots(rows: list[Slab], value_range: float) -> list[Slab]:
-    """Subtract the spots from neighbouring rows that are `Slab.in_order`, and about that high."""
+def remove_spots(rows: list[Row], value_range: float) -> list[Row]:
+    """Subtract the spots from neighbouring rows that are in order, and about that high."""
     if len(rows) < FEWEST_ROWS or abs(getattr(rows[0].geometry, "tilt", 0)) > LEAN:
         return rows
     offsets, rows = _offsets(rows, value_range), list(rows)
-    profiles = np.array([row.sinogram.mean(axis=0) for row in rows])
+    profiles = np.array([row.values.mean(axis=0) for row in rows])
     for index in np.flatnonzero(offsets.any(axis=1)).tolist():  # never the first or the last
         bumps = profiles[index] - profiles[[index - 1, index + 1]].mean(axis=0)
         own = _smoothing(_followed(offsets[index], bumps), profiles[index])

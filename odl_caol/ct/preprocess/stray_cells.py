@@ -10,7 +10,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.findings import Finding, listed
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Rays, Row
 from odl_caol.ct.preprocess.corrections import can_have_rings
 from odl_caol.ct.preprocess.stripes import mirrored
 
@@ -40,7 +40,7 @@ def _shifts(misfits: NDArray, profiles: NDArray) -> NDArray:
     return scipy.ndimage.median_filter(shifts, NEARBY_ROWS, mode="mirror")
 
 
-def _strays(row: Slab, peaks: NDArray, misfits: NDArray, profile: NDArray, shift: float) -> NDArray:
+def _strays(row: Row, peaks: NDArray, misfits: NDArray, profile: NDArray, shift: float) -> NDArray:
     """Return the cells of a row whose misfit the mirrored cells do not explain."""
 
     def across(values: NDArray, cells: int) -> NDArray:
@@ -57,8 +57,8 @@ def _strays(row: Slab, peaks: NDArray, misfits: NDArray, profile: NDArray, shift
 
 
 def free_stray_cells(
-    scan: Slab, misfits: NDArray, scores: NDArray
-) -> tuple[Slab, dict[int, Finding]] | None:
+    scan: Rays, misfits: NDArray, scores: NDArray
+) -> tuple[Rays, dict[int, Finding]] | None:
     """Return the scan with offsets allowed in such cells, and the findings by row.
 
     Each cell's median residual is given as it is, and in its standard errors.
@@ -70,10 +70,10 @@ def free_stray_cells(
     )
     peaks = _peaks(scores) * ~scipy.ndimage.maximum_filter(corners, NEARBY_ROWS)
     uneven = np.flatnonzero(abs(peaks).max(axis=1) > SIGNIFICANCE).tolist()
-    rows = scan.slices() if uneven else []
+    rows = scan.rows() if uneven else []
     if not (suspects := [index for index in uneven if can_have_rings(rows[index])]):
         return None
-    profiles = scan.sinogram.mean(axis=1)
+    profiles = scan.values.mean(axis=1)
     shifts, variances, findings = _shifts(misfits, profiles), np.zeros(peaks.shape), {}
     for index in suspects:
         row = rows[index]
@@ -81,7 +81,7 @@ def free_stray_cells(
         if stray.any():
             # The image has taken up part of each stripe, and the next cell may have a faint one.
             variances[index] = np.convolve(stray * misfits[index] ** 2, [1, 25, 1], mode="same")
-            cells = listed(row.cell_numbers(np.flatnonzero(stray)))
+            cells = listed(row.setup.cell_numbers(np.flatnonzero(stray)))
             message = f"the cells {cells} do not fit the image; these rings are corrected"
             findings[index] = Finding("stray cells", message)
     if not findings:

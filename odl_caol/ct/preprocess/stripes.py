@@ -5,7 +5,7 @@ a pipe, but that bends the views at the mirrored cell too, and is left alone.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -13,8 +13,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.findings import listed
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.preprocess.binning import binned
+from odl_caol.ct.data.rays import Row
 from odl_caol.ct.preprocess.steps import SMALLEST_SCATTER, SMALLEST_STRIPE, Steps, bound_a_band
 from odl_caol.ct.preprocess.weights import noise_ratio
 
@@ -35,15 +34,15 @@ class _Bends:
     noise: NDArray  # the part of the variance that is the rays' noise
 
 
-def _common_bends(scan: Slab, value_range: float) -> _Bends:
+def _common_bends(scan: Row, value_range: float) -> _Bends:
     step = -(-scan.geometry.views // MOST_VIEWS)
-    bends = np.sort(np.diff(scan.sinogram[::step], 2).T)
+    bends = np.sort(np.diff(scan.values[::step], 2).T)
     count = bends.shape[1]
     low, high = bends[:, count // 10], bends[:, -1 - count // 10]
     spread = ((high - low).astype(np.float64) / 2.56) ** 2  # a normal distribution's variance
     weights = scan.weights[::step].mean(axis=0, dtype=np.float64)
     few = np.s_[:: -(-scan.geometry.views // 32)]
-    weights /= np.clip(1.5 * noise_ratio(scan.sinogram[few], scan.weights[few]), 1e-12, 1)
+    weights /= np.clip(1.5 * noise_ratio(scan.values[few], scan.weights[few]), 1e-12, 1)
     claimed = np.minimum(6 / scipy.ndimage.maximum_filter1d(weights + 1e-30, 3)[1:-1], spread)
     curvature = 8 * value_range / scan.geometry.cells**2  # of a disc that fills the field
     noise = 1.25 * np.maximum(spread, claimed) / count + curvature**2
@@ -52,13 +51,13 @@ def _common_bends(scan: Slab, value_range: float) -> _Bends:
     return _Bends(values, noise + leak, noise)
 
 
-def mirrored(values: NDArray, scan: Slab) -> NDArray:
+def mirrored(values: NDArray, scan: Row) -> NDArray:
     """Return the values at the cells across the axis, and 0 where the detector has none."""
     cells = np.arange(len(values))
     return np.interp(cells[-1] + 2 * scan.geometry.detector_offset - cells, cells, values, 0, 0)
 
 
-def _scatter(bends: _Bends, scan: Slab, value_range: float) -> float:
+def _scatter(bends: _Bends, scan: Row, value_range: float) -> float:
     """Return the standard deviation of offsets that all cells have, or 0 if they have none."""
     spreads = np.append(0, value_range * np.geomspace(SMALLEST_SCATTER / 2, 1, 80))
 
@@ -82,7 +81,7 @@ def _scatter(bends: _Bends, scan: Slab, value_range: float) -> float:
     return 0.0 if is_object else spread
 
 
-def _symmetric_part(bends: _Bends, scatter: float, scan: Slab) -> NDArray:
+def _symmetric_part(bends: _Bends, scatter: float, scan: Row) -> NDArray:
     """Return the size of the bends that stand out alike on both sides of the axis."""
     excess = (np.abs(bends.values) - 3 * np.sqrt(bends.noise + 6 * scatter**2)).clip(0)
     # Smoothed, since the two sides are sampled at other places.
@@ -111,7 +110,7 @@ def _has_a_twin(steps: NDArray, place: int, axis: float) -> bool:
     return bool(steps[max(twin, 0) : max(twin + 2, 0)].sum() / steps[place] < -0.6)
 
 
-def _is_object(steps: Steps, first: int, stop: int, scan: Slab) -> bool:
+def _is_object(steps: Steps, first: int, stop: int, scan: Row) -> bool:
     """Return whether a bump between two steps is a centred wire, or the wall of a pipe."""
     last = len(steps.values) - 1
     axis = scan.geometry.cells / 2 - 1 + scan.geometry.detector_offset
@@ -138,9 +137,9 @@ def _is_object(steps: Steps, first: int, stop: int, scan: Slab) -> bool:
     return bool((across / size).max() > 0.3)
 
 
-def _single_stripes(scan: Slab, scatter: float) -> NDArray:
+def _single_stripes(scan: Row, scatter: float) -> NDArray:
     """Return the offsets of the cells, or bands of cells, between a step and its way back."""
-    views = scan.sinogram[:: -(-scan.geometry.views // STEP_VIEWS)]
+    views = scan.values[:: -(-scan.geometry.views // STEP_VIEWS)]
     steps, offsets = Steps.of(views, scatter, scan.value_range), np.zeros(scan.geometry.cells)
     rest, errors, smallest = steps.values.copy(), steps.errors, SMALLEST_STRIPE * scan.value_range
     for width in range(1, WIDEST_STRIPE + 1):
@@ -163,14 +162,14 @@ def _single_stripes(scan: Slab, scatter: float) -> NDArray:
     return offsets
 
 
-def stripes_of(scan: Slab) -> tuple[float, NDArray]:
+def stripes_of(scan: Row) -> tuple[float, NDArray]:
     """Return the scatter of all cells' offsets, and the single stripes, as one row shows them."""
     scatter = _scatter(_common_bends(scan, scan.value_range), scan, scan.value_range)
     return scatter, _single_stripes(scan, scatter)
 
 
 def _scattered(
-    scan: Slab, bends: _Bends, scatter: float, singles: NDArray, is_final: bool
+    scan: Row, bends: _Bends, scatter: float, singles: NDArray, is_final: bool
 ) -> NDArray:
     """Return the offsets that remain once the single stripes are gone."""
     caution = FINAL_CAUTION if is_final else CAUTION
@@ -181,7 +180,7 @@ def _scattered(
     )
 
 
-def remove_stripes(scan: Slab, is_final: bool) -> Slab:
+def remove_stripes(scan: Row, is_final: bool) -> Row:
     """Subtract the cells' offsets as far as the sinogram shows them, and note what may be left.
 
     Unless that `is_final`, as for FBP, what the object may have caused is left to the
@@ -198,14 +197,14 @@ def remove_stripes(scan: Slab, is_final: bool) -> Slab:
     priors += SCATTER_LEFT * scatter**2
     if scatter and scan.geometry.cells >= WIDE * WIDEST_STRIPE:
         # Second differences hardly see the wide stripes that a real detector has as well.
-        coarse = binned(scan.changed(sinogram=scan.sinogram - offsets.astype(np.float32)), WIDE)
+        coarse = replace(scan, values=scan.values - offsets.astype(np.float32)).binned(WIDE)
         bends = _common_bends(coarse, value_range)
         wide = max(_scatter(bends, coarse, value_range), scatter / WIDE**0.5)
         places = (np.arange(scan.geometry.cells) + 0.5) / WIDE - 0.5
         found = _scattered(coarse, bends, wide, np.zeros(coarse.geometry.cells), is_final)
         offsets += np.interp(places, np.arange(len(found)), found)
         priors += wide**2
-    cells = scan.cell_numbers(np.flatnonzero(singles))
+    cells = scan.setup.cell_numbers(np.flatnonzero(singles))
     parts = [f"the cells' offsets scatter by {scatter:.2g}"] * bool(scatter)
     parts += [f"the cells {listed(cells)} are off by up to {np.abs(singles).max():.2g}"] * bool(
         len(cells)
@@ -214,5 +213,5 @@ def remove_stripes(scan: Slab, is_final: bool) -> Slab:
     return scan.with_free_offsets(scipy.ndimage.maximum_filter1d(priors, 3)).with_finding(
         "rings",
         f"{', and '.join(parts)}; these rings are {'reduced' if scatter else 'corrected'}",
-        sinogram=scan.sinogram - offsets.astype(np.float32),
+        values=scan.values - offsets.astype(np.float32),
     )

@@ -1,12 +1,13 @@
 """Whether the weights fit the noise that the data has."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.rays import Row
 from odl_caol.ct.preprocess.noise import (
     CORRELATION_GAINS,
     DIFFERENCE_ORDER,
@@ -43,17 +44,17 @@ def noise_ratio(
     return float(min(map(median, groups)) / MEDIAN_OF_ABSOLUTE_NORMAL) ** 2
 
 
-def refitted(scan: Slab) -> Slab:
+def refitted(scan: Row) -> Row:
     """Return the scan with the part of its weights that came from the data estimated anew."""
     relative = scan.weights if scan.noise_model == "relative" else None
-    weights = estimate_weights(scan.sinogram, scan.weights > 0, relative)
-    return scan.changed(weights=weights.astype(np.float32))
+    weights = estimate_weights(scan.values, scan.weights > 0, relative)
+    return replace(scan, weights=weights.astype(np.float32))
 
 
-def check_weights(scan: Slab) -> Slab:
+def check_weights(scan: Row) -> Row:
     """Take given weights as relative if they are far from the noise."""
     step, value_range = -(-scan.geometry.views // MOST_VIEWS), scan.value_range
-    sinogram, weights = scan.sinogram[::step], scan.weights[::step]
+    sinogram, weights = scan.values[::step], scan.weights[::step]
     if scan.noise_model != "given" or np.count_nonzero(weights) < 150 * GROUPS:
         return scan
     fine = noise_ratio(sinogram, weights)
@@ -87,12 +88,12 @@ def check_weights(scan: Slab) -> Slab:
     return refitted(scan.with_finding("weights", message, noise_model=model))
 
 
-def _own_ratio(row: Slab) -> float:
+def _own_ratio(row: Row) -> float:
     step = -(-row.geometry.views // MOST_VIEWS)
-    return noise_ratio(row.sinogram[::step], row.weights[::step])
+    return noise_ratio(row.values[::step], row.weights[::step])
 
 
-def shared_ratio(rows: list[Slab]) -> float | None:
+def shared_ratio(rows: list[Row]) -> float | None:
     """Return the `noise_ratio` of most rows of a panel, if their estimated weights disagree.
 
     Noise that cells share is measured in air, of which only some rows may have enough.
@@ -105,9 +106,9 @@ def shared_ratio(rows: list[Slab]) -> float | None:
     )
 
 
-def with_ratio(row: Slab, ratio: float) -> Slab:
+def with_ratio(row: Row, ratio: float) -> Row:
     """Return a row with its estimated weights scaled to that `noise_ratio`."""
     factor = np.clip(
         ratio / (_own_ratio(row) or ratio), 1 / CORRELATION_GAINS[1], CORRELATION_GAINS[1]
     )
-    return row.changed(weights=row.weights * np.float32(factor))
+    return replace(row, weights=row.weights * np.float32(factor))

@@ -12,12 +12,12 @@ import scipy.sparse
 from numpy.typing import NDArray
 from odl.applications import tomo
 
-from odl_caol._spaces import Element, Space, element_of, weights_of
+from odl_caol.ct.geometry.odl_rays import rays_of, signed_distances
 from odl_caol.ct.projectors.backend import Backend
-from odl_caol.ct.projectors.rays import rays_of, signed_distances
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.astra_calls import LOCK
 from odl_caol.operators.resampling import overlap_matrix
+from odl_caol.spaces.elements import Element, Space, element_of, weights_of
 
 PLAIN_CELLS_PER_CELL = 2
 

@@ -8,14 +8,14 @@ import scipy.sparse
 from array_api_compat import array_namespace
 from odl.applications import tomo
 
-from odl_caol._spaces import Space
+from odl_caol.ct.geometry.odl_rays import cell_widths, has_source
 from odl_caol.ct.projectors.backend import Backend, rows_first, rows_last
 from odl_caol.ct.projectors.flat_detector import FlatDetector, flat_detectors
-from odl_caol.ct.projectors.rays import cell_widths, has_source
 from odl_caol.kernels.arrays import Array, empty_on, like
 from odl_caol.kernels.astra_calls import AstraCalls, Scanner
 from odl_caol.kernels.footprint import Footprint
 from odl_caol.kernels.sparse import SparseMap
+from odl_caol.spaces.elements import Space
 
 MOST_CUTS = 4
 # The fine cells a pixel. Interpolating between them blurs its footprint, which costs a stack up to

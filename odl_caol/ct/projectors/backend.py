@@ -6,8 +6,8 @@ from functools import cached_property
 from array_api_compat import array_namespace
 from odl.applications import tomo
 
-from odl_caol._spaces import ArrayOperator, Element, Space
 from odl_caol.kernels.arrays import Array, is_complex, like
+from odl_caol.spaces.elements import ArrayOperator, Element, Space
 
 
 def rows_first(rays: Array) -> Array:

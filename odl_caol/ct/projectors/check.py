@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odl_caol._spaces import Element, element_of, real_inner
 from odl_caol.ct.geometry.cone import cone_for
 from odl_caol.ct.geometry.grids import Grid, ZGrid
 from odl_caol.ct.geometry.scanner import SCANNERS, scanner_geometry
 from odl_caol.ct.projectors.transform import RayTransform
 from odl_caol.functionals.least_squares import WeightedLeastSquares
 from odl_caol.solvers.bpegm import Block, bpegm
+from odl_caol.spaces.elements import Element, element_of, real_inner
 
 # Pixels seven cells wide: there a back projector that skips data shows it most.
 SIZE, PIXEL_SIZE, VIEWS = 64, 4.0, 15

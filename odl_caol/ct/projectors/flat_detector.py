@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from odl.applications import tomo
 
-from odl_caol.ct.projectors.rays import WIDEST_RAY_SPACING, has_source, places_in_cells, ray_ends
+from odl_caol.ct.geometry.odl_rays import WIDEST_RAY_SPACING, has_source, places_in_cells, ray_ends
 from odl_caol.operators.resampling import interpolation_matrix
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol.ct.geometry.grids import Grid
-from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.kernels.fourier import FourierViews
 from odl_caol.kernels.warps import MARGIN, sample_at
 
@@ -17,14 +17,14 @@ WIDEST_CELL = 1.25  # pixels; a wider one aliases detail that a band-limited vie
 MORE_VIEWS, MORE_CELLS = 1.25, 2
 
 
-def suits(geometry: ScanGeometry, grid: Grid) -> bool:
+def suits(geometry: Geometry, grid: Grid) -> bool:
     """Return whether it is as accurate as tracing rays, and faster."""
-    fewest = FEWEST_VIEWS * (1 if geometry.detector == "parallel" else 3)
+    fewest = FEWEST_VIEWS * (3 if geometry.has_source else 1)
     is_fine = geometry.resolution <= WIDEST_CELL * grid.pixel_size
     return not geometry.is_cone and geometry.views >= fewest and is_fine
 
 
-def pays(geometry: ScanGeometry, grid: Grid) -> bool:
+def pays(geometry: Geometry, grid: Grid) -> bool:
     """Return whether it is also faster than tracing subsets of the views, as a solver can."""
     return suits(geometry, grid) and geometry.views * max(grid.shape) >= FEWEST_CROSSINGS
 
@@ -32,13 +32,13 @@ def pays(geometry: ScanGeometry, grid: Grid) -> bool:
 class FourierProjector:
     """The map of a slice [x, y] to ``(views, cells)``, for cells that are not reversed."""
 
-    def __init__(self, geometry: ScanGeometry, grid: Grid) -> None:
+    def __init__(self, geometry: Geometry, grid: Grid) -> None:
         self._pixel, self._places = np.float32(grid.pixel_size), None
         distances, step = (
             geometry.ray_distances / grid.pixel_size,
             geometry.resolution / grid.pixel_size,
         )
-        if geometry.detector == "parallel":
+        if not geometry.has_source:
             samples = float(distances[0]), step, geometry.cells
             self._views = FourierViews(geometry.angles, samples, grid.shape[::-1])
             return

@@ -5,12 +5,12 @@ import math
 from numpy.typing import NDArray
 from odl.applications import tomo
 
-from odl_caol._checks import whole
-from odl_caol._spaces import Space
+from odl_caol.checking.values import whole
+from odl_caol.ct.geometry.odl_rays import WIDEST_RAY_SPACING, cell_widths, places_in_cells, rays_of
 from odl_caol.ct.projectors.backend import Backend
-from odl_caol.ct.projectors.rays import WIDEST_RAY_SPACING, cell_widths, places_in_cells, rays_of
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.rays import RayTracer
+from odl_caol.spaces.elements import Space
 
 
 def ray_tracer(

@@ -7,20 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 from odl.applications import tomo
 
-from odl_caol._checks import whole
-from odl_caol._spaces import Space
-from odl_caol.ct.projectors.backend import Backend
-from odl_caol.ct.projectors.rays import (
+from odl_caol.checking.values import whole
+from odl_caol.ct.geometry.odl_rays import (
     WIDEST_RAY_SPACING,
     cell_widths,
     has_source,
     places_in_cells,
     ray_ends,
 )
+from odl_caol.ct.projectors.backend import Backend
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.columns import ConeTracer, StackTracer
 from odl_caol.kernels.oblique_rays import ObliqueTracer
 from odl_caol.kernels.rays import RayTracer
+from odl_caol.spaces.elements import Space
 
 TOLERANCE = 1e-6  # voxels
 

@@ -13,13 +13,13 @@ import odl
 from numpy.typing import NDArray
 from odl.applications import tomo
 
-from odl_caol._spaces import Space
 from odl_caol.ct.geometry.odl_views import ConeViews, ParallelViews
 from odl_caol.ct.geometry.vectors import VectorGeometry, unit
 from odl_caol.ct.projectors.backend import Backend
 from odl_caol.ct.projectors.native_volume import NativeVolumeBackend, column_tracer
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.warps import MARGIN, warp
+from odl_caol.spaces.elements import Space
 
 STEEPEST = 0.6  # the sine of a central ray's rise, up to which the columns stay along z
 TALLER = 1.3  # a group's slices, over those of one of its views

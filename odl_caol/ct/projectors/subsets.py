@@ -9,9 +9,8 @@ import numpy as np
 import odl
 from array_api_compat import array_namespace
 
-from odl_caol._spaces import ArrayOperator, library_of
 from odl_caol.ct.geometry.grids import Grid, image_space
-from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.projectors import fourier
 from odl_caol.ct.projectors.astra_cuda import FINENESS, CudaProjector
 from odl_caol.ct.projectors.backend import rows_first, rows_last
@@ -20,6 +19,7 @@ from odl_caol.ct.projectors.transform import RayTransform
 from odl_caol.kernels.arrays import Array, to_numpy
 from odl_caol.kernels.columns import StackTracer
 from odl_caol.kernels.runtime import split_range
+from odl_caol.spaces.elements import ArrayOperator, library_of
 
 Pair = tuple[Callable[[Array], Array], Callable[[Array], Array]]  # a matrix and its transpose
 SURVEY_SIZE = 112
@@ -31,7 +31,7 @@ class Projectors:
 
     def __init__(
         self,
-        geometry: ScanGeometry,
+        geometry: Geometry,
         rows: int,
         grid: Grid,
         backend: str = "native",
@@ -55,7 +55,7 @@ class Projectors:
             self._built[first, step] = ArrayOperator(self.space, rays, *pair)
         return self._built[first, step]
 
-    def _on_gpu(self, geometry: ScanGeometry) -> Pair:
+    def _on_gpu(self, geometry: Geometry) -> Pair:
         cells = max(geometry.cells, max(FINENESS.values()) * max(self.grid.shape))
         count = math.ceil(self.rows * geometry.views * cells / MOST_FINE_RAYS)
         cuts = [slice(*one) for one in split_range(geometry.views, count)]
@@ -71,7 +71,7 @@ class Projectors:
             ),
         )
 
-    def _by_fourier(self, geometry: ScanGeometry) -> Pair:
+    def _by_fourier(self, geometry: Geometry) -> Pair:
         """Slices share the projector. ODL counts them from the bottom."""
         one, shape = fourier.FourierProjector(geometry, self.grid), self.space.shape
         return (
@@ -83,13 +83,13 @@ class Projectors:
             ),
         )
 
-    def _on_cpu(self, geometry: ScanGeometry) -> Pair:
+    def _on_cpu(self, geometry: Geometry) -> Pair:
         if self.is_fourier and fourier.suits(geometry, self.grid):
             return self._by_fourier(geometry)
         scanner, space, shape = geometry.to_odl(), self.space, (geometry.views, geometry.cells, -1)
         forward: Callable[..., Array]
-        if geometry.is_cone or self.grid.is_slice:
-            backend = "native" if geometry.is_cone else self.backend
+        if scanner.ndim == space.ndim:
+            backend = "native" if space.ndim == 3 else self.backend
             one = RayTransform(space, scanner, backend).get_impl()
             forward, backward = (
                 one.project,
@@ -123,5 +123,5 @@ class Projectors:
         cells = min(geometry.cells, max(2, cells))
         factor = geometry.cells / cells
         pitch, offset = geometry.detector_pitch * factor, geometry.detector_offset / factor
-        wider = replace(geometry, cells=cells, detector_pitch=pitch, detector_offset=offset)
+        wider = replace(geometry, cells=cells, detector_pitch=pitch, detector_offset=offset)  # type: ignore[type-var]
         return Projectors(wider, self.rows, grid, self.backend, self.device)

@@ -9,14 +9,14 @@ import odl
 from numpy.typing import ArrayLike, NDArray
 from odl.applications import tomo
 
-from odl_caol._checks import non_negative
-from odl_caol._spaces import Element, Space, array_of, element_of, weights_of
+from odl_caol.checking.values import non_negative
 from odl_caol.ct.projectors.astra_cpu import AstraCpuBackend
 from odl_caol.ct.projectors.astra_cuda import CudaBackend
 from odl_caol.ct.projectors.backend import Backend
 from odl_caol.ct.projectors.native import NativeBackend
 from odl_caol.ct.projectors.paths import volume_backend
 from odl_caol.kernels.arrays import to_numpy
+from odl_caol.spaces.elements import Element, Space, array_of, element_of, weights_of
 
 
 def _sinogram_space(space: Space, partition: odl.RectPartition) -> Space:

@@ -7,18 +7,22 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._spaces import Element, element_of
-from odl_caol.ct.data.slab import SAME_ANGLE, Slab
+from odl_caol.ct.data.rays import SAME_ANGLE, Rays, Row
 from odl_caol.ct.methods import left_out
 from odl_caol.ct.methods.left_out import FEWEST_VIEWS
 from odl_caol.ct.methods.likelihood import Likelihood
 from odl_caol.ct.methods.model import ScanModel
 from odl_caol.ct.methods.problem import Problem
 from odl_caol.ct.projectors.subsets import Projectors
+from odl_caol.ct.run.dispatch import trial_slabs
 from odl_caol.ct.run.image_error import FEWEST_SPARE_VIEWS, relative_error
+from odl_caol.ct.run.preparing import Subproblem
+from odl_caol.ct.run.run import Run
 from odl_caol.ct.run.settings import Settings, method_of
+from odl_caol.feedback.stages import log_trial, stage
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.kernels.runtime import single_threaded_blas
+from odl_caol.spaces.elements import Element, element_of
 
 FOLDS = (1, 4)
 WIDEST_STEP = 3  # factors of 2 from the rule's strength
@@ -29,28 +33,32 @@ WORTH_WEAKENING = 0.96
 class HeldOutViews:
     """A slab as a method takes it, on a grid that covers its object, under complete settings."""
 
-    def __init__(self, slab: Slab, settings: Settings, folds: tuple[int, ...] = FOLDS) -> None:
-        if slab.geometry.views < FEWEST_VIEWS:
-            raise ValueError(
-                f"leaving views out needs {FEWEST_VIEWS} or more, got {slab.geometry.views}"
-            )
-        model = ScanModel(slab)
-        if model.attenuation == 0:
+    def __init__(
+        self, slab: Subproblem, settings: Settings, folds: tuple[int, ...] = FOLDS
+    ) -> None:
+        if (views := slab.rays.geometry.views) < FEWEST_VIEWS:
+            raise ValueError(f"leaving views out needs {FEWEST_VIEWS} or more, got {views}")
+        self._model = ScanModel.of(*slab)
+        if self._model.attenuation == 0:
             raise ValueError("the slice that views are left out of shows no object")
-        grid = model.coarse_grid
-        self._scan = slab.changed(image_shape=grid.shape, z_grid=slab.z_grid and grid.z_grid)
-        self._scan = self._scan.changed(whole_z_grid=slab.whole_z_grid and grid.z_grid)
-        self._model, self._settings, self._folds = model, settings.placed(slab), folds
+        grid, image = self._model.coarse_grid, slab.rays.image
+        self._scan = slab.rays.with_image(
+            shape=grid.shape,
+            z_grid=image.z_grid and grid.z_grid,
+            whole_z_grid=image.whole_z_grid and grid.z_grid,
+        )
+        self._settings, self._folds = settings.placed(slab.rays.setup), folds
         self._sums = cache(self._left_out_sums)
 
-    def _solved(self, views: NDArray, unseen: Slab, strength: float) -> tuple[Problem, Element]:
-        """Return the problem of the unseen views, and the image of some others."""
-        scan = self._scan.thinned(views, self._model.row)
+    def _solved(self, views: NDArray, unseen: Rays, strength: float) -> tuple[Problem, Element]:
+        """Return the problem of the ``unseen`` views, and the image of some other ``views``."""
+        scan = self._scan.take(views)
+        shared = self._model.shared.thinned(views, self._scan.geometry.views)
         with single_threaded_blas():
             method = method_of(replace(self._settings, strength=strength))
-            picture = to_numpy(method.solve(scan).picture)
-        projectors = Projectors(unseen.geometry, unseen.slice_count, scan.grid)
-        problem = Problem(unseen.stacked(), Likelihood(self._model.variance), projectors)
+            picture = to_numpy(method.solve(scan, shared).picture)
+        projectors = Projectors(unseen.geometry, unseen.setup.rows, scan.grid)
+        problem = Problem(unseen, Likelihood(self._model.variance), projectors)
         return problem, element_of(problem.space, scan.grid.to_odl(picture))
 
     def _left_out_sums(self, strength: float) -> NDArray:
@@ -60,9 +68,10 @@ class HeldOutViews:
             kept, views = left_out.split(np.arange(self._scan.geometry.views), fold)
             problem, x = self._solved(kept, unseen := self._scan.take(views), strength)
             roots, residual = problem.weights**0.5, problem.residual(x).astype(np.float64)
-            blur = left_out.as_pixels_see(unseen).sinogram - unseen.sinogram
+            blur = left_out.as_pixels_see(unseen).values - unseen.values
             error = left_out.image_error(roots * (residual + blur))
             sums += np.array([np.sum((roots * residual) ** 2), np.count_nonzero(roots), error])
+        log_trial(f"the strength {strength:g}", "held-out squared error", sums[2])
         return sums
 
     def misfit(self) -> float:
@@ -74,7 +83,7 @@ class HeldOutViews:
         """Return the image's squared error at a strength, but for noise and a factor."""
         return float(self._sums(strength)[2])
 
-    def image_error(self, whole: Slab) -> float:
+    def image_error(self, whole: Row) -> float:
         """Return a slice's relative error, by the other views of its whole row."""
         gaps = np.abs(whole.geometry.angles[:, None] - self._scan.geometry.angles).min(axis=1)
         if np.sum(gaps > SAME_ANGLE) < FEWEST_SPARE_VIEWS:
@@ -82,7 +91,9 @@ class HeldOutViews:
                 f"the image's error needs a view step that leaves {FEWEST_SPARE_VIEWS} views unused"
             )
         spare = whole.take(np.flatnonzero(gaps > SAME_ANGLE))
-        problem, x = self._solved(np.arange(self._scan.geometry.views), spare, self.strength)
+        problem, x = self._solved(
+            np.arange(self._scan.geometry.views), spare.stacked(), self.strength
+        )
         return relative_error(spare, problem.plain_term.operator(x).data[0])
 
     @cached_property
@@ -101,3 +112,25 @@ class HeldOutViews:
             if error(step) < share * error(0):
                 return 2.0**step
         return 1.0
+
+
+def held_out_views(run: Run, strength: float | str, slab: Subproblem | None = None) -> HeldOutViews:
+    """Return a ``slab``, by default a typical one of the ``run``, to leave views out of."""
+    if run.settings.initial is not None:
+        raise ValueError(
+            "views cannot be left out of a run with an initial image, which has seen them"
+        )
+    slabs = [slab] if slab else trial_slabs(run, 1)
+    if not slabs:
+        raise ValueError("the slice that views are left out of shows no object")
+    filters = run.adapted or run.settings.filters
+    return HeldOutViews(slabs[0], run.with_settings(strength=strength, filters=filters).settings)
+
+
+def with_strength(run: Run, given: float | str, stored: float | None = None) -> Run:
+    """If ``"auto"`` is ``given``, return the ``run`` at its best or its ``stored`` strength."""
+    if given != "auto":
+        return run
+    with stage("trying strengths"):
+        views = held_out_views(run, stored or "auto")
+        return replace(run.with_settings(strength=views.strength), held_out_misfit=views.misfit())

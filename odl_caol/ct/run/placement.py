@@ -5,11 +5,11 @@ import warnings
 from contextlib import suppress
 from functools import cache
 
-from odl_caol._devices import Device, device_name, free_memory, gpu_count
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.projectors.choice import available_backends, resolve_backend
+from odl_caol.ct.data.setup import Setup
+from odl_caol.ct.run.backends import available_backends, resolve_backend
 from odl_caol.ct.run.trials import SIZES, race
 from odl_caol.ct.run.trust import has_own_kernels, is_trusted
+from odl_caol.machine.devices import Device, device_name, free_memory, gpu_count
 
 
 @cache
@@ -71,21 +71,17 @@ def _wins_race(kind: str, size: int, is_fbp: bool, device: str | None) -> bool:
     return race(kind, size, is_fbp, "astra_cuda", device) < race(kind, size, is_fbp)
 
 
-def _is_faster(scan: Slab | None, is_fbp: bool, device: str | None) -> bool:
+def _is_faster(scan: Setup | None, is_fbp: bool, device: str | None) -> bool:
     if scan is None or not has_own_kernels():
         return True
-    if scan.geometry.is_cone:
-        kind = "helix" if scan.geometry.is_free else "cone"
-        side = scan.grid.size ** (1 / 3)
-    else:
-        kind = "slice" if scan.grid.is_slice else "stack"
-        side = math.sqrt(math.prod(scan.image_shape))
+    kind, is_cube = scan.kind, scan.kind in ("cone", "helix")
+    side = scan.grid.size ** (1 / 3) if is_cube else math.sqrt(math.prod(scan.image.shape))
     least, most = SIZES[kind]
     return _wins_race(kind, min(max(2 ** round(math.log2(side)), least), most), is_fbp, device)
 
 
 def place(
-    backend: str, device: Device | None, scan: Slab | None, is_fbp: bool, seat: int | None
+    backend: str, device: Device | None, scan: Setup | None, is_fbp: bool, seat: int | None
 ) -> tuple[str, str | None]:
     """Return the back end and the device for a slab like ``scan``."""
     name = _usable_device(backend, device, seat)

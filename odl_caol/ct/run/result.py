@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from odl_caol._display import Shown
-from odl_caol._spaces import Element
 from odl_caol.ct.geometry.grids import image_space, to_element
 from odl_caol.ct.geometry.odl_frame import OdlFrame
+from odl_caol.feedback.display import Figure, Shown
 from odl_caol.filters.bank import FilterBank
 from odl_caol.solvers.bpegm import History
+from odl_caol.spaces.elements import Element
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +53,12 @@ class Reconstruction(Shown):
         if self.image.ndim != 2:
             raise AttributeError("a volume has an element only if its scan is from Scan.from_odl")
         return to_element(image_space(shape, self.pixel_size), self.image)
+
+    def figure(self) -> Figure:
+        """Return a figure of the image, or of three cuts through a volume."""
+        from odl_caol.drawing.plots import plot_image
+
+        return plot_image(self.image, self.settings.get("slice_spacing", 0) / self.pixel_size)
 
     def __repr__(self) -> str:
         size = f"{' x '.join(map(str, self.image.shape))} pixels of {self.pixel_size:.4g} mm"

@@ -2,21 +2,21 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._spaces import element_of
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.orbit import Orbit
-from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.projectors.subsets import Projectors
-from odl_caol.ct.run.plan import Run
+from odl_caol.ct.run.run import Run
 from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.sinks import SliceRecord
 from odl_caol.ct.run.stream import fill
+from odl_caol.feedback.stages import stage
+from odl_caol.spaces.elements import element_of
 from odl_caol.storage.arrays import StoredArray
 
 MOST_VOXELS = 1 << 22  # of a small copy
@@ -63,48 +63,50 @@ class Review:
 
 
 def _fbp(run: Run) -> SmallCopy | None:
-    header, given = run.header, run.settings
-    geometry = header.geometry
-    if given.method == "fbp" or (isinstance(geometry, VectorGeometry) and not Orbit.of(geometry)):
+    setup, given = run.setup, run.settings
+    if given.method == "fbp" or not Orbit.of(setup.geometry):
         return None
-    copy = SmallCopy(run.shape, header.pixel_size, header.slice_spacing or header.pixel_size)
+    copy = SmallCopy(
+        run.shape, setup.image.pixel_size, setup.slice_spacing or setup.image.pixel_size
+    )
     settings = Settings(
         method="fbp", backend=given.backend, device=given.device, corrections=given.corrections
     )
     with warnings.catch_warnings(action="ignore"):  # the run itself has given them
-        fill(run.with_fields(settings=settings, adapted=None), copy, None, None)
+        fill(replace(run, settings=settings, adapted=None), copy, None, None)
     return copy
 
 
 def _residual(run: Run, volume: StoredArray) -> tuple[NDArray | None, float]:
     """Return what the volume leaves of a typical row, and that row's largest line integral."""
-    header, index = run.header, next(iter(run.sample.rows))
+    setup, index = run.setup, next(iter(run.sample.rows))
     row = run.sample.prepared_row(run.calibration, run.settings.wanted_corrections)
     geometry, grid, slices = (
         row.geometry,
-        Grid(header.image_shape, header.pixel_size),
+        Grid(setup.image.shape, setup.image.pixel_size),
         slice(index, index + 1),
     )
-    if z_grid := header.z_grid:
-        geometry, slices = header.geometry.with_rows(index, index + 1), slice(0, z_grid.count)
+    if z_grid := setup.image.z_grid:
+        geometry, slices = setup.geometry.with_rows(index, index + 1), slice(0, z_grid.count)
         if isinstance(geometry, ConeGeometry):
             geometry = geometry.unreversed().with_angles(row.geometry.angles)
-            low, high = geometry.reach(slice(None), geometry.radius_of(grid))
+            low, high = geometry.z_reach(grid)
             seen = np.flatnonzero(
                 abs(z_grid.heights - (low + high) / 2) < (high - low) / 2 + 2 * z_grid.thickness
             )
             slices = slice(int(seen[0]), int(seen[-1]) + 1) if len(seen) else slice(0, 0)
         grid = Grid(grid.shape, grid.pixel_size, z_grid.part(slices.start, slices.stop))
         # Some slices of a cone do not explain all of a row.
-        if grid.z_grid.count < 2 or grid.size > MOST_PROJECTED or header.whole_z_grid:
-            return None, float(row.sinogram.max())
+        if grid.z_grid.count < 2 or grid.size > MOST_PROJECTED or setup.image.whole_z_grid:
+            return None, float(row.values.max())
     views = slice(None, None, -(-row.geometry.views // MOST_VIEWS))
     projector = Projectors(geometry.take(views), 1, grid).of_views(0, 1)
     x = element_of(projector.domain, np.ascontiguousarray(grid.to_odl(volume[slices]), "f4"))
-    left = row.sinogram[views] - projector(x).data[0]
-    return left * np.sqrt(row.weights[views]), float(row.sinogram.max())
+    left = row.values[views] - projector(x).data[0]
+    return left * np.sqrt(row.weights[views]), float(row.values.max())
 
 
+@stage("making FBP and the residual for the report")
 def review_of(run: Run, volume: StoredArray, command: str | None) -> Review:
     """Return that of a finished run."""
     return Review(command, _fbp(run), *_residual(run, volume))

@@ -1,110 +1,106 @@
-"""The rows that speak for all of a scan, and the calibration that they and its panel give."""
+"""The rows that speak for all of a scan."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odl_caol.ct.calibration.calibration import Calibration
 from odl_caol.ct.calibration.coarse import CoarseCopies
-from odl_caol.ct.calibration.path_checks import path_findings
-from odl_caol.ct.calibration.search import Search
-from odl_caol.ct.data.findings import Finding
-from odl_caol.ct.data.slab import Slab
-from odl_caol.ct.geometry.cone import ConeGeometry
-from odl_caol.ct.loading.lazy import LazyScan
-from odl_caol.ct.preprocess.corrections import Corrections, is_large_enough
-from odl_caol.ct.preprocess.weights import shared_ratio
-from odl_caol.ct.run.rows import CLEAR_SHARE, is_volume, mass_of, row_slabs, sampled_rows
-from odl_caol.kernels.runtime import single_threaded_blas
+from odl_caol.ct.data.rays import Row
+from odl_caol.ct.data.setup import Setup
+from odl_caol.ct.preprocess.centre import sample_rows
+from odl_caol.ct.preprocess.corrections import Corrections
+from odl_caol.ct.reading.reader import Reader
+
+NEAR_MID_PLANE = np.array([-0.04, 0, 0.04])  # rows of a cone, as shares of all
+CLEAR_SHARE = 0.3  # of the largest mass in any row, from which a row shows the object well
 
 
-@dataclass(frozen=True, eq=False)
+def mass_of(row: Row) -> float:
+    """Return how much of the object a ``row`` shows."""
+    return float(np.abs(row.values.mean(axis=0)).mean())
+
+
+def typical_index(rows: list[Row], heights: NDArray | None = None) -> int:
+    """Return which of the ``rows`` has the median mass; given their ``heights``, near z = 0.
+
+    The very nearest might graze a plate, and then be no 2-D scan of anything.
+    """
+    masses = np.array([mass_of(row) for row in rows])
+    clear = np.flatnonzero(masses >= CLEAR_SHARE * masses.max())
+    if heights is not None:
+        clear = clear[np.argsort(np.abs(heights[clear]))[: len(NEAR_MID_PLANE)]]
+    return int(clear[np.argsort(masses[clear])[len(clear) // 2]])
+
+
+def sampled_rows(reader: Reader) -> dict[int, Row]:
+    """Return by index some rows that show the object well, with the typical one first."""
+    setup = reader.setup
+    indices, heights = sample_rows(setup.rows), None
+    if setup.kind == "cone":
+        near = abs(setup.heights).argmin() + np.round(NEAR_MID_PLANE * setup.rows).astype(int)
+        indices = np.union1d(indices, near.clip(0, setup.rows - 1))
+        heights = setup.heights[indices]
+    rows = list(reader.read(indices))
+    least = CLEAR_SHARE * max(map(mass_of, rows))
+    order = [typical_index(rows, heights), *range(len(rows))]
+    return {int(indices[one]): rows[one] for one in order if mass_of(rows[one]) >= least}
+
+
 class Sample:
-    """A scan, of which every so many views are used."""
+    """A ``reader``, of which every ``view_step``-th view is used. It reads each row once."""
 
-    scan: Slab | LazyScan
-    view_step: int = 1
-    _prepared: dict[tuple[object, ...], Slab] = field(default_factory=dict)
-
-    @cached_property
-    def rows(self) -> dict[int, Slab]:
-        """By index, rows as they came that show the object well. The typical one is the first."""
-        return sampled_rows(self.scan)
-
-    def of_all_views(self) -> "Sample":
-        """Return the sample of every view, which reads no row again."""
-        sample = Sample(self.scan)
-        vars(sample)["rows"] = self.rows
-        return sample
+    def __init__(self, reader: Reader, view_step: int = 1) -> None:
+        self.reader = reader
+        self.view_step = view_step
+        self._prepared: dict[tuple[object, ...], Row] = {}
 
     @cached_property
-    def _header(self) -> Slab:
-        return self.scan.header if isinstance(self.scan, LazyScan) else self.scan
+    def setup(self) -> Setup:
+        """That of the views that are used."""
+        setup = self.reader.setup
+        return setup if self.view_step == 1 else setup.take(setup.nth_views(self.view_step))
+
+    @cached_property
+    def rows(self) -> dict[int, Row]:
+        """The `sampled_rows`, with all views."""
+        return sampled_rows(self.reader)
+
+    @property
+    def typical(self) -> Row:
+        """The first of those."""
+        return next(iter(self.rows.values()))
 
     @property
     def panel(self) -> CoarseCopies:
         """What gives coarse copies of the views that are used."""
-        scan = self.scan
-        panel = scan.panel if isinstance(scan, LazyScan) else CoarseCopies.in_memory(scan)
-        return replace(panel, views=panel.views[:: self.view_step])
+        return CoarseCopies.of(self.reader, self.view_step)
 
-    def _read(self, rows: range) -> list[Slab]:
+    def read(self, rows: range) -> list[Row]:
+        """Return some ``rows`` as they came."""
         if len(rows) == 1 and rows.start in self.rows:
             return [self.rows[rows.start]]
-        return list(next(row_slabs(self.scan, [rows])).slices())
+        return list(self.reader.of_rows(rows).read())
 
-    def prepared_row(self, found: Calibration, wanted: Corrections) -> Slab:
-        """Return the typical row, corrected and calibrated, as a 2-D scan."""
-        key = found.roll_deg, found.flat, found.curve, found.shifts, found.noise_ratio, wanted
+    def raw_row(self) -> Row:
+        """Return the typical row's views that are used, in order."""
+        return self.typical.every_nth_view(self.view_step).in_order()
+
+    def prepared_row(self, found: Calibration, wanted: Corrections, all_views: bool = False) -> Row:
+        """Return the typical row with the ``wanted`` corrections and a calibration."""
+        step = 1 if all_views else self.view_step
+        key = found.roll_deg, found.flat, found.curve, found.shifts, found.noise_ratio, wanted, step
         if key not in self._prepared:
-            index, count = next(iter(self.rows)), self.scan.slice_count
-            reach = found.reach(self._header, count)
-            band = range(max(index - reach, 0), min(index + reach + 1, count))
-            rows = [row.every_nth_view(self.view_step).in_order() for row in self._read(band)]
-            header = self._header.centred_on(band.start, band.stop, count)
-            if header.geometry.is_free:
-                header = header.changed(geometry=rows[0].geometry, row_pitch=header.row_step)
-            place = slice(index - band.start, index - band.start + 1)
-            slab = found.assembled(header, rows := found.corrected(rows, wanted), place)
-            self._prepared.clear()
-            self._prepared[key] = slab.slices()[0].changed(
-                findings=rows[place][0].findings, inputs=()
-            )
+            index, setup = next(iter(self.rows)), self.reader.setup
+            reach = found.reach(setup)
+            band = range(max(index - reach, 0), min(index + reach + 1, setup.rows))
+            rows = [row.every_nth_view(step).in_order() for row in self.read(band)]
+            setup = setup.of_rows(band.start, band.stop)
+            if setup.geometry.is_free:  # it stays a row of the whole panel
+                setup = replace(setup.as_stack(), geometry=rows[0].geometry)
+            rows, place = found.corrected(rows, wanted), index - band.start
+            row = found.assembled(setup, rows, slice(place, place + 1)).row(0)
+            self._prepared = {key: replace(row, findings=rows[place].findings)}
         return self._prepared[key]
-
-    def _unseen_slices(self) -> tuple[Finding, ...]:
-        """Return a finding if the object goes on into slices that no row of a cone sees."""
-        geometry, z_grid = self._header.geometry, self._header.z_grid
-        if not (isinstance(geometry, ConeGeometry) and z_grid):
-            return ()
-        low, high = ((z_grid.top - z) / z_grid.thickness for z in geometry.reach(slice(None), 0))
-        above, below = np.clip([np.floor(high), np.ceil(low)], 0, z_grid.count).astype(int)
-        least = CLEAR_SHARE**2 * mass_of(next(iter(self.rows.values())))
-        unseen = [
-            f"{slices.start}:{slices.stop}"
-            for row, slices in [(0, range(above)), (geometry.rows - 1, range(below, z_grid.count))]
-            if len(slices) > 1 and mass_of(self._read(range(row, row + 1))[0]) > least
-        ]
-        message = f"no row sees the slices {' and '.join(unseen)}, so they do not show the object"
-        return (Finding("unseen", message),) * bool(unseen)
-
-    @single_threaded_blas()
-    def calibration(self, wanted: Corrections, judges_the_fit: bool) -> Calibration:
-        """Return what `Search` finds. A free path is taken as it is given."""
-        if self._header.geometry.is_free:
-            return Calibration(
-                findings=path_findings(self._header, self._raw_row()) * wanted.checks
-            )
-        search = Search(
-            self.panel, self._raw_row, lambda found: self.prepared_row(found, wanted), wanted
-        )
-        found = search.run(judges_the_fit)
-        if wanted.weights and is_volume(self.scan) and is_large_enough(self._raw_row()):
-            found = replace(found, noise_ratio=shared_ratio(list(self.rows.values())))
-        return replace(
-            found, findings=found.findings + (self._unseen_slices() if wanted.checks else ())
-        )
-
-    def _raw_row(self) -> Slab:
-        return next(iter(self.rows.values())).every_nth_view(self.view_step).in_order()

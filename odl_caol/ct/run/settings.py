@@ -2,19 +2,19 @@
 
 import re
 from dataclasses import dataclass, fields, replace
-from typing import Literal
+from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
-from odl_caol._checks import one_of, optional_module, positive, whole
-from odl_caol._devices import Device
-from odl_caol.ct.data.slab import Slab
+from odl_caol.checking.frozen import Checked, copy_with
+from odl_caol.checking.values import one_of, optional_module, positive, whole
+from odl_caol.ct.data.description import plain_setup
 from odl_caol.ct.methods.method import FilteredBackProjection, IterativeMethod, Method
 from odl_caol.ct.methods.priors import AdaptivePrior, EdgePrior, Prior, SmoothPrior, SparsePrior
 from odl_caol.ct.methods.schedules import Schedule, SolverOptions, Stage
 from odl_caol.ct.methods.windows import WINDOWS
 from odl_caol.ct.preprocess.corrections import Corrections
-from odl_caol.ct.projectors.choice import BACKENDS
+from odl_caol.ct.run.backends import BACKENDS
 from odl_caol.ct.run.placement import place
 from odl_caol.ct.run.presets import PRESETS, SPARSE_STEPS, plain_schedule
 from odl_caol.filters.bank import FilterBank
@@ -22,6 +22,7 @@ from odl_caol.filters.second_layer import with_second_layer
 from odl_caol.filters.storage import bank_from, earlier_form, shipped_bank
 from odl_caol.kernels.arrays import is_tensor, to_numpy
 from odl_caol.kernels.potentials import POTENTIALS
+from odl_caol.machine.devices import Device
 
 METHODS = ("caol", "ep", "fbp")
 PRINTED_STEPS = 1000
@@ -34,7 +35,7 @@ _OPTIONS_OF = {
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Settings:
+class Settings(metaclass=Checked):
     """The keyword arguments of `reconstruct`. Whatever is None comes from the preset or the data.
 
     Attributes
@@ -117,7 +118,7 @@ class Settings:
     record_cost: bool = False
     corrections: bool | Corrections = True
 
-    def __post_init__(self) -> None:
+    def _checked(self) -> Self:
         one_of("method", self.method, METHODS)
         one_of("preset", self.preset, PRESETS)
         Corrections.of(self.corrections)
@@ -138,8 +139,6 @@ class Settings:
             whole("iterations", self.iterations, 0)
         if self.penalty is not None:
             one_of("penalty", self.penalty, POTENTIALS)
-        if is_tensor(self.initial):  # workers and records need it on the host
-            object.__setattr__(self, "initial", to_numpy(self.initial))
         if self.window is not None:
             one_of("window", self.window, WINDOWS)
         if not isinstance(self.noise_filter, bool | None):
@@ -154,6 +153,8 @@ class Settings:
                     f"device must be 'auto', 'cpu', 'cuda' or as in 'cuda:1', got {self.device!r}"
                 )
             optional_module("torch", extra="torch")
+        # Workers and records need it on the host.
+        return copy_with(self, initial=to_numpy(self.initial)) if is_tensor(self.initial) else self
 
     @property
     def ignored(self) -> list[str]:
@@ -206,9 +207,10 @@ class Settings:
         """Return the settings with all filled in that does not depend on the data."""
         return self.with_preset().placed()
 
-    def placed(self, scan: Slab | None = None, seat: int | None = None) -> "Settings":
+    def placed(self, scan: Any = None, seat: int | None = None) -> "Settings":
         """Return the settings with the back end and the device for a scan, on a worker's seat."""
-        backend, device = place(self.backend, self.device, scan, self.method == "fbp", seat)
+        setup = scan and plain_setup(scan.geometry, 1, scan.grid)  # it may be a `Scan`
+        backend, device = place(self.backend, self.device, setup, self.method == "fbp", seat)
         return replace(self, backend=backend, device=device)
 
     @property

@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._memory import fits_in_memory
-from odl_caol._slice_file import HEADER_BYTES, PIXEL, SliceFile, StackJob
+from odl_caol.checkpoints.slices import HEADER_BYTES, PIXEL, SliceFile, StackJob
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.methods.priors import Parameters
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.storage.arrays import MemoryArray, StoredArray
 from odl_caol.storage.raw import RawArray
 

@@ -6,27 +6,24 @@ import tempfile
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from pathlib import Path
 
-from odl_caol._devices import is_out_of_memory, release_memory
-from odl_caol._files import software
-from odl_caol._spaces import Element
 from odl_caol.ct.data.findings import Finding, summary, warn_of
-from odl_caol.ct.loading.lazy import LazyScan
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
+from odl_caol.ct.run.dispatch import jobs_of
 from odl_caol.ct.run.job import Finished
-from odl_caol.ct.run.plan import Run
-from odl_caol.ct.run.record import Record
+from odl_caol.ct.run.run import Run
 from odl_caol.ct.run.settings import method_of
 from odl_caol.ct.run.sinks import FileSink, Target
-from odl_caol.ct.run.workers import (
-    across_workers,
-)
+from odl_caol.ct.run.workers import across_workers
 from odl_caol.filters.storage import digest_of
 from odl_caol.kernels.astra_calls import GpuError
+from odl_caol.machine.devices import is_out_of_memory, release_memory
 from odl_caol.solvers.bpegm import History
+from odl_caol.spaces.elements import Element
+from odl_caol.storage.files import software
+from odl_caol.storage.records import Record
 
 THINNEST_RETRY = 2  # slices
 NEARLY_DONE = 0.99
@@ -51,7 +48,7 @@ def _retreat(run: Run, size: int, error: RuntimeError) -> tuple[Run, int]:
         size = math.ceil(size / 2)
         cure = f"slabs of {size} slices"
     elif run.settings.backend == "auto" and run.settings.named_device is None:
-        run = run.with_fields(settings=replace(run.settings, backend="native"))
+        run = run.with_settings(backend="native")
         size, cure = run.slab_size, "the CPU"
     elif isinstance(error, GpuError):
         raise error
@@ -67,7 +64,7 @@ def _results(run: Run, sink: Target, after_step: StepCallback) -> Generator[tupl
     while True:
         try:
             with ExitStack() as files:
-                jobs = run.jobs(set(sink.records), size, _scratch_files(sink, files))
+                jobs = jobs_of(run, set(sink.records), size, _scratch_files(sink, files))
                 if run.scheduler is None:
                     yield from ((size, one) for job in jobs for one in job.results(after_step))
                 else:
@@ -82,12 +79,13 @@ def _results(run: Run, sink: Target, after_step: StepCallback) -> Generator[tupl
 
 def _numbered(run: Run, by_index: dict[int, tuple[Finding, ...]]) -> tuple[Finding, ...]:
     """Return one finding of each kind, which in a stack names the detector's row."""
-    if not run.scan.is_stack:
+    if not run.reader.is_stack:
         return by_index[0]
-    if run.header.z_grid:  # a cone's findings name their rows already
+    if run.setup.image.z_grid:  # a cone's findings name their rows already
         found = [one for index in sorted(by_index, reverse=True) for one in by_index[index]]
         return tuple({one.kind: one for one in found}.values())
-    return summary({run.row_numbers[index]: by_index[index] for index in sorted(by_index)})
+    numbers = run.reader.numbers[:: run.reader.binning]
+    return summary({numbers[index]: by_index[index] for index in sorted(by_index)})
 
 
 def fill(
@@ -97,8 +95,8 @@ def fill(
     callback: StepCallback | None,
 ) -> History:
     """Put the missing slices into the sink, and return the history of the last."""
-    count, history, steps = run.scan.volume_slices, History(), itertools.count(1)
-    total_steps = method_of(run.settings).total_steps(run.header) + 1
+    count, history, steps = run.setup.slices, History(), itertools.count(1)
+    total_steps = method_of(run.settings).total_steps() + 1
     told, at_once, shown = set[str](), run.slab_size, 0.0
 
     def show(done: float) -> None:
@@ -118,8 +116,6 @@ def fill(
         told.update(finding.kind for finding in news)
         warn_of(news)
 
-    if isinstance(run.scan, LazyScan):
-        warn_of(run.header.findings)
     warn_of(run.calibration.findings)
     if sink.records:
         tell({index: record.findings for index, record in sink.records.items()})
@@ -136,7 +132,7 @@ def fill(
 
 def final_record(run: Run, sink: Target) -> Record:
     """Return the run's record with what the finished slices add to it."""
-    slices = [sink.records[index] for index in range(run.scan.volume_slices)]
+    slices = [sink.records[index] for index in range(run.setup.slices)]
     if all(any(finding.kind == "blank" for finding in one.findings) for one in slices):
         if not any(one.parameters for one in slices):
             raise ValueError(f"the data has {NO_USABLE_RAY}")
@@ -146,12 +142,13 @@ def final_record(run: Run, sink: Target) -> Record:
     return {
         "software": software(),
         **run.record,
-        **({"centre_z": run.header.centre_z} if run.scan.is_stack else {}),
+        **({"centre_z": run.setup.centre_z} if run.reader.is_stack else {}),
         **{name: one[0] if len(set(one)) == 1 else one for name, one in place.items() if any(one)},
-        "parameters": parameters if run.scan.is_stack else parameters[0],
+        "parameters": parameters if run.reader.is_stack else parameters[0],
         **({"adapted_filters": digest_of(run.adapted)} if run.adapted else {}),
-        **({"calibration": fitted} if (fitted := run.calibration.described(run.header)) else {}),
+        **({"calibration": fitted} if (fitted := run.calibration.described(run.setup)) else {}),
         "findings": [
-            finding.message for finding in (*run.header.findings, *run.calibration.findings, *found)
+            finding.message for finding in (*run.setup.findings, *run.calibration.findings, *found)
         ],
+        **({"held_out_misfit": run.held_out_misfit} if run.held_out_misfit is not None else {}),
     }

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.slab import Slab
+from odl_caol.ct.data.description import plain_setup
+from odl_caol.ct.data.rays import Rays
+from odl_caol.ct.data.shared import Shared
 from odl_caol.ct.geometry.cone import cone_for
 from odl_caol.ct.geometry.grids import ONE_SLICE, Grid, ZGrid
-from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.methods.method import FilteredBackProjection, IterativeMethod, Method
 from odl_caol.ct.methods.priors import AdaptivePrior
+from odl_caol.ct.phantoms import random_phantom
 from odl_caol.ct.preprocess.noise import noisy_counts
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.run.presets import PRESETS
-from odl_caol.ct.simulation.phantoms import random_phantom
 from odl_caol.filters.storage import shipped_bank
 from odl_caol.kernels.arrays import to_numpy
 
@@ -34,7 +36,7 @@ class Outcome(NamedTuple):
     error: float
 
 
-def _scanner(kind: str, shape: tuple[int, ...], pixel: float) -> ScanGeometry:
+def _scanner(kind: str, shape: tuple[int, ...], pixel: float) -> Geometry:
     cone = cone_for(shape, pixel, pixel, VIEWS)
     if kind != "helix":
         return cone if kind == "cone" else cone.mid_plane
@@ -44,7 +46,7 @@ def _scanner(kind: str, shape: tuple[int, ...], pixel: float) -> ScanGeometry:
 
 
 @cache
-def _scan(kind: str, size: int) -> tuple[Slab, NDArray]:
+def _scan(kind: str, size: int) -> tuple[Rays, NDArray]:
     count, pixel = {"slice": 1, "stack": 16}.get(kind, size), WIDTH / size
     truth = np.array([random_phantom(size, 3 * index // count) for index in range(count)])
     geometry = _scanner(kind, truth.shape, pixel)
@@ -53,16 +55,8 @@ def _scan(kind: str, size: int) -> tuple[Slab, NDArray]:
     projector = Projectors(geometry, getattr(geometry, "rows", count), grid).of_views(0, 1)
     line_integrals = projector(grid.to_odl(truth).copy()).data
     counts = noisy_counts(line_integrals, PHOTONS).clip(1).astype("f4")
-    scan = Slab(
-        np.log(PHOTONS / counts),
-        geometry,
-        weights=counts,
-        image_shape=grid.shape,
-        pixel_size=pixel,
-        z_grid=z_grid,
-    )
-    row = scan.slices()[len(counts) // 2]
-    return scan.changed(typical_row=row), truth
+    scan = Rays(np.log(PHOTONS / counts), counts, plain_setup(geometry, len(counts), grid))
+    return scan, truth
 
 
 def trial(
@@ -75,7 +69,7 @@ def trial(
         prior = AdaptivePrior(shipped_bank("balanced" if kind == "slice" else "volume"), "log")
         method = IterativeMethod(prior, PRESETS["fast"].schedule, backend, device)
     start = time.perf_counter()
-    picture = to_numpy(method.solve(scan).picture)
+    picture = to_numpy(method.solve(scan, Shared(scan.row(scan.setup.rows // 2))).picture)
     seconds = time.perf_counter() - start
     return Outcome(seconds, float(np.linalg.norm(picture - truth) / np.linalg.norm(truth)))
 

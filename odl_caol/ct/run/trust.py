@@ -6,10 +6,10 @@ import sys
 import warnings
 from functools import cache
 
-from odl_caol._devices import device_name
-from odl_caol._forks import is_inherited
 from odl_caol.ct.projectors.check import compare_with_native
 from odl_caol.ct.run.trials import SIZES, trial
+from odl_caol.machine.devices import device_name
+from odl_caol.machine.forks import is_inherited
 
 ALLOWED_DIFFERENCE = 0.05  # between the errors of a trial, as a share of them
 PROBE_SECONDS = 120

@@ -6,11 +6,11 @@ import socket
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from odl_caol._checks import optional_module
-from odl_caol._memory import available_memory
+from odl_caol.checking.values import optional_module
 from odl_caol.ct.run.job import Finished, Job
 from odl_caol.ct.run.placement import device_memory
 from odl_caol.ct.run.settings import Settings
+from odl_caol.machine.memory import available_memory
 
 Scheduler = Any  # a Dask client, or a scheduler's name
 JOBS_IN_FLIGHT_PER_THREAD = 2

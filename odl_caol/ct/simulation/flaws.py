@@ -6,7 +6,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol._checks import positive
+from odl_caol.checking.values import positive
 from odl_caol.ct.preprocess.noise import noisy_counts
 
 SCATTER_WIDTH = 0.25  # of the detector's, as the standard deviation of the scatter's spread

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, positive, whole
-from odl_caol.ct.loading.scan import Scan
+from odl_caol.checking.values import finite, positive, whole
 from odl_caol.ct.methods.parameters import object_attenuation
+from odl_caol.ct.scans.scan import Scan
 from odl_caol.ct.simulation.scans import line_integrals
 
 TISSUE_RANGE = 0.12  # around the object's typical value

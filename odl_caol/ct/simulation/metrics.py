@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite
+from odl_caol.checking.values import finite
 from odl_caol.ct.geometry.grids import circle_mask
 from odl_caol.ct.units import HU
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from odl_caol._checks import finite
-from odl_caol._memory import fits_in_memory
+from odl_caol.checking.values import finite
 from odl_caol.ct.geometry.cone import cone_for
-from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
+from odl_caol.ct.geometry.protocol import TURN
+from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
+from odl_caol.machine.memory import fits_in_memory
 
 
 def path_for(

@@ -7,18 +7,18 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite, positive, whole
-from odl_caol._memory import fits_in_memory
+from odl_caol.checking.values import finite, positive, whole
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import Grid, ZGrid, image_space, to_xy
-from odl_caol.ct.geometry.scanner import ScanGeometry
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
-from odl_caol.ct.loading.scan import Scan
 from odl_caol.ct.preprocess.mistakes import LARGEST_LINE_INTEGRAL
 from odl_caol.ct.projectors.backend import rows_first
-from odl_caol.ct.projectors.choice import ray_transform
 from odl_caol.ct.projectors.native import ray_tracer
+from odl_caol.ct.projectors.transform import RayTransform
+from odl_caol.ct.scans.scan import Scan
 from odl_caol.ct.simulation.flaws import ScannerFlaws
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.operators.pooling import pool
 
 Panel = ConeGeometry | VectorGeometry
@@ -33,7 +33,7 @@ def _refined(image: NDArray) -> NDArray:
 
 
 def reconstruction_grid(
-    shape: tuple[int, ...], pixel_size: float, geometry: ScanGeometry, size: int | None = None
+    shape: tuple[int, ...], pixel_size: float, geometry: Geometry, size: int | None = None
 ) -> tuple[tuple[int, ...], float]:
     """Return the shape and pixel size to reconstruct a simulated image on.
 
@@ -65,14 +65,14 @@ def _cone_integrals(
         angles, views = np.unique(geometry.angles, return_inverse=True)
         geometry = geometry.with_angles(angles)
     rays = max(2, math.ceil(geometry.resolution / pixel_size))
-    operator = ray_transform(space, geometry, "native", rays_per_cell=rays)
+    operator = RayTransform(space, geometry.to_odl(), "native", rays_per_cell=rays)
     return rows_first(operator(voxels).data[views]).astype(np.float64)
 
 
 def line_integrals(
     image: Any,
     pixel_size: float,
-    geometry: ScanGeometry,
+    geometry: Geometry,
     refine: bool = False,
     slice_thickness: float | None = None,
 ) -> NDArray:
@@ -114,7 +114,7 @@ def line_integrals(
 def simulate_counts(
     image: Any,
     pixel_size: float,
-    geometry: ScanGeometry,
+    geometry: Geometry,
     photons: float = 1e5,
     electronic_noise: float = 5.0,
     seed: int | None = 0,
@@ -146,7 +146,7 @@ def simulate_counts(
 def image_options(
     shape: tuple[int, ...],
     pixel_size: float,
-    geometry: ScanGeometry,
+    geometry: Geometry,
     size: int | None,
     thickness: float | None,
 ) -> dict[str, Any]:
@@ -169,7 +169,7 @@ def image_options(
 def simulate_scan(
     image: Any,
     pixel_size: float,
-    geometry: ScanGeometry,
+    geometry: Geometry,
     photons: float = 1e5,
     electronic_noise: float = 5.0,
     seed: int | None = 0,

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import suggestion
-from odl_caol._files import PathLike, existing_file, reading
-from odl_caol._memory import fits_in_memory
+from odl_caol.checking.values import suggestion
 from odl_caol.ct.data.findings import listed
 from odl_caol.io.readers.formats import file_format, is_zarr
 from odl_caol.io.readers.series import FileSeries, Numbering, is_series, member_files
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.storage.arrays import StoredArray
+from odl_caol.storage.files import PathLike, existing_file, reading
 from odl_caol.storage.raw import RawArray
 
 # By format, the module and its function. Each library is imported only for a file of its own.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydicom.dataset import Dataset
 from pydicom.pixels import apply_color_lut, apply_modality_lut, get_decoder
 
-from odl_caol._checks import missing_extra
+from odl_caol.checking.values import missing_extra
 from odl_caol.ct.units import AIR_IN_DICOM, HU
 from odl_caol.io.readers.photo import grey
 from odl_caol.storage.arrays import MemoryArray, StoredArray

@@ -9,9 +9,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import optional_module
-from odl_caol._files import reading
+from odl_caol.checking.values import optional_module
 from odl_caol.storage.arrays import Box, StoredArray
+from odl_caol.storage.files import reading
 
 
 def _plain(value: object) -> object:

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
-from odl_caol._memory import fits_in_memory
 from odl_caol.io.readers.hdf5 import Hdf5Array, members
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.storage.arrays import Box, MemoryArray, StoredArray
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._files import existing_file
 from odl_caol.io.readers.whole import WholeArray
 from odl_caol.storage.arrays import StoredArray
+from odl_caol.storage.files import existing_file
 from odl_caol.storage.raw import RawArray
 
 _TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}

@@ -6,9 +6,9 @@ import nibabel
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._files import reading
 from odl_caol.io.readers.units import millimetres
 from odl_caol.storage.arrays import Box, StoredArray
+from odl_caol.storage.files import reading
 
 
 class _Volume(StoredArray):

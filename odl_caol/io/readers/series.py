@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._activity import activity
 from odl_caol.ct.data.findings import listed
+from odl_caol.feedback.stages import stage
 from odl_caol.io.readers.formats import SUFFIXES, format_by_name, is_zarr
 from odl_caol.kernels.runtime import split_range, thread_count, thread_map
 from odl_caol.storage.arrays import Box, StoredArray
@@ -211,7 +211,7 @@ class FileSeries(StoredArray):
 
     def read(self, box: Box) -> NDArray:
         values = np.empty([part.stop - part.start for part in box], self.dtype)
-        with activity("reading files") as say:
+        with stage("reading files") as say:
 
             def fill(ends: tuple[int, int]) -> None:
                 say(f"reading file {box[0].start + ends[0] + 1} of {len(self.files)}")

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._memory import fits_in_memory
 from odl_caol.io.text import read_text
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.storage.arrays import MemoryArray, StoredArray
 
 _NUMBER = re.compile(r"[+-]?((\d[\d.,']*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)

@@ -14,10 +14,10 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from odl_caol._files import reading
 from odl_caol.io.readers.units import millimetres
 from odl_caol.io.readers.whole import WholeArray
 from odl_caol.storage.arrays import Box, StoredArray
+from odl_caol.storage.files import reading
 from odl_caol.storage.raw import RawArray, read_box
 
 # It logs the damage that is raised as an error here.

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from odl_caol._files import reading
-from odl_caol._memory import fits_in_memory
+from odl_caol.machine.memory import fits_in_memory
 from odl_caol.storage.arrays import Box, StoredArray
+from odl_caol.storage.files import reading
 
 
 class WholeArray(StoredArray):

@@ -8,10 +8,10 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._files import reading
 from odl_caol.io.readers.arrays import open_array
 from odl_caol.io.readers.formats import format_by_name
 from odl_caol.io.scanners.sections import Entry
+from odl_caol.storage.files import reading
 
 NAME = "a scan in RTK's geometry"
 ROOT = b"<RTKThreeDCircularGeometry"

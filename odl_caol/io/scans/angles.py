@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._checks import finite
-from odl_caol._files import named
+from odl_caol.checking.values import finite
 from odl_caol.io.readers.formats import file_format
 from odl_caol.io.readers.table import read_angles
 from odl_caol.io.readers.units import angle_unit
 from odl_caol.io.scans import schema
 from odl_caol.io.scans.paths import locate, open_entry
 from odl_caol.io.scans.schema import AngleList, ArrayFile, Steps
+from odl_caol.storage.files import named
 
 AngleForm = Steps | ArrayFile | AngleList
 

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol._files import named
 from odl_caol.ct.calibration.path_centre import path_offset
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.data.source import SLICE, VIEW, Source
 from odl_caol.ct.geometry.cone import ConeGeometry
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.preprocess import counts
@@ -21,6 +20,7 @@ from odl_caol.io.scanners import rtk
 from odl_caol.io.scans import schema
 from odl_caol.io.scans.paths import locate, open_entry
 from odl_caol.io.scans.schema import ScanFile
+from odl_caol.storage.files import named
 
 
 def _check_panel(description: ScanFile) -> None:
@@ -59,7 +59,7 @@ def _reader(source: Source) -> Callable[[NDArray, NDArray], NDArray]:
     return read
 
 
-def path_of(scanner: schema.Geometry, circle: ScanGeometry, source: Source) -> VectorGeometry:
+def path_of(scanner: schema.Geometry, circle: Geometry, source: Source) -> VectorGeometry:
     """Return the helix or the leaning circle that a circle becomes."""
     keys = {key: getattr(scanner, key) or 0.0 for key in schema.PATH_KEYS}
     if "auto" in (scanner.roll_deg, scanner.row_offset) or scanner.axis_tilt:
@@ -70,7 +70,7 @@ def path_of(scanner: schema.Geometry, circle: ScanGeometry, source: Source) -> V
 
     def path(offset: float) -> VectorGeometry:
         panel = {"rows": len(source.values), "row_pitch": scanner.row_pitch}
-        return VectorGeometry.from_circle(replace(circle, detector_offset=offset), **keys, **panel)  # type: ignore[arg-type]
+        return VectorGeometry.from_circle(circle.with_offset(offset), **keys, **panel)  # type: ignore[arg-type]
 
     if not circle.centre_is_unknown:
         return path(circle.detector_offset)

@@ -9,16 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from odl_caol._files import PathLike, existing_file, named
+from odl_caol.checking.frozen import unchecked
 from odl_caol.ct.data.findings import ScanWarning, listed
-from odl_caol.ct.data.slab import FileCells
+from odl_caol.ct.data.rays import Rays
 from odl_caol.ct.data.source import CELL, SLICE, VIEW, Source
-from odl_caol.ct.geometry.scanner import TURN, ScanGeometry
-from odl_caol.ct.geometry.vectors import VectorGeometry
-from odl_caol.ct.loading.lazy import LazyScan
-from odl_caol.ct.loading.scan import Scan
-from odl_caol.ct.loading.settling import check_rows, header_of
+from odl_caol.ct.geometry.protocol import TURN, Geometry
 from odl_caol.ct.preprocess.mistakes import check_path_angles
+from odl_caol.ct.scans.lazy import LazyScan
+from odl_caol.ct.scans.scan import APPLIED, Scan, described, holding
 from odl_caol.io.readers import layouts
 from odl_caol.io.readers.arrays import choose_key, open_arrays
 from odl_caol.io.readers.formats import file_format
@@ -31,6 +29,7 @@ from odl_caol.io.scans.paths import locate, open_entry
 from odl_caol.io.scans.schema import ArrayFile, ScanFile
 from odl_caol.io.scans.sources import AXES, flats_in_time, source_of
 from odl_caol.io.text import read_text, read_toml
+from odl_caol.storage.files import PathLike, existing_file, named
 
 
 def _assume(message: str) -> None:
@@ -77,9 +76,7 @@ def fill_from_layout(folder: Path, description: ScanFile) -> layouts.Layout | No
     return layout
 
 
-def _cropped(
-    source: Source, geometry: ScanGeometry, crop: schema.Crop
-) -> tuple[Source, ScanGeometry]:
+def _cropped(source: Source, geometry: Geometry, crop: schema.Crop) -> tuple[Source, Geometry]:
     for axis, name in zip((SLICE, VIEW, CELL), AXES, strict=True):
         length = source.values.shape[axis]
         first, stop = getattr(crop, name) or (0, length)
@@ -92,12 +89,9 @@ def _cropped(
         source = source.take(axis, slice(first, stop))
         if axis == VIEW:
             geometry = geometry.take(slice(first, stop))
-        elif axis == CELL and isinstance(geometry, VectorGeometry):
-            geometry = geometry.part(range(geometry.rows), range(first, stop))
         elif axis == CELL:
-            offset = geometry.detector_offset + (length - stop - first) / 2
             with named("data.crop.detector"):
-                geometry = replace(geometry, cells=stop - first, detector_offset=offset)
+                geometry = geometry.with_cells(first, stop)
     return source, geometry
 
 
@@ -118,7 +112,7 @@ def _named_files(folder: Path, table: dict[str, Any]) -> Iterator[Path]:
 
 def _scanned(
     folder: Path, description: ScanFile, layout: layouts.Layout | None
-) -> tuple[Source, ScanGeometry, str]:
+) -> tuple[Source, Geometry, str]:
     """Return the whole of the data, its scanner, and the key that gives the views."""
     data, scanner = description.data, description.geometry
     image_key = None if layout is None else layout.image_key
@@ -138,7 +132,7 @@ def _scanned(
             f"{angle_key} has {len(angles)} angles, but the data has {views} views. Is data.axes = "
             f"{data.axes} in the right order?"
         )
-    geometry = circle_of(description, angles, rows, cells)
+    geometry: Geometry = circle_of(description, angles, rows, cells)
     if layout is not None and layout.flat_angles is not None and len(source.flats) == 1:
         if data.flat == ArrayFile(file=data.file, key=layout.flat):
             stored_angles = np.degrees(angles) if angle_key.endswith("deg") else angles
@@ -164,29 +158,31 @@ def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
     stored = (file for array in source.arrays() for file in array.files)
     inputs = tuple(dict.fromkeys([path.absolute(), *_named_files(folder, tables), *stored]))
     image = wanted.size, wanted.pixel_size
-    header = header_of(
-        geometry,
-        image,
-        wanted.slices,
-        wanted.slice_thickness,
-        row_pitch=None if geometry.is_cone else scanner.row_pitch,
+    mask = wanted.support and np.asarray(open_entry(folder, "image.support", wanted.support))
+    given = unchecked(
+        Scan,
+        sinogram=np.broadcast_to(np.float32(0), (rows, geometry.views, geometry.cells)),
+        geometry=geometry,
+        image_shape=wanted.size,
+        pixel_size=wanted.pixel_size,
+        image_slices=wanted.slices,
+        slice_thickness=wanted.slice_thickness,
+        row_pitch=None if geometry.row_step else scanner.row_pitch,
         nonnegative=wanted.nonnegative,
         maximum=wanted.maximum,
-        support=np.asarray(open_entry(folder, "image.support", mask))
-        if (mask := wanted.support)
-        else None,
+        support=mask,
         beam_hardening=data.beam_hardening,
         phase=data.phase and dict(data.phase),
         has_flat=bool(source.flats),
         inputs=inputs,
         **({} if geometry.is_free else pose),
-    ).centred_on(*data.crop.slice or (0, rows), rows)
-    check_rows(header, rows)
-    first = (data.crop.detector or [0])[0]
-    middle = header.in_file.middle + (cells - geometry.cells) / 2
+    )
+    setup = described(given).of_rows(*data.crop.slice or (0, rows))
+    middle = setup.window.middle + (cells - geometry.cells) / 2
+    setup = setup.with_window(middle=middle, first=(data.crop.detector or [0])[0])
     scan = LazyScan(
         source,
-        header.changed(file_cells=FileCells(middle, first)),
+        holding(given, Rays(given.sinogram[:0], given.sinogram[:0], setup), **APPLIED),
         image,
         is_stack="slice" in (data.axes or []),
         name=str(path),

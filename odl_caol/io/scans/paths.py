@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from odl_caol._files import named
 from odl_caol.io.readers.arrays import RawLayout, open_array
 from odl_caol.io.scans.schema import ArrayFile
 from odl_caol.storage.arrays import StoredArray
+from odl_caol.storage.files import named
 
 
 def _folded(name: str) -> str:

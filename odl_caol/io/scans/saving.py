@@ -1,12 +1,10 @@
 """Writing scan files."""
 
 import itertools
-import math
 import re
 import shutil
 import tomllib
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +12,14 @@ import numpy as np
 import tomli_w
 from numpy.typing import NDArray
 
-from odl_caol._files import PathLike, atomic_write
-from odl_caol._records import fingerprint
 from odl_caol.ct.geometry.axis_offset import as_described
-from odl_caol.ct.geometry.scanner import ScanGeometry
-from odl_caol.ct.loading.scan import Scan
+from odl_caol.ct.geometry.protocol import Geometry
+from odl_caol.ct.scans.scan import Scan
 from odl_caol.io.guard import is_edited
 from odl_caol.io.scans import schema
 from odl_caol.io.scans.sources import AXES
+from odl_caol.storage.files import PathLike, atomic_write
+from odl_caol.storage.records import fingerprint
 
 
 def array_file(path: Path, role: str) -> Path:
@@ -58,17 +56,13 @@ def _keep_if_edited(path: Path) -> None:
 
 def _circle(scan: Scan) -> dict[str, Any]:
     """Return the table ``[geometry]`` of a circular scan."""
-    geometry, side = scan.geometry, 0.0
+    geometry: Any = scan.geometry
+    side = 0.0
     if scan.roll_deg:  # a file states the centre at the central ray, and no tilt
-        geometry = replace(geometry, detector_offset=scan.upright_offset)
+        geometry = geometry.with_offset(scan.upright_offset)
     if scan.keystone:
         geometry, side = as_described(geometry, scan.keystone, scan.roll_deg)
-    layout = {
-        k: v
-        for k, v in vars(geometry).items()
-        if k not in ("angles", "cells", "rows") and v != math.inf
-    }
-    layout = {key: np.asarray(value).item() for key, value in layout.items()}
+    layout = {key: one for key, one in geometry.record().items() if key not in ("cells", "rows")}
     degrees = np.degrees(geometry.angles)
     step = float(degrees[-1] - degrees[0]) / max(geometry.views - 1, 1)
     even = np.allclose(degrees, degrees[0] + step * np.arange(geometry.views), rtol=0, atol=1e-10)
@@ -83,14 +77,14 @@ def _circle(scan: Scan) -> dict[str, Any]:
 def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) -> None:
     """Write the first array as the data, and any others, all named after the scan file."""
     path, arrays = Path(path), {role: one.astype(np.float32) for role, one in arrays.items()}
-    if scan.geometry.is_free:
+    if is_free := scan.geometry.is_free:
         arrays["vectors"] = scan.geometry.vectors()
     if scan.support is not None:
         arrays["support"] = scan.support.on(scan.grid)[0 if scan.support.mask.ndim == 2 else ...]
     files = [array_file(path, role) for role in arrays]
     entries = {role: {"file": file.name} for role, file in zip(arrays, files, strict=True)}
     layout = {"detector": scan.geometry.detector, "vectors": entries.get("vectors")}
-    layout = layout if scan.geometry.is_free else _circle(scan)
+    layout = layout if is_free else _circle(scan)
     if scan.beam_hardening:
         data["beam_hardening"] = scan.beam_hardening
     if scan.phase:
@@ -127,7 +121,7 @@ def save_scan(path: PathLike, scan: Scan) -> None:
 def save_counts(
     path: PathLike,
     counts: NDArray,
-    geometry: ScanGeometry,
+    geometry: Geometry,
     *,
     photons: float,
     electronic_noise: float = 0.0,

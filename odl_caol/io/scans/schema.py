@@ -13,8 +13,8 @@ from pydantic import (
     model_validator,
 )
 
-from odl_caol._checks import suggestion
-from odl_caol._files import require_version
+from odl_caol.checking.values import suggestion
+from odl_caol.storage.files import require_version
 
 VERSION = 1
 # Marks a value in a draft that its user has yet to confirm.

@@ -10,9 +10,9 @@ from pydicom.dataset import Dataset
 from pydicom.uid import CTImageStorage, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
-from odl_caol._files import software
 from odl_caol.ct.units import AIR_IN_DICOM, HU
 from odl_caol.io.writers.volume import Volume
+from odl_caol.storage.files import software
 
 # Required by the CT Image module, but allowed to be empty.
 _EMPTY = (

@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from odl_caol._files import PathLike, atomic_write, writable_file
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.run.result import Reconstruction
 from odl_caol.io.guard import refuse_inputs
 from odl_caol.io.readers.formats import is_zarr
 from odl_caol.io.writers.volume import Volume
 from odl_caol.storage.arrays import MemoryArray
+from odl_caol.storage.files import PathLike, atomic_write, writable_file
 
 # By suffix, the module. Each library is imported only for a file of its own.
 _WRITERS = {

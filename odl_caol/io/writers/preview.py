@@ -6,15 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from odl_caol.drawing.windows import preview_window
 from odl_caol.io.writers.volume import Volume
 
 GAP, BORDER = 4, 64  # pixels between the cuts, and the grey around them
-
-
-def preview_window(image: NDArray) -> tuple[float, float]:
-    """Return the values that a preview shows as black and as white."""
-    low, high = np.quantile(image, [0.001, 0.999]).tolist()
-    return min(low, 0.0), high if high > min(low, 0.0) else low + 1
 
 
 def _three_cuts(volume: Volume) -> NDArray:

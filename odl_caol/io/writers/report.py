@@ -14,12 +14,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from odl_caol._display import png_of
-from odl_caol._files import software
 from odl_caol.ct.run.review import Review, SmallCopy
-from odl_caol.io.calibration_plots import draw_hardening, draw_shifts
-from odl_caol.io.writers.preview import preview_window
+from odl_caol.drawing.calibration import draw_hardening, draw_shifts
+from odl_caol.drawing.windows import preview_window
+from odl_caol.feedback.display import png_of
 from odl_caol.io.writers.volume import Volume
+from odl_caol.storage.files import software
 
 LEVELS = 4095
 

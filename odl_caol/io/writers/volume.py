@@ -8,9 +8,9 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.run.record import Record
 from odl_caol.ct.run.review import Review
 from odl_caol.storage.arrays import StoredArray
+from odl_caol.storage.records import Record
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""What only the files and the names of earlier releases need."""

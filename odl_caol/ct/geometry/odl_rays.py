@@ -1,0 +1,87 @@
+"""The rays of ODL's geometries."""
+
+import numpy as np
+from numpy.typing import NDArray
+from odl.applications import tomo
+
+from odl_caol.spaces.elements import Space
+
+# Rays farther apart than this many pixels would begin to pass pixels by.
+WIDEST_RAY_SPACING = 1.6
+
+
+def has_source(geometry: tomo.Geometry) -> bool:
+    """Return whether the rays fan out from a point."""
+    return hasattr(geometry, "src_position")
+
+
+def rays_of(geometry: tomo.Geometry, angles: NDArray, places: NDArray) -> tuple[NDArray, NDArray]:
+    """Return a point and the unit direction ``[view, place]`` of the rays to detector places."""
+    rotations = geometry.rotation_matrix(angles).reshape(-1, 2, 2)
+    surface = geometry.detector.surface(places) @ rotations.transpose(0, 2, 1)
+    points = geometry.det_refpoint(angles).reshape(-1, 1, 2) + surface
+    if has_source(geometry):
+        directions = points - geometry.src_position(angles).reshape(-1, 1, 2)
+        return points, directions / np.hypot(directions[..., :1], directions[..., 1:])
+    towards_source = geometry.det_to_src(angles, places[0]).reshape(-1, 1, 2)
+    return points, np.broadcast_to(-towards_source, points.shape)
+
+
+def signed_distances(points: NDArray, directions: NDArray) -> NDArray:
+    """Return how far each ray passes the origin, positive on its right."""
+    return points[..., 0] * directions[..., 1] - points[..., 1] * directions[..., 0]
+
+
+def widest_cell(geometry: tomo.Geometry) -> float:
+    """Return the largest width of a detector cell's beam at the origin."""
+    edges = geometry.det_partition.cell_boundary_vecs[0]
+    distances = signed_distances(*rays_of(geometry, geometry.angles[:1], edges))
+    return float(np.abs(np.diff(distances)).max())
+
+
+def places_in_cells(geometry: tomo.Geometry, axis: int, count: int) -> NDArray:
+    """Return ``[cell, place]``: that many evenly spread places along an axis of the detector."""
+    edges = geometry.det_partition.cell_boundary_vecs[axis]
+    shares = (np.arange(count) + 0.5) / count - 0.5
+    places = geometry.det_partition.coord_vectors[axis][:, None] + np.diff(edges)[:, None] * shares
+    return places.clip(edges[0], edges[-1])
+
+
+def ray_ends(
+    geometry: tomo.Geometry, u: NDArray, v: NDArray, views: slice = slice(None)
+) -> tuple[NDArray, NDArray]:
+    """Return ``[view, u, v]`` the places on the detector, and a point before each on its ray.
+
+    A 2-D scanner lies in the plane z = 0, whatever v is.
+    """
+    if geometry.ndim == 2:
+        ends, directions = (
+            np.pad(one[:, :, None], [(0, 0)] * 3 + [(0, 1)]).repeat(len(v), axis=2)
+            for one in rays_of(geometry, geometry.angles[views], u)
+        )
+        if not has_source(geometry):
+            return ends, ends - directions
+        sources = geometry.src_position(geometry.angles[views]).reshape(-1, 1, 1, 2)
+        return ends, np.broadcast_to(np.pad(sources, [(0, 0)] * 3 + [(0, 1)]), ends.shape)
+    angles, grid = geometry.angles[views], np.meshgrid(u, v, indexing="ij")
+    surface = geometry.detector.surface([one.ravel() for one in grid]).reshape(-1, 3)
+    turned = surface @ geometry.rotation_matrix(angles).reshape(-1, 3, 3).transpose(0, 2, 1)
+    ends = (geometry.det_refpoint(angles).reshape(-1, 1, 3) + turned).reshape(-1, *grid[0].shape, 3)
+    if has_source(geometry):
+        return ends, np.broadcast_to(geometry.src_position(angles).reshape(-1, 1, 1, 3), ends.shape)
+    back = geometry.det_to_src(angles, geometry.det_partition.mid_pt)
+    return ends, ends + back.reshape(-1, 1, 1, 3)
+
+
+def cell_widths(space: Space, geometry: tomo.Geometry) -> NDArray:
+    """Return how many voxels wide a middle cell is at the volume's middle, along its two axes."""
+    if geometry.ndim == 2:
+        return np.array([widest_cell(geometry) / space.cell_sides[:2].min(), 1])
+    partition = geometry.det_partition
+    sides = partition.extent / partition.shape
+    u, v = (partition.mid_pt + [[-0.25], [0.25]] * sides).T  # which lie even on a single row
+    ends, starts = (one[0] for one in ray_ends(geometry, u, v, slice(1)))
+    ways = ends - starts
+    shares = (space.domain.mid_pt - starts) @ ways[0, 0] / (ways @ ways[0, 0])
+    places = (starts + shares[..., None] * ways) / space.cell_sides
+    return 2 * np.linalg.norm([places[1, 0], places[0, 1]] - places[0, 0], axis=1)

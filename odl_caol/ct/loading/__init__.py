@@ -1,1 +1,0 @@
-"""Scans as users hold them: checked, and with what is "auto" found."""

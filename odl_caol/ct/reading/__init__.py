@@ -1,0 +1,1 @@
+"""Readers, which give a scan's rows from memory or from files."""

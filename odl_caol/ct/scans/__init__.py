@@ -1,0 +1,1 @@
+"""`Scan` and `LazyScan`: the public fronts of a `Setup` and a `Reader`."""

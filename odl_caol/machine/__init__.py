@@ -1,0 +1,1 @@
+"""What the machine offers: its memory, its devices, and what a fork has left usable."""

@@ -1,0 +1,1 @@
+"""The bridge between ODL's spaces and plain arrays."""
