@@ -123,11 +123,9 @@ class Inspection(Shown):
         """Draw the first projection, the middle sinogram, a first image, and the geometry."""
         from odl_caol.drawing.plots import plot_look
 
-        values, scan, outline = (
-            self._opened.source.values,
-            self.middle.in_order(),
-            self._opened.outline,
-        )
+        values = self._opened.source.values
+        scan = self.middle.in_order()
+        outline = self._opened.outline
         step, image = -(-len(values) // LARGEST_PICTURE), self._quick_slice()
         projection = np.asarray(values.take(VIEW, 0).take(SLICE, slice(None, None, step)))[:, 0]
         degrees = None if scan.geometry.is_free else np.degrees(scan.geometry.angles)

@@ -262,10 +262,8 @@ def denoise(image: Any, sigma: float | None = None, filters: Any = "balanced") -
         data = (
             values.detach() if values.is_floating_point() or values.is_complex() else 1.0 * values
         )
-        dtype, library = (
-            str(data.dtype).removeprefix("torch."),
-            library_of(data.device if data.is_cuda else None),
-        )
+        dtype = str(data.dtype).removeprefix("torch.")
+        library = library_of(data.device if data.is_cuda else None)
     else:
         data = np.ma.array(floating("image", values), mask=np.ma.getmask(values))
         dtype, library = data.dtype.name, {}

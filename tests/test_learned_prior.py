@@ -270,3 +270,15 @@ def test_numpy_scalars_describe_a_scanner_as_floats_do():
         return odl_caol.reconstruct(scan, "fbp", corrections=False).image
 
     assert np.array_equal(image(np.float64), image(float))
+
+
+@pytest.mark.slow
+def test_an_ill_conditioned_problem_is_solved_until_it_has_settled():
+    truth = picture("camera", 64).astype("f4")
+    space = odl.uniform_discr([-1, -1], [1, 1], truth.shape, "float32")
+    operator = odl_caol.ray_transform(space, tomo.cone_beam_geometry(space, 4, 2, 30), "native")
+    data = operator(truth).data + np.random.default_rng(0).normal(0, 1e-3, operator.range.shape)
+    found = recover(operator, data)
+    given = {key: value for key, value in found.parameters.items() if key != "sigma"}
+    longer = recover(operator, data, **given, initial=found.image, iterations=1000)
+    assert relative(found.image.data, truth) < 1.03 * relative(longer.image.data, truth)

@@ -19,9 +19,9 @@ from PIL import Image
 from typer.testing import CliRunner
 
 import odl_caol
-from odl_caol import _progress
 from odl_caol.cli.main import app
 from odl_caol.ct.run import review
+from odl_caol.feedback import progress
 from odl_caol.io.writers import report
 
 ROOT = Path(__file__).parents[1]
@@ -66,9 +66,9 @@ def test_a_bar_says_once_that_kernels_are_being_compiled(capsys):
         return lambda: None
 
     said = []
-    with _progress.progress_bar("working"), pytest.raises(numba.TypingError):
+    with progress.progress_bar("working"), pytest.raises(numba.TypingError):
         numba.njit(lambda: marker())()
-    assert said == [_progress.COMPILING]
+    assert said == [progress.COMPILING]
 
 
 @pytest.mark.data

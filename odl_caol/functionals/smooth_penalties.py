@@ -57,10 +57,8 @@ class _SmoothPenalty(Differentiable):
         # This iteration is monotone. From the two ends it finds the outer local minima.
         factors = xp.stack([xp.zeros_like(size), xp.ones_like(size)])
         for _ in range(PROXIMAL_STEPS):
-            before, factors = (
-                factors,
-                1 / (1 + sigma * potential.weight(factors * size, self.threshold)),
-            )
+            before = factors
+            factors = 1 / (1 + sigma * potential.weight(factors * size, self.threshold))
             if float(xp.max(xp.abs(factors - before))) <= 4 * xp.finfo(size.dtype).eps:
                 break
         costs = (

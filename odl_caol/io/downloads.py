@@ -53,10 +53,8 @@ def fetch_data(name: str, folder: PathLike | None = None) -> Path:
 
     The default folder is the user's cache. ``ODL_CAOL_MIRROR`` replaces GitHub's host.
     """
-    remote, given = (
-        data_files()[one_of("data file", name, data_files())],
-        os.environ.get("ODL_CAOL_DATA"),
-    )
+    remote = data_files()[one_of("data file", name, data_files())]
+    given = os.environ.get("ODL_CAOL_DATA")
     if given and (local := Path(given).expanduser() / name).is_file():
         if pooch.file_hash(str(local)) != remote.sha256:
             raise ValueError(

@@ -34,10 +34,8 @@ def load_volumes(paths: PathLike | Iterable[PathLike], key: str | None = None) -
     order. DICOM slices are grouped by series, ordered by their position, and cut
     where slices are missing. Volumes of fewer than 3 slices are left out.
     """
-    volumes, series = (
-        [],
-        dict[tuple[Path, str, tuple[int, ...]], list[tuple[float | None, Picture]]](),
-    )
+    volumes = []
+    series = dict[tuple[Path, str, tuple[int, ...]], list[tuple[float | None, Picture]]]()
     for path in picture_files(paths):
         picture, name, place = read_picture(path, key), "", None
         if picture.pixels.ndim == 3:

@@ -97,10 +97,8 @@ class StackTracer(_Planes):
         result = np.empty((self.paths.cells, count), volume.dtype)
         padded = _padded(volume.shape, lanes, volume)
         for first in range(0, count, lanes):
-            part, sums = (
-                volume[..., first : first + lanes],
-                np.zeros((len(result), lanes), volume.dtype),
-            )
+            part = volume[..., first : first + lanes]
+            sums = np.zeros((len(result), lanes), volume.dtype)
             _inside(padded)[..., : part.shape[2]] = part
             self._forward(_project_stack, padded, sums, (0, 0))
             result[:, first : first + lanes] = sums[:, : part.shape[2]]
@@ -365,10 +363,8 @@ def _back_project_cone(
                     continue
                 step = 1 / thickness
                 lowest = -step * (heights[ray, 0] + heights[ray, 1] * row)
-                left, right = (
-                    splat(sums, lines[ray, 2] * (1 - share)),
-                    splat(sums, lines[ray, 2] * share),
-                )
+                left = splat(sums, lines[ray, 2] * (1 - share))
+                right = splat(sums, lines[ray, 2] * share)
                 for k in range(0, min(walk[0], walk[1]), lanes):
                     value = _sample(
                         sums, (column, column), whole, lowest + step * k, step, count, ramp

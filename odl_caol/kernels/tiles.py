@@ -178,10 +178,8 @@ def _correlate_few(
             while bits:
                 place = 64 * word + lowest_bit(bits)
                 bits &= bits - 1
-                c, pixel = (
-                    splat(codes, item(codes, k * TILE * lanes + place)),
-                    item(pixel_of, place),
-                )
+                c = splat(codes, item(codes, k * TILE * lanes + place))
+                pixel = item(pixel_of, place)
                 s0 = multiply_add(load(padded, pixel + o0), c, s0)
                 s1 = multiply_add(load(padded, pixel + o1), c, s1)
                 s2 = multiply_add(load(padded, pixel + o2), c, s2)

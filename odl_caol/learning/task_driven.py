@@ -138,10 +138,8 @@ def task_gradient(
     space, x, kernels = example.data_fit.domain, example.image, bank.kernels
     potential, taps = POTENTIALS[str(bank.penalty)], bank.filter_shape
     loss, loss_gradient = example.loss(x)
-    thresholds, gains = (
-        (example.threshold * bank.thresholds).tolist(),
-        (example.gamma * bank.weights).tolist(),
-    )
+    thresholds = (example.threshold * bank.thresholds).tolist()
+    gains = (example.gamma * bank.weights).tolist()
     slopes = convolve(x, kernels, "circular")
     curvatures, by_threshold = np.empty_like(slopes), np.empty_like(slopes)
 

@@ -288,12 +288,10 @@ def train_adaptive(
         "lesions": keep_lesions and lesions,
     }
     record |= {} if contrast == RELEASED_CONTRAST else {"contrast": positive("contrast", contrast)}
-    descent, tasks = (
-        MixedDescent(
-            replace(start, refinement=settings.refinement or start.refinement, training=record)
-        ),
-        list[_Task](),
+    descent = MixedDescent(
+        replace(start, refinement=settings.refinement or start.refinement, training=record)
     )
+    tasks = list[_Task]()
     for index, (scan, truth) in enumerate(pairs):
         truth = match_grid(
             truth, (scan.slice_count, *scan.image_shape)[not scan.is_stack :]

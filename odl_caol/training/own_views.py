@@ -61,16 +61,16 @@ class _Fold:
         assert isinstance(prior, AdaptivePrior)
         kept, unseen = left_out.split(np.arange(slab.rays.geometry.views), fold)
         self._prior, self._model = prior, model.of_views(kept)
-        self._unseen, self._x = (
+        self._unseen = (
             replace(
                 model,
                 scan=left_out.as_pixels_see(model.scan),
                 inside=model.inside and left_out.as_pixels_see(model.inside),
             )
             .of_views(unseen)
-            .fine,
-            method.start(self._model),
+            .fine
         )
+        self._x = method.start(self._model)
         # A force's norm over that of the change it makes.
         self._stiffness = 4 * model.scales.information**0.7 / model.attenuation**2
         self._steps = 2 * STEPS
@@ -93,11 +93,9 @@ class _Fold:
         error, slopes = left_out.image_error(scores), left_out.ramp_filtered(scores)
         pull = -unseen.plain_term.back_projected(roots * slopes) / problem.per_area
         distance = NUDGE * level * math.sqrt(pull.size)
-        nudge, parts, pictures = (
-            self._stiffness * distance / (np.linalg.norm(pull) or 1),
-            [],
-            [],
-        )
+        nudge = self._stiffness * distance / (np.linalg.norm(pull) or 1)
+        parts = []
+        pictures = []
         for sign in (1, -1):
             force = element_of(x.space, (sign * nudge * problem.per_area * pull).astype("f4"))
             term = _linear(force)
@@ -114,10 +112,8 @@ class _Fold:
 
 
 def _trained(slabs: Sequence[Subproblem], settings: Settings) -> FilterBank:
-    start, learns_filters = (
-        as_bank(settings.filters),
-        len(slabs) > 1 or slabs[0].rays.setup.rows > 1,
-    )
+    start = as_bank(settings.filters)
+    learns_filters = len(slabs) > 1 or slabs[0].rays.setup.rows > 1
     pairs = itertools.islice(
         zip(itertools.cycle(slabs), itertools.cycle(TRAINING_FOLDS)), max(len(slabs), 2)
     )

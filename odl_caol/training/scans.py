@@ -212,7 +212,7 @@ def _simulated_pairs(
     images: Sequence[Any], scan: Scan, pixel_sizes: Sequence[float | None] | None, seed: int
 ) -> list[tuple[Scan, NDArray]]:
     scan = scan.slices()[len(scan.slices()) // 2]
-    attenuation = typical_attenuation(rays_of(scan).row(0).in_order())
+    attenuation = typical_attenuation(rays_of(scan).row(0).in_order()) or 0.0
     levels, log_weights = _noise_by_level(scan)
     width, rng = max(scan.image_shape) * scan.pixel_size, np.random.default_rng(seed)
     pairs = []

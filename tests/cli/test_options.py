@@ -1,6 +1,7 @@
 """The options for FBP's window, the noise filter, flawed scanners and the error without a truth."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -67,3 +68,12 @@ def test_simulate_takes_flaws():
     expected = odl_caol.simulate_counts(TRUTH[::4, ::4], 8, geometry, flaws=flaws)
     assert np.allclose(np.load("new.counts.npy"), expected, rtol=1e-4)
     assert "scatter is a share" in run(f"{line} --scatter 5", 1)
+
+
+def test_verbose_logs_each_stage_and_each_trial():
+    line = "reconstruct scan.toml -o a.npy --preset fast --strength auto"
+    said = run(f"{line} --verbose")
+    for words in "calibrating the scanner", "trying strengths", "solving", "writing a.npy":
+        assert re.search(rf"log: {words}: [\d.]+ s", said)
+    assert re.search(r"trial of the strength 2: held-out squared error \d", said)
+    assert "log:" not in run(line)

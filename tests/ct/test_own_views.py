@@ -11,6 +11,7 @@ from helpers import falls_short, relative, require, small_geometry
 
 import odl_caol
 from odl_caol import load_filters, reconstruct
+from odl_caol.ct.compat.fields import rays_of
 from odl_caol.ct.methods.left_out import as_pixels_see
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_caol.ScanWarning")
@@ -83,7 +84,7 @@ def test_the_judge_prefers_the_true_pixels_to_sharper_ones(pitch):
         for one in (truth, -scipy.ndimage.laplace(truth))
     )
     as_is, as_seen = (
-        np.vdot(one.sinogram - plain, sharper) / np.vdot(sharper, sharper)
-        for one in (scan, as_pixels_see(scan))
+        np.vdot(one.values[0] - plain, sharper) / np.vdot(sharper, sharper)
+        for one in (rays_of(scan), as_pixels_see(rays_of(scan)))
     )
     assert as_is > 0.05 and abs(as_seen) < as_is / 3

@@ -29,4 +29,7 @@ def test_a_small_scan_keeps_its_image_its_findings_and_its_record(case):
     with np.load(STORED / "images.npz") as images:
         assert relative(image[..., ::3, ::3], images[case.__name__]) < tolerance
     expected = dict(leaves(records[case.__name__]))
-    assert dict(leaves(record)) == pytest.approx(expected, rel=VALUE_TOLERANCE, abs=5e-3)
+    assert dict(leaves(record)) == {
+        key: pytest.approx(one, VALUE_TOLERANCE, 5e-3) if isinstance(one, float) else one
+        for key, one in expected.items()
+    }

@@ -10,7 +10,6 @@ from odl_caol.ct.calibration.flat_field import fit_flat_field
 from odl_caol.ct.calibration.placement import OF_EACH_VIEW, Placement
 from odl_caol.ct.data.rays import Rays
 from odl_caol.ct.data.setup import Setup
-from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.methods import left_out
 from odl_caol.ct.preprocess.corrections import Corrections
 from odl_caol.kernels.runtime import single_threaded_blas
@@ -33,9 +32,7 @@ def moved_by(setup: Setup, placement: Placement) -> Setup:
     factor = start.geometry.detector_pitch / geometry.detector_pitch
     shift = sign * factor * (end.geometry.detector_offset - start.geometry.detector_offset)
     upright, roll = round(setup.upright_offset + shift, 3), round(sign * end.pose.roll_deg, 3)
-    if isinstance(geometry, ConeGeometry):
-        rise = (end.middle_height - start.middle_height) / geometry.row_pitch
-        geometry = replace(geometry, row_offset=round(geometry.row_offset + rise, 3))
+    geometry = geometry.raised(end.middle_height - start.middle_height, decimals=3)
     if "roll" not in placement.moves and not setup.pose.roll_deg:
         offset = round(geometry.detector_offset + shift, 3)
         return replace(setup, geometry=geometry.with_offset(offset))
@@ -61,10 +58,8 @@ def _refuse_row_offset(reason: str) -> ValueError:
 @single_threaded_blas()
 def aligned(panel: CoarseCopies) -> tuple[Setup, bool]:
     """Return a centred setup with its unknowns found, and whether the panel overruled the rows."""
-    setup, names = (
-        panel.setup,
-        sorted(panel.setup.pose.unknown | (panel.setup.pose.automatic & {"centre"})),
-    )
+    setup = panel.setup
+    names = sorted(panel.setup.pose.unknown | (panel.setup.pose.automatic & {"centre"}))
     if not (panel.is_tall and len(panel.views) >= left_out.FEWEST_VIEWS):
         if "row_offset" in names:
             raise _refuse_row_offset("the scan has too few rows or views")

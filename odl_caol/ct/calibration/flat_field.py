@@ -74,10 +74,8 @@ def _fit(
     up = legvander(np.linspace(-1, 1, len(means)), DEGREE)
     pairs = [(i, j) for i in range(min(len(up), DEGREE)) for j in range(1, len(spreads) - i)]
     ups, sides = np.transpose(pairs)
-    terms, shares = (
-        up[:, None, ups] * across[:, sides],
-        trust / trust.sum(1, keepdims=True).clip(1e-30),
-    )
+    terms = up[:, None, ups] * across[:, sides]
+    shares = trust / trust.sum(1, keepdims=True).clip(1e-30)
     centred = terms - np.einsum("rc,rck->rk", shares, terms)[:, None]
     values = means - np.sum(shares * means, axis=1, keepdims=True)
     normal = np.einsum("rc,rck,rcl->kl", trust, centred, centred, optimize=True)

@@ -45,15 +45,11 @@ class Shifts:
 
 def rows_reached(setup: Setup, shifts: Shifts | None) -> int:
     """Return from how many rows away `straightened` takes its values."""
-    roll, side = (
-        math.radians(setup.pose.roll_deg),
-        setup.geometry.cells * setup.geometry.detector_pitch,
-    )
+    roll = math.radians(setup.pose.roll_deg)
+    side = setup.geometry.cells * setup.geometry.detector_pitch
     side = side / 2 + abs(setup.geometry.detector_offset) * setup.geometry.detector_pitch
-    height, zoom = (
-        abs(setup.middle_height) + setup.rows * setup.row_step / 2,
-        abs(setup.pose.keystone) * side,
-    )
+    height = abs(setup.middle_height) + setup.rows * setup.row_step / 2
+    zoom = abs(setup.pose.keystone) * side
     rise = abs(math.sin(roll)) * side + height * (
         1 - math.cos(roll) + 2 * zoom * setup.geometry.is_cone
     )
@@ -74,8 +70,8 @@ def straightened(slab: Rays, shifts: Shifts | None, rows: slice = slice(None)) -
     if not (slab.setup.pose.roll_deg or slab.setup.pose.keystone or shifts):
         return part
     zoom = 1 / (1 - slab.setup.pose.keystone * geometry.positions)
-    is_cone = geometry.is_cone
-    lift = zoom if is_cone else np.ones(geometry.cells)
+    is_panel = geometry.is_cone
+    lift = zoom if is_panel else np.ones(geometry.cells)
     places = geometry.positions * zoom + 1j * slab.setup.heights[rows, None] * lift
     turn = np.exp(-1j * math.radians(slab.setup.pose.roll_deg))
     moves = np.array([1, 1j]) @ shifts.at(geometry.angles) if shifts else np.zeros(geometry.views)
@@ -91,7 +87,7 @@ def straightened(slab: Rays, shifts: Shifts | None, rows: slice = slice(None)) -
     def resample(view: int) -> None:
         where = indices(moves[view])
         is_beyond = np.abs(where - (limits - 1) / 2) > limits / 2
-        is_beyond = is_beyond[1] | (is_beyond[0] & is_cone)
+        is_beyond = is_beyond[1] | (is_beyond[0] & is_panel)
         where = where.clip(0, limits - 1)
         sinogram[:, view] = scipy.ndimage.map_coordinates(
             slab.values[:, view], where, order=SPLINE_ORDER, mode="mirror"

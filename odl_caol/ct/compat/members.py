@@ -44,7 +44,7 @@ class ScanMembers:
     traits: Any = None
     panel: Any = None
 
-    row_name = of_setup("row_name")
+    row_name = property(lambda self: self.geometry.row_name)
     is_plate = of_setup("is_plate")
     row_step = of_setup("row_step")
     middle_height = of_setup("middle_height")

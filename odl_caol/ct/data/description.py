@@ -13,10 +13,8 @@ from odl_caol.ct.data.findings import listed
 from odl_caol.ct.data.setup import Image, Phase, Physics, Pose, Setup, Window
 from odl_caol.ct.data.support import Support
 from odl_caol.ct.geometry.axis_offset import axis_shadow, beside_the_central_ray
-from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import Grid, ZGrid
 from odl_caol.ct.geometry.protocol import Geometry
-from odl_caol.ct.geometry.vectors import VectorGeometry
 
 MOST_SLICES = 200_000
 STEEPEST_ROLL = 45  # degrees
@@ -53,7 +51,7 @@ def with_z_grid(setup: Setup, count: int | None, thickness: float | None) -> Set
     """Give a cone beam its volume: by default, of cubes, as high as the rows reach at the axis."""
     geometry = setup.geometry
     known = setup.image.z_grid
-    if not isinstance(geometry, ConeGeometry | VectorGeometry):
+    if not setup.geometry.row_step:
         if count is not None or thickness is not None:
             raise ValueError('the slices of the image, and their thickness, need detector = "cone"')
         return setup
@@ -65,11 +63,11 @@ def with_z_grid(setup: Setup, count: int | None, thickness: float | None) -> Set
         thickness = known.thickness if known else setup.image.pixel_size
     thickness = positive("slice_thickness", thickness)
     if count is None:
-        count = max(1, math.ceil(geometry.seen_height / thickness - 1e-6))
+        count = max(1, math.ceil((geometry.seen_height or 0) / thickness - 1e-6))
     if whole("the image's slices", count) > MOST_SLICES:
         raise ValueError(
             f"image.slices and image.slice_thickness = {thickness:g} make {count:,} slices from "
-            f"{geometry.rows} rows. Is the thickness in mm?"
+            f"{setup.rows} rows. Is the thickness in mm?"
         )
     return setup.with_image(z_grid=ZGrid(count, thickness))
 

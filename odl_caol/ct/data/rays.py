@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.setup import Image, Setup
 from odl_caol.ct.geometry.grids import Grid
-from odl_caol.ct.geometry.protocol import TURN, Geometry
+from odl_caol.ct.geometry.protocol import SAME_ANGLE, Geometry
 from odl_caol.kernels.arrays import quantiles
 
-SAME_ANGLE = 1e-5  # radians; above the rounding of angles stored in single precision
 NoiseModel = Literal["given", "relative", "fitted"]
 
 
@@ -114,13 +113,12 @@ class Measured:
         Repeated views are merged into their weighted mean, which keeps the least-squares fit. An
         arbitrary trajectory stays as it is.
         """
-        if self.geometry.is_free:
+        if (ordered := self.geometry.by_angle()) is None:
             return self
-        angles = (self.geometry.angles + SAME_ANGLE) % TURN - SAME_ANGLE
-        order = np.argsort(angles, kind="stable")
+        order, angles = ordered
         values = self.values[..., order, :]
         weights = self.weights[..., order, :]
-        starts = np.flatnonzero(np.diff(angles[order], prepend=-1) > SAME_ANGLE)
+        starts = np.flatnonzero(np.diff(angles, prepend=-1) > SAME_ANGLE)
         if len(starts) < len(order):
             shares = weights.astype(np.float64) + 1e-12 * weights.max()
             sums, totals, weights = (
@@ -128,7 +126,7 @@ class Measured:
             )
             values = (sums / totals).astype(np.float32)
         way = -1 if self.geometry.detector_reversed else 1
-        setup = replace(self.setup, geometry=self.geometry.with_angles(angles[order][starts]))
+        setup = replace(self.setup, geometry=self.geometry.with_angles(angles[starts]))
         return replace(
             self,
             values=np.ascontiguousarray(values[..., ::way]),

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 from odl_caol.checking.values import whole
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.support import Support
-from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.grids import ONE_SLICE, Grid, ZGrid
 from odl_caol.ct.geometry.protocol import Geometry
 
@@ -156,9 +155,7 @@ class Setup:
     @property
     def kind(self) -> str:
         """Its kernels: those of a ``"slice"``, ``"stack"``, ``"cone"`` or ``"helix"``."""
-        if self.geometry.is_cone:
-            return "helix" if self.geometry.is_free else "cone"
-        return "slice" if self.grid.is_slice else "stack"
+        return "slice" if self.grid.is_slice and not self.geometry.is_cone else self.geometry.kind
 
     @property
     def is_volume(self) -> bool:
@@ -177,11 +174,6 @@ class Setup:
         z_grid = self.image.whole_z_grid or self.grid.z_grid
         width = max(self.image.shape) * self.image.pixel_size
         return self.geometry.is_leaning and FLAT_PLATE * z_grid.count * z_grid.thickness < width
-
-    @property
-    def row_name(self) -> str:
-        """What a message calls a row of the detector."""
-        return "row" if self.geometry.is_cone else "slice"
 
     @property
     def row_pitch(self) -> float | None:
@@ -212,9 +204,7 @@ class Setup:
     @property
     def middle_height(self) -> float:
         """The mm by which the middle of the rows lies above the central ray."""
-        if isinstance(self.geometry, ConeGeometry):
-            return self.geometry.row_offset * self.geometry.row_pitch
-        return self.window.elevation
+        return self.geometry.middle_height(self.window.elevation)
 
     @property
     def heights(self) -> NDArray:

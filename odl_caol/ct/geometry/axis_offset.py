@@ -48,10 +48,8 @@ def as_described(
 ) -> tuple[ScanGeometry, float]:
     """Undo `beside_the_central_ray`, for a flat detector."""
     lean = math.atan(keystone * geometry.source_to_detector)
-    side, pitch = (
-        geometry.source_to_center * math.sin(lean),
-        geometry.detector_pitch / math.cos(lean),
-    )
+    side = geometry.source_to_center * math.sin(lean)
+    pitch = geometry.detector_pitch / math.cos(lean)
     described = replace(
         geometry,
         angles=geometry.angles - (lean if geometry.detector_reversed else -lean),

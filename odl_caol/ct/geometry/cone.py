@@ -33,6 +33,8 @@ class ConeGeometry(ScanGeometry):
 
     _detectors: ClassVar[tuple[str, ...]] = ("cone",)
     is_cone: ClassVar[bool] = True
+    kind: ClassVar[str] = "cone"
+    row_name: ClassVar[str] = "row"
     detector: str = "cone"
     _: KW_ONLY
     rows: int
@@ -81,9 +83,14 @@ class ConeGeometry(ScanGeometry):
         offset = self.row_offset + (self.rows - stop - first) / 2
         return replace(self, rows=stop - first, row_offset=offset)
 
-    def raised(self, rise: float) -> Self:
-        """Return the scanner with its panel ``rise`` mm higher."""
-        return replace(self, row_offset=self.row_offset + rise / self.row_pitch)
+    def raised(self, rise: float, decimals: int | None = None) -> Self:
+        """Return the scanner with its panel ``rise`` mm higher, to ``decimals`` of a row."""
+        offset = self.row_offset + rise / self.row_pitch
+        return replace(self, row_offset=offset if decimals is None else round(offset, decimals))
+
+    def middle_height(self, elevation: float) -> float:
+        """Return the z of the middle row, which it knows itself."""
+        return self.row_offset * self.row_pitch
 
     def binned(self, factor: int) -> Self:
         """Return the scanner with ``factor`` cells, and rows, in one. The last row may be short."""

@@ -57,24 +57,18 @@ def line_weights(geometry: Geometry) -> NDArray:
         return turn.shares[:, None] * np.full(geometry.cells, 0.5)
     # Parker's weights (1982, doi:10.1118/1.595078), over the whole overscan.
     span, fan, place = turn.shares.sum(), geometry.fan_angles, turn.places[:, None]
-    rise, fall = (
-        _ramp(place, span - math.pi + 2 * fan),
-        _ramp(span - place, span - math.pi - 2 * fan),
-    )
+    rise = _ramp(place, span - math.pi + 2 * fan)
+    fall = _ramp(span - place, span - math.pi - 2 * fan)
     return turn.shares[:, None] * rise * fall
 
 
 def measured_share(geometry: Geometry, radius: float) -> float:
     """Return the share of the lines within a radius of the axis that are seen from either side."""
     turn, distances = Coverage.of(geometry.angles, TURN), geometry.ray_distances
-    order, (start, span) = (
-        np.argsort(distances),
-        (geometry.angles[0] - turn.places[0], turn.shares.sum()),
-    )
-    normals, sides = (
-        np.linspace(0, TURN, 360, endpoint=False),
-        radius * np.linspace(-1, 1, 33)[:, None],
-    )
+    order = np.argsort(distances)
+    start, span = (geometry.angles[0] - turn.places[0], turn.shares.sum())
+    normals = np.linspace(0, TURN, 360, endpoint=False)
+    sides = radius * np.linspace(-1, 1, 33)[:, None]
     is_seen = np.zeros((len(sides), len(normals)), bool)
     for way, half_turn in (1, 0), (-1, math.pi):
         fan = np.interp(way * sides, distances[order], geometry.fan_angles[order])

@@ -11,6 +11,7 @@ from odl_caol.feedback.display import Figure
 from odl_caol.storage.records import Record
 
 TURN = 2 * math.pi
+SAME_ANGLE = 1e-5  # radians; above the rounding of angles stored in single precision
 
 
 class Geometry(Protocol):
@@ -22,6 +23,8 @@ class Geometry(Protocol):
 
     is_cone: ClassVar[bool] = False  # whether a row's rays cross several slices
     is_free: ClassVar[bool] = False  # whether the trajectory is arbitrary, and no circle
+    kind: ClassVar[str] = "stack"  # which kernels it takes
+    row_name: ClassVar[str] = "slice"  # what a message calls a row of the detector
     detector: str
     angles: NDArray
     cells: int
@@ -76,9 +79,17 @@ class Geometry(Protocol):
         """Return the lowest and highest z of the rays within the scanned part of ``grid``."""
         return grid.z_grid.bottom, grid.z_grid.top
 
-    def raised(self, rise: float) -> Self:
+    def raised(self, rise: float, decimals: int | None = None) -> Self:
         """Return the scanner with its panel ``rise`` mm higher, if that is a value of its own."""
         return self
+
+    def middle_height(self, elevation: float) -> float:
+        """Return the z of the middle row, given its ``elevation`` over the file's middle."""
+        return elevation
+
+    def by_angle(self) -> tuple[NDArray, NDArray] | None:
+        """Return the views by rising angle in one turn, and those angles; unless order matters."""
+        return None
 
     def unreversed(self) -> Self:
         """Return the same scanner with its cells counted along ``(cos b, sin b)``."""
@@ -98,6 +109,16 @@ class Geometry(Protocol):
     def views_per_point(self) -> int:
         """How many views see a point of the object."""
         return self.views
+
+    @property
+    def even_views(self) -> float:
+        """How many evenly spread views would see a point as well."""
+        return self.views_per_point
+
+    @property
+    def seen_height(self) -> float | None:
+        """The height of the volume that is seen, unless each row has a slice of its own."""
+        return None
 
     @property
     def is_leaning(self) -> bool:

@@ -11,8 +11,9 @@ from odl.applications import tomo
 
 from odl_caol.checking.frozen import Checked, copy_with
 from odl_caol.checking.values import finite, one_of, positive, whole
+from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.geometry.grids import Grid
-from odl_caol.ct.geometry.protocol import TURN, Geometry
+from odl_caol.ct.geometry.protocol import SAME_ANGLE, TURN, Geometry
 from odl_caol.feedback.display import Shown
 from odl_caol.storage.records import Record
 
@@ -132,6 +133,18 @@ class ScanGeometry(Geometry, Shown, metaclass=_CheckedProtocol):
     def view_order(self) -> NDArray:
         """Return the views by rising angle."""
         return np.argsort(self.angles, kind="stable")
+
+    def by_angle(self) -> tuple[NDArray, NDArray] | None:
+        """Return the views by rising angle in one turn, and those angles."""
+        angles = (self.angles + SAME_ANGLE) % TURN - SAME_ANGLE
+        order = np.argsort(angles, kind="stable")
+        return order, angles[order]
+
+    @property
+    def even_views(self) -> float:
+        """How many evenly spread views are worth as much: fewer than all if they bunch up."""
+        shares = Coverage.of(self.angles, TURN).shares
+        return shares.sum() ** 2 / (shares**2).sum()
 
     def with_angles(self, angles: NDArray) -> Self:
         """Return the same scanner at other ``angles``."""

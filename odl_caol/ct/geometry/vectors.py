@@ -42,10 +42,8 @@ class PathRow(ScanGeometry):
 
     def with_rows(self, first: int, stop: int) -> Self:
         """Return the middle of some rows."""
-        offset, limit = (
-            self.detector_offset + self.tilt * (first + stop - self.rows) / 2,
-            self.cells / 2 - 1,
-        )
+        offset = self.detector_offset + self.tilt * (first + stop - self.rows) / 2
+        limit = self.cells / 2 - 1
         return replace(self, rows=stop - first, detector_offset=min(max(offset, -limit), limit))
 
     @property
@@ -53,9 +51,17 @@ class PathRow(ScanGeometry):
         """How many views see a point of the object."""
         return max(1, round(self.seen_share * self.views))
 
+    @property
+    def even_views(self) -> float:
+        """The same."""
+        return self.views_per_point
+
     def view_order(self) -> NDArray:
         """Return the views as they came."""
         return np.arange(self.views)
+
+    def by_angle(self) -> None:
+        """Return nothing: the views keep their order."""
 
 
 @ScanGeometry.register  # programs ask isinstance(geometry, ScanGeometry) of any scanner
@@ -85,6 +91,8 @@ class VectorGeometry(Geometry, Shown):
 
     is_cone: ClassVar[bool] = True  # as there, a row belongs to no slice
     is_free: ClassVar[bool] = True
+    kind: ClassVar[str] = "helix"
+    row_name: ClassVar[str] = "row"
     span = "on a free path"
 
     def __init__(
@@ -291,10 +299,8 @@ class VectorGeometry(Geometry, Shown):
 
     def views_seeing(self, box: Grid) -> NDArray:
         """Return the views whose rays meet a part of the image, or the slices next to it."""
-        (low, high), z_grid = (
-            self.z_ranges(self.radius_of(box)).T,
-            box.z_grid.part(-1, box.z_grid.count + 1),
-        )
+        low, high = self.z_ranges(self.radius_of(box)).T
+        z_grid = box.z_grid.part(-1, box.z_grid.count + 1)
         return np.flatnonzero((low < z_grid.top) & (high > z_grid.bottom))
 
     def views_for(self, box: Grid) -> NDArray | None:

@@ -32,10 +32,8 @@ def noise_law(scan: Rays) -> tuple[float, float]:
     middle = max(0, (scan.geometry.views - SAMPLED_VIEWS) // 2)
     sample = rows, slice(middle, middle + SAMPLED_VIEWS)
     with np.errstate(all="ignore"):
-        rays, variances = (
-            scan.values[sample].astype(float),
-            1 / scan.weights[sample].astype(float),
-        )
+        rays = scan.values[sample].astype(float)
+        variances = 1 / scan.weights[sample].astype(float)
         # Second differences across the cells and first ones across the views leave mostly noise.
         slopes = np.divide(*(np.diff(np.diff(one, 2), axis=1) for one in (np.log(variances), rays)))
         # The variance 1 / c + readout / c^2 of a cell's count c in two views gives both parts.

@@ -189,7 +189,9 @@ class IterativeMethod:
         An arbitrary trajectory has no such row, so its slab stands in.
         """
         scan = model.scan
-        is_own = scan.geometry.is_free or (model.fine_grid.is_slice and scan.setup.rows == 1)
+        is_own = model.shared.attenuation is None or (
+            model.fine_grid.is_slice and scan.setup.rows == 1
+        )
         if is_own and self.initial is None:
             return model, start
         shared = model.shared

@@ -61,8 +61,10 @@ def describe_job(geometry: Geometry, grid: Grid) -> str:
     return f"an image of size {' x '.join(map(str, shape))} from {geometry.views} views"
 
 
-def typical_attenuation(scan: Row) -> float:
-    """Return the object's typical value, from a coarse FBP of the scanned field."""
+def typical_attenuation(scan: Row) -> float | None:
+    """Return the object's typical value by a coarse FBP, unless the row is no 2-D scan."""
+    if scan.geometry.is_free:
+        return None
     pixel_size = 2 * scan.geometry.field_radius / SURVEY_SIZE
     survey = filtered_back_projection(
         scan.unbounded(), Grid((SURVEY_SIZE, SURVEY_SIZE), pixel_size)
@@ -141,19 +143,17 @@ class ScanModel:
         """Return the model of a ``scan``, given what it has ``shared`` with other slabs."""
         outline, rough = envelope(scan), None
         row = shared.row or outline
-        if shared.traits:
-            attenuation = shared.traits.attenuation
-        elif scan.geometry.is_free:  # no row of it has an FBP
+        shared = replace(
+            shared, row=row, attenuation=shared.attenuation or typical_attenuation(row)
+        )
+        attenuation = shared.traits.attenuation if shared.traits else shared.attenuation
+        if attenuation is None:
             rough = rough_picture(scan, outline)
             attenuation = object_attenuation(abs(rough[0]))
-        else:
-            attenuation = shared.attenuation or typical_attenuation(row)
-            shared = replace(shared, attenuation=attenuation)
         grid, inside = scan.grid, None
         if attenuation:
             grid = covering_grid(scan, outline, attenuation, shared.outside is not None)
             inside = _inside(scan, grid, shared.outside)
-        shared = replace(shared, row=row)
         return cls(scan, shared, outline, attenuation, grid, inside, rough, **settings)
 
     @property

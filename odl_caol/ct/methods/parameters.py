@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from odl_caol.checking.values import positive
 from odl_caol.ct.data.rays import Row
-from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.methods.shadows import shadow
 from odl_caol.filters.bank import FilterBank
 
@@ -60,9 +59,7 @@ class DataScales:
         kappa = float(np.average(np.sqrt(weights[inside]), weights=paths))
         rays_per_pixel = rows * geometry.views_per_point * pixel / geometry.resolution
         width = inside.sum(axis=1).max() * geometry.resolution / pixel
-        shares = Coverage.of(geometry.angles, 2 * np.pi).shares
-        views = shares.sum() ** 2 / (shares**2).sum()  # fewer than all if they bunch up
-        views = geometry.views_per_point if geometry.is_free else views
+        views = geometry.even_views
         information = rays_per_pixel * (kappa * attenuation * pixel) ** 2
         return cls(attenuation, kappa, information, float(np.clip(views / width, 0.25, 2.0)))
 

@@ -22,10 +22,8 @@ def rough_picture(scan: Rays, outline: Row) -> tuple[NDArray, Grid]:
         scan, outline, (outline.value_range or 1) / 4 / scan.geometry.field_radius
     )
     (few, geometry), z_grid = thinned(scan, ROUGH_CELLS, ROUGH_VIEWS), whole.z_grid
-    grid, height = (
-        whole.refined(scan.image.pixel_size / geometry.resolution),
-        z_grid.top - z_grid.bottom,
-    )
+    grid = whole.refined(scan.image.pixel_size / geometry.resolution)
+    height = z_grid.top - z_grid.bottom
     count = max(FEWEST_SLICES, round(height / grid.pixel_size))
     grid = Grid(grid.shape, grid.pixel_size, ZGrid(count, height / count, z_grid.centre))
     few = (
@@ -54,10 +52,8 @@ def rough_picture(scan: Rays, outline: Row) -> tuple[NDArray, Grid]:
 
 def enlarged(picture: NDArray, grid: Grid, target: Grid) -> NDArray:
     """Return a picture interpolated linearly on a finer grid of the same place."""
-    z_zoom, zoom = (
-        target.z_grid.thickness / grid.z_grid.thickness,
-        target.pixel_size / grid.pixel_size,
-    )
+    z_zoom = target.z_grid.thickness / grid.z_grid.thickness
+    zoom = target.pixel_size / grid.pixel_size
     top = (grid.z_grid.heights[0] - target.z_grid.heights[0]) / grid.z_grid.thickness
     corner = (np.array(grid.shape) - 1 - zoom * (np.array(target.shape) - 1)) / 2
     shape = target.z_grid.count, *target.shape

@@ -170,10 +170,8 @@ def _contrasts(sinogram: NDArray, drift: NDArray, angles: NDArray) -> NDArray:
     sums, turns = sinogram.sum(axis=1, dtype=np.float64), angles[:, None] * [1, 2]
     terms = np.column_stack([drift, np.ones(len(sums)), np.cos(turns), np.sin(turns)])
     solver = np.linalg.pinv(terms)
-    slope, error = (
-        solver[0] @ sums,
-        np.linalg.norm(solver[0]) * np.std(sums - terms @ (solver @ sums)),
-    )
+    slope = solver[0] @ sums
+    error = np.linalg.norm(solver[0]) * np.std(sums - terms @ (solver @ sums))
     change = slope * drift / np.median(sums)
     return 1 + change * (abs(slope) > 10 * error and 0.01 < np.abs(change).max() < 0.5)
 

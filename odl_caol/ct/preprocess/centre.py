@@ -259,10 +259,8 @@ def centred(setup: Setup, sample: list[Row]) -> Setup:
         )
     found = [one for index, one in enumerate(estimates) if one and index in good]
     offset, tilt, error = _line(rows[good] - (count - 1) / 2, found)
-    sign, mismatch = (
-        -1 if setup.geometry.detector_reversed else 1,
-        min(one.mismatch for one in found),
-    )
+    sign = -1 if setup.geometry.detector_reversed else 1
+    mismatch = min(one.mismatch for one in found)
     setup = setup.centred_at(round(sign * offset, 3)).with_pose(axis_tilt=sign * tilt)
     if tilt:
         lean = f"the axis leans by {sign * tilt * (count - 1):.3g} cells across the slices"

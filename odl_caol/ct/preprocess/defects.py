@@ -49,10 +49,8 @@ def mend(
     The weights are the ``given`` ones, scaled to the noise if ``relative``, or else estimated.
     """
     weights = np.ones_like(sinogram) if given is None else given
-    masked, good = (
-        np.logical_or(weights == 0, left_out),
-        np.isfinite(sinogram) & np.isfinite(weights),
-    )
+    masked = np.logical_or(weights == 0, left_out)
+    good = np.isfinite(sinogram) & np.isfinite(weights)
     if (weights[good] < 0).any():
         raise ValueError(f"weights must not be negative, got {weights[good].min():g}")
     good &= ~masked

@@ -65,10 +65,8 @@ def check_weights(scan: Row) -> Row:
         and min(ratio, gain * noise_ratio(sinogram, weights, count=SMALL_GROUPS)) < FAR_OFF
     ):
         return scan
-    claimed, is_mask = (
-        float(np.median(weights[weights > 0])) ** -0.5,
-        np.ptp(weights[weights > 0]) == 0,
-    )
+    claimed = float(np.median(weights[weights > 0])) ** -0.5
+    is_mask = np.ptp(weights[weights > 0]) == 0
     # Noise is as large in one order of differences as in another. An object's detail is not.
     is_noise = (
         fine > 0.1 * noise_ratio(sinogram, weights, 2) and claimed * ratio**0.5 > 1e-4 * value_range

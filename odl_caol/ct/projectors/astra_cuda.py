@@ -39,11 +39,9 @@ class CudaProjector:
 
     def __init__(self, geometry: tomo.Geometry, space: Space) -> None:
         self._model = model = empty_on(space.device if space.impl == "pytorch" else None)
-        self._shape, widths, is_stack = (
-            space.shape,
-            cell_widths(space, geometry),
-            geometry.ndim == 2,
-        )
+        self._shape = space.shape
+        widths = cell_widths(space, geometry)
+        is_stack = geometry.ndim == 2
         # Native slices have flat faces. Cut in two, and as thin as the rows, ASTRA's nearly do too.
         self._axis = 2 if is_stack else int(np.abs(geometry.axis).argmax())
         is_thin = is_stack or widths[1] > 1.5

@@ -82,10 +82,8 @@ def flat_detectors(
     u, v, row_rays, row_step = places_in_cells(geometry, 0, rays).ravel(), np.zeros(1), 1, 1.0
     if geometry.ndim == 3:
         cuts = max(math.ceil(widths[1] - 0.2), 1 if is_even else 2)
-        row_rays, row_step = (
-            cuts * (1 if is_even else 2),
-            partition.extent[1] / partition.shape[1] / cuts,
-        )
+        row_rays = cuts * (1 if is_even else 2)
+        row_step = partition.extent[1] / partition.shape[1] / cuts
         v = places_in_cells(geometry, 1, row_rays).ravel()[::-1]
     is_separable = is_flat or geometry.ndim == 2
     if is_separable:
@@ -112,10 +110,8 @@ def flat_detectors(
             means = [scipy.sparse.kron(by_row, by_cell) @ _bilinear(rows, cells)]
         return FlatDetector(vectors, (rows.shape[1], cells.shape[1]), means)
 
-    spacing, per_pixel = (
-        np.ptp(across) / max(len(u) - 1, 1) or partition.extent[0],
-        rays / widths[0],
-    )
+    spacing = np.ptp(across) / max(len(u) - 1, 1) or partition.extent[0]
+    per_pixel = rays / widths[0]
     parts = max(1, math.ceil(fineness / per_pixel - 0.01))
     # The fine cells reach a pixel past ours, so that one at the fan's edge still gets its share.
     fine = detector(spacing / parts, math.ceil(parts * per_pixel) + 1)

@@ -34,10 +34,8 @@ class FourierProjector:
 
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
         self._pixel, self._places = np.float32(grid.pixel_size), None
-        distances, step = (
-            geometry.ray_distances / grid.pixel_size,
-            geometry.resolution / grid.pixel_size,
-        )
+        distances = geometry.ray_distances / grid.pixel_size
+        step = geometry.resolution / grid.pixel_size
         if not geometry.has_source:
             samples = float(distances[0]), step, geometry.cells
             self._views = FourierViews(geometry.angles, samples, grid.shape[::-1])

@@ -78,11 +78,9 @@ class _Group:
     def __init__(
         self, views: VectorGeometry, axis: int, space: Space, slices: slice, rays: int | None
     ) -> None:
-        self.slices, self._shape, self._matrices = (
-            slices,
-            (views.views, views.cells, views.rows),
-            None,
-        )
+        self.slices = slices
+        self._shape = (views.views, views.cells, views.rows)
+        self._matrices = None
         if (
             abs(np.delete(unit(views.poses[:, 3]), axis, axis=1)).max() > UPRIGHT
             or abs(unit(views.poses[:, 2])[:, axis]).max() > UPRIGHT

@@ -88,13 +88,15 @@ class Projectors:
             return self._by_fourier(geometry)
         scanner, space, shape = geometry.to_odl(), self.space, (geometry.views, geometry.cells, -1)
         forward: Callable[..., Array]
+        backward: Callable[..., Array]
         if scanner.ndim == space.ndim:
             backend = "native" if space.ndim == 3 else self.backend
             one = RayTransform(space, scanner, backend).get_impl()
-            forward, backward = (
-                one.project,
-                lambda y: one.back_project(y.reshape(one.proj_space.shape)),
-            )
+            forward = one.project
+
+            def backward(rays: Array) -> Array:
+                return one.back_project(rays.reshape(one.proj_space.shape))
+
         elif self.backend == "native":
             tracer = StackTracer(ray_tracer(space, scanner))
             forward, backward = tracer.project, tracer.back_project
@@ -115,10 +117,8 @@ class Projectors:
     @cached_property
     def survey(self) -> "Projectors":
         """Those of a small grid, with cells about two thirds as wide as its pixels."""
-        geometry, grid = (
-            self.geometry,
-            self.grid.refined(min(1.0, SURVEY_SIZE / max(self.grid.shape))),
-        )
+        geometry = self.geometry
+        grid = self.grid.refined(min(1.0, SURVEY_SIZE / max(self.grid.shape)))
         cells = math.ceil(geometry.cells * geometry.resolution / (grid.pixel_size / 1.5))
         cells = min(geometry.cells, max(2, cells))
         factor = geometry.cells / cells

@@ -27,11 +27,9 @@ def _with_shared(run: Run, parts: list[Part], size: int, wants_traits: bool = Fa
     method = run.partition.method
     if not (run.partition.is_joint and isinstance(method, IterativeMethod)):
         return parts
-    shared = Shared(run.sample.prepared_row(run.calibration, run.settings.wanted_corrections))
-    assert shared.row
-    if not run.setup.geometry.is_free:
-        shared = replace(shared, attenuation=typical_attenuation(shared.row))
-    elif wants_traits:  # no row of it can give the slabs the same parameters
+    row = run.sample.prepared_row(run.calibration, run.settings.wanted_corrections)
+    shared = Shared(row, typical_attenuation(row))
+    if shared.attenuation is None and wants_traits:  # no row gives the slabs the same parameters
         with single_threaded_blas():
             traits = (method.traits(*slab) for slab in trial_slabs(run, 1))
             shared = replace(shared, traits=next(traits, None))

@@ -7,7 +7,8 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.rays import SAME_ANGLE, Rays, Row
+from odl_caol.ct.data.rays import Rays, Row
+from odl_caol.ct.geometry.protocol import SAME_ANGLE
 from odl_caol.ct.methods import left_out
 from odl_caol.ct.methods.left_out import FEWEST_VIEWS
 from odl_caol.ct.methods.likelihood import Likelihood

@@ -74,8 +74,10 @@ def _wins_race(kind: str, size: int, is_fbp: bool, device: str | None) -> bool:
 def _is_faster(scan: Setup | None, is_fbp: bool, device: str | None) -> bool:
     if scan is None or not has_own_kernels():
         return True
-    kind, is_cube = scan.kind, scan.kind in ("cone", "helix")
-    side = scan.grid.size ** (1 / 3) if is_cube else math.sqrt(math.prod(scan.image.shape))
+    kind = scan.kind
+    side = (
+        scan.grid.size ** (1 / 3) if scan.geometry.is_cone else math.prod(scan.image.shape) ** 0.5
+    )
     least, most = SIZES[kind]
     return _wins_race(kind, min(max(2 ** round(math.log2(side)), least), most), is_fbp, device)
 

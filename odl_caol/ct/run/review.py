@@ -81,11 +81,9 @@ def _residual(run: Run, volume: StoredArray) -> tuple[NDArray | None, float]:
     """Return what the volume leaves of a typical row, and that row's largest line integral."""
     setup, index = run.setup, next(iter(run.sample.rows))
     row = run.sample.prepared_row(run.calibration, run.settings.wanted_corrections)
-    geometry, grid, slices = (
-        row.geometry,
-        Grid(setup.image.shape, setup.image.pixel_size),
-        slice(index, index + 1),
-    )
+    geometry = row.geometry
+    grid = Grid(setup.image.shape, setup.image.pixel_size)
+    slices = slice(index, index + 1)
     if z_grid := setup.image.z_grid:
         geometry, slices = setup.geometry.with_rows(index, index + 1), slice(0, z_grid.count)
         if isinstance(geometry, ConeGeometry):

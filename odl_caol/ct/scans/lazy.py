@@ -196,7 +196,7 @@ class LazyScan(LazyScanMembers, Shown):
                 findings[self.rows[rows[index] * self.binning]] = row.findings
             if not weights.any():
                 raise ValueError(f"the data has {NO_USABLE_RAY}")
-        own = summary(findings, setup.row_name) if self.is_stack else row.findings
+        own = summary(findings, setup.geometry.row_name) if self.is_stack else row.findings
         setup = replace(setup, findings=(*setup.findings, *own))
         warn_of(setup.findings)
         return holding(self._header, Rays(values, weights, setup, None, row.noise_model))

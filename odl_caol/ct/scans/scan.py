@@ -345,7 +345,7 @@ def _check_shape(name: str, values: NDArray, geometry: Any) -> None:
             f"{name} has the shape {values.shape}, but the geometry has {expected[0]} angles and "
             f"{expected[1]} cells"
         )
-    if geometry.is_cone and values.shape != (panel := (getattr(geometry, "rows", 1), *expected)):
+    if hasattr(geometry, "rows") and values.shape != (panel := (geometry.rows, *expected)):
         raise ValueError(
             f"{name} has the shape {values.shape}, but a cone beam needs (rows, views, cells) = "
             f"{panel}"
@@ -386,7 +386,9 @@ def _with_readings(given: AnyScan, readings: Readings, *maskable: ArrayLike | No
     rays, by_row = mended(described(copy_with(given, sinogram=readings.sinogram)), readings)
     if not rays.weights.any():
         raise ValueError(f"the data has {NO_USABLE_RAY}")
-    findings = summary(dict(enumerate(by_row)), rays.setup.row_name) if by_row[1:] else by_row[0]
+    findings = (
+        summary(dict(enumerate(by_row)), rays.setup.geometry.row_name) if by_row[1:] else by_row[0]
+    )
     reader = MemoryReader.of(replace(rays, setup=replace(rays.setup, findings=tuple(findings))))
     setup = settled(reader, (given.image_shape, given.pixel_size), "angles").stored
     warn_of(setup.findings)

@@ -83,11 +83,11 @@ def line_integrals(
     are ``slice_thickness`` mm thick, by default as the pixels, and are interpolated linearly.
     """
     image = finite("the image", image, real=True)
-    is_cone = geometry.is_cone
-    if image.ndim not in (2 + is_cone, 3) or image.size == 0:
-        kinds = "3-D for a cone beam" if is_cone else "2-D or 3-D"
-        raise ValueError(f"the image must be {kinds}, got the shape {image.shape}")
+    if image.ndim not in (2, 3) or image.size == 0:
+        raise ValueError(f"the image must be 2-D or 3-D, got the shape {image.shape}")
     if isinstance(geometry, Panel):
+        if image.ndim == 2:
+            raise ValueError(f"the image must be 3-D for a cone beam, got the shape {image.shape}")
         thickness = (
             pixel_size if slice_thickness is None else positive("slice_thickness", slice_thickness)
         )
@@ -138,8 +138,8 @@ def simulate_counts(
             "The image must be attenuation in 1/mm (water is 0.02), and pixel_size in mm."
         )
     row_pitch = slice_thickness and slice_thickness / geometry.resolution
-    if isinstance(geometry, Panel):
-        row_pitch = geometry.row_pitch / geometry.detector_pitch
+    if geometry.row_step:
+        row_pitch = geometry.row_step / geometry.detector_pitch
     return (flaws or ScannerFlaws()).counts(sinogram, photons, electronic_noise, seed, row_pitch)
 
 
@@ -153,7 +153,7 @@ def image_options(
     """Return the arguments of `Scan` that ask for a simulated picture or volume."""
     plane, coarse = reconstruction_grid(shape[-2:], pixel_size, geometry, size)
     options: dict[str, Any] = {"image_shape": plane, "pixel_size": coarse}
-    if isinstance(geometry, Panel):
+    if geometry.is_cone:
         height = shape[0] * (thickness or pixel_size)
         most = max(1, int(1.01 * coarse * shape[0] / height))  # slices that make a cube
         joined = max(count for count in range(1, most + 1) if shape[0] % count == 0)

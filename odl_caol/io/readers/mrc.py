@@ -19,10 +19,8 @@ def open_mrc(path: Path) -> dict[str, StoredArray]:
         mrcfile.open(path, permissive=True, header_only=True) as file,
     ):
         header = file.header
-    shape, dtype = (
-        mrcfile.utils.data_shape_from_header(header),
-        mrcfile.utils.data_dtype_from_header(header),
-    )
+    shape = mrcfile.utils.data_shape_from_header(header)
+    dtype = mrcfile.utils.data_dtype_from_header(header)
     if min(shape) < 1:
         raise ValueError(f"{path}: its MRC header gives the shape {shape}")
     size = float(header.cella.x) / int(header.mx) * MM_PER_ANGSTROM if header.mx else None

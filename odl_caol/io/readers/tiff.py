@@ -82,10 +82,8 @@ class _Pages(StoredArray):
         if not plain and len(whole) == 2 and all(_has_strips(page, pages[0]) for page in pages):
             self._strip = min(pages[0].rowsperstrip, whole[0])
             whole = self._strip, whole[1]
-        self.dtype, self.chunks = (
-            np.dtype(pages[0].dtype),
-            (*[1] * (self.ndim - len(whole)), *whole),
-        )
+        self.dtype = np.dtype(pages[0].dtype)
+        self.chunks = (*[1] * (self.ndim - len(whole)), *whole)
 
     def _strips(self, page: tifffile.TiffPage, raw: BinaryIO, box: Box) -> NDArray:
         first, strips = box[0].start // self._strip, []

@@ -25,7 +25,8 @@ from odl_caol.io.readers.units import angle_unit
 from odl_caol.io.scans import schema
 from odl_caol.io.scans.angles import angle_form, angles_of
 from odl_caol.io.scans.geometry import circle_of, path_of, vectors_of
-from odl_caol.io.scans.paths import locate, open_entry
+from odl_caol.io.scans.image import image_arguments
+from odl_caol.io.scans.paths import locate
 from odl_caol.io.scans.schema import ArrayFile, ScanFile
 from odl_caol.io.scans.sources import AXES, flats_in_time, source_of
 from odl_caol.io.text import read_text, read_toml
@@ -158,23 +159,16 @@ def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
     stored = (file for array in source.arrays() for file in array.files)
     inputs = tuple(dict.fromkeys([path.absolute(), *_named_files(folder, tables), *stored]))
     image = wanted.size, wanted.pixel_size
-    mask = wanted.support and np.asarray(open_entry(folder, "image.support", wanted.support))
     given = unchecked(
         Scan,
         sinogram=np.broadcast_to(np.float32(0), (rows, geometry.views, geometry.cells)),
         geometry=geometry,
-        image_shape=wanted.size,
-        pixel_size=wanted.pixel_size,
-        image_slices=wanted.slices,
-        slice_thickness=wanted.slice_thickness,
         row_pitch=None if geometry.row_step else scanner.row_pitch,
-        nonnegative=wanted.nonnegative,
-        maximum=wanted.maximum,
-        support=mask,
         beam_hardening=data.beam_hardening,
         phase=data.phase and dict(data.phase),
         has_flat=bool(source.flats),
         inputs=inputs,
+        **image_arguments(folder, wanted),
         **({} if geometry.is_free else pose),
     )
     setup = described(given).of_rows(*data.crop.slice or (0, rows))

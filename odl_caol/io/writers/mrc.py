@@ -21,11 +21,9 @@ def write(path: Path, volume: Volume) -> None:
     sizes = np.array([volume.pixel_size, volume.pixel_size, volume.slice_spacing]) / MM_PER_ANGSTROM
     header.cella = tuple(sizes * volume.pictures.shape[::-1])
     header.origin = tuple(volume.origin[::-1] / MM_PER_ANGSTROM)
-    header.dmin, header.dmax, header.dmean = (
-        parts[:, 0].min(),
-        parts[:, 1].max(),
-        parts[:, 2].mean(),
-    )
+    header.dmin = parts[:, 0].min()
+    header.dmax = parts[:, 1].max()
+    header.dmean = parts[:, 2].mean()
     header.rms = np.sqrt(parts[:, 3].mean() + parts[:, 2].var())
     with path.open("wb") as file:
         file.write(header.tobytes())

@@ -25,11 +25,9 @@ def _halved(level: zarr.Array) -> Iterator[NDArray]:
 
 def write(path: Path, volume: Volume) -> None:
     """Write the image, and copies of half its size until one is small."""
-    root, shape, datasets = (
-        zarr.open_group(path, mode="w", zarr_format=2),
-        volume.shape,
-        list[dict](),
-    )
+    root = zarr.open_group(path, mode="w", zarr_format=2)
+    shape = volume.shape
+    datasets = list[dict]()
     pictures: Iterable[NDArray] = volume
     while True:
         name, zoom, steps = str(len(datasets)), 2 ** len(datasets), np.array(volume.voxel_size)
