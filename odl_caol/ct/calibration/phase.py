@@ -70,8 +70,9 @@ def has_fringes(row: Row) -> bool:
         usable[:, None],
         outlines[usable, None] + np.arange(-12, 3).clip(-outlines[usable, None]),
     )
-    around = views[places] - median(views[places][:, :7], 1)[:, None]
+    air = np.minimum(median(views[places][:, :7], 1), views[usable, :3].mean(axis=1))
+    around = views[places] - air[:, None]
     # Noise alone makes as deep a dip farther out.
-    dips = around[:, 3:7].min(axis=1) - around[:, 8:12].min(axis=1)
+    dips = around[:, 3:7].min(axis=1).clip(max=0) - around[:, 8:12].min(axis=1)
     is_clear = dips.mean() > SIGNIFICANCE * dips.std() / math.sqrt(len(dips))
     return bool(is_clear and np.median(dips / around[:, 12:].max(axis=1).clip(1e-9)) > FRINGE)

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.ndimage  # SciPy loads `signal` at its first use, which most runs are spared
+import scipy.fft
+import scipy.ndimage
 import scipy.optimize
 from numpy.typing import NDArray
 
@@ -32,7 +33,10 @@ def _mismatches(detail: NDArray) -> tuple[NDArray, NDArray]:
     views, cells = detail.shape[1:]
 
     def paired(first: NDArray, second: NDArray) -> NDArray:
-        sums = scipy.signal.fftconvolve(first[:, ::-1], second, axes=(1, 2)).sum(axis=0)
+        one, other = (
+            scipy.fft.rfft2(part, (2 * views, 2 * cells)) for part in (first[:, ::-1], second)
+        )
+        sums = scipy.fft.irfft2((one * other).sum(axis=0))[:-1, :-1]
         return sums[views - 1 :, cells // 2 : -(cells // 2)]
 
     power, ones = (detail**2).sum(axis=0, keepdims=True), np.ones((1, views, cells))
@@ -82,7 +86,8 @@ def _matched(detail: NDArray) -> Turn | None:
     if not detail.any():
         return None
     (mismatches, axes), least = _mismatches(detail), max(views // 10, 1)
-    dips = least + scipy.signal.find_peaks(np.append(-mismatches[least:], -9), distance=least)[0]
+    lowest = scipy.ndimage.minimum_filter1d(mismatches[least:], 2 * least - 1, mode="nearest")
+    dips = least + 1 + np.flatnonzero((mismatches[least:] == lowest)[1:])
     trials = [
         (mismatches[lag], Turn(views))
         if views - lag <= max(FEWEST_PAIRS * views, 2)

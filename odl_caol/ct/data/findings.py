@@ -3,19 +3,45 @@
 import inspect
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+# The kinds that put the scan's description in doubt, and those that are corrected as a routine.
+_OF_GEOMETRY = {"misfit", "centre"}
+_ROUTINE = {"rings", "columns", "spots", "stray cells", "outliers", "lost rays", "weights", "air"}
+_ROUTINE |= {"flat", "motion", "tilt", "hardening", "lag", "levels", "calibration"}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One defect of a scan.
+
+    Attributes
+    ----------
+    kind
+        A word or two, such as ``"rings"``.
+    message
+        One line, which says whether it was corrected.
+    values
+        What was measured, by name. Offsets and angles are in the scan file's units.
+    """
+
+    kind: str
+    message: str
+    values: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    @property
+    def severity(self) -> Literal["routine", "warning", "geometry"]:
+        """Whether it was corrected as a routine, limits the image, or casts doubt on the geometry."""
+        if self.kind in _OF_GEOMETRY:
+            return "geometry"
+        return "routine" if self.kind in _ROUTINE else "warning"
 
 
 class ScanWarning(UserWarning):
     """The scan has a defect. The message says whether it was corrected."""
 
-
-@dataclass(frozen=True)
-class Finding:
-    """One line about one kind of defect."""
-
-    kind: str
-    message: str
+    finding: Finding | None = None
 
 
 def warn_of(findings: Iterable[Finding]) -> None:
@@ -24,7 +50,9 @@ def warn_of(findings: Iterable[Finding]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("odl_caol."):
         level, frame = level + 1, frame.f_back
     for finding in findings:
-        warnings.warn(finding.message, ScanWarning, stacklevel=level)
+        warning = ScanWarning(finding.message)
+        warning.finding = finding
+        warnings.warn(warning, stacklevel=level)
 
 
 def summary(by_slice: Mapping[int, Iterable[Finding]], name: str = "slice") -> tuple[Finding, ...]:

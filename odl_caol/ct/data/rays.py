@@ -156,9 +156,9 @@ class Row(Measured):
         own = super().value_range
         return max(own, self.panel.value_range) if own and self.panel else own
 
-    def with_finding(self, kind: str, message: str, **changes: Any) -> Self:
-        """Return the row with one more finding, and with ``changes`` of its fields."""
-        return replace(self, findings=(*self.findings, Finding(kind, message)), **changes)
+    def with_finding(self, kind: str, message: str, **values: Any) -> Self:
+        """Return the row with one more `Finding`."""
+        return replace(self, findings=(*self.findings, Finding(kind, message, values)))
 
     def stacked(self) -> "Rays":
         """Return the row as a method takes it."""

@@ -227,7 +227,9 @@ def level_air(scan: Row, is_levelled: bool = False) -> Row:
     if drift.any() and air.surrounds and scan.weights.any(axis=1).all():
         sinogram /= _contrasts(sinogram, drift, scan.geometry.angles)[:, None]
     message = f"air {', and '.join(parts)}; this is subtracted"
-    return scan.with_finding("air", message, values=sinogram)
+    return replace(scan, values=sinogram).with_finding(
+        "air", message, level=air.level, drift=float(np.ptp(drift)), rise=air.rise
+    )
 
 
 def with_air_at_zero(scan: Row) -> Row:
@@ -246,4 +248,4 @@ def with_air_at_zero(scan: Row) -> Row:
         level = min(middle, *np.median(smooth[:, [0, -1]], axis=0))
         return replace(scan, values=scan.values - np.float32(level))
     message = 'photons = "auto" finds no rays that miss the object, so its values are too low'
-    return scan.with_finding("no air", message, values=scan.values - np.float32(low))
+    return replace(scan, values=scan.values - np.float32(low)).with_finding("no air", message)

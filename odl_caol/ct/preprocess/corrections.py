@@ -9,10 +9,12 @@ from numpy.polynomial import Polynomial
 
 from odl_caol.ct.data.rays import Measured, Row
 from odl_caol.ct.geometry.coverage import Coverage, measured_share, thin_axis
+from odl_caol.ct.geometry.protocol import TURN
 from odl_caol.ct.preprocess.air import level_air
+from odl_caol.ct.preprocess.metal import distrust_metal
 from odl_caol.ct.preprocess.outliers import drop_empty_views, drop_outliers, drop_repeated_views
 from odl_caol.ct.preprocess.stripes import remove_stripes
-from odl_caol.ct.preprocess.weights import check_weights, refitted
+from odl_caol.ct.preprocess.weights import check_weights, refitted, wide_noise_ratio
 from odl_caol.kernels.arrays import median
 
 # With less, a defect cannot be told from the object.
@@ -35,12 +37,17 @@ class Corrections:
         Drop zingers, cells that fail in some views, and views that are empty or repeated.
     air
         Subtract what the rays that miss the object read, and interpolate flat fields in time.
+        Where none does, fit each view's level.
     motion
         Estimate a shift for each view, across the axis and along it.
     alignment
         Take an axis that leans across a panel for the panel's roll, and turn the views back.
     flat
         Estimate a smooth flat field, if none is given.
+    metal
+        Trust the rays less that small, dense parts starve of photons.
+    lag
+        Undo the detector's afterglow.
     checks
         Warn of what cannot be corrected, and name a mistake in the scan's description.
 
@@ -58,6 +65,8 @@ class Corrections:
     motion: bool = True
     alignment: bool = True
     flat: bool = True
+    metal: bool = True
+    lag: bool = True
 
     @classmethod
     def of(cls, value: "bool | Corrections") -> "Corrections":
@@ -93,13 +102,17 @@ def _linearized(scan: Row, coefficients: tuple[float, ...]) -> Row:
 
 def _note_negative_values(scan: Row) -> Row:
     smooth = scipy.ndimage.uniform_filter1d(scan.values, 5)
-    share = np.mean((smooth < -0.05 * scan.value_range) & (smooth**2 * scan.weights > 5))
-    if share < NOTABLE_SHARE or not scan.image.nonnegative or scan.setup.physics.phase:
+    is_low = smooth < -0.05 * scan.value_range
+    if is_low.mean() < NOTABLE_SHARE or not scan.image.nonnegative or scan.setup.physics.phase:
+        return scan
+    excess = max(wide_noise_ratio(scan.values, scan.weights, scan.values), 1)
+    if (share := float(np.mean(is_low & (smooth**2 * scan.weights > 5 * excess)))) < NOTABLE_SHARE:
         return scan
     return scan.with_finding(
         "negative",
         f"{share:.0%} of the line integrals are clearly negative, but the image is kept at zero or "
         "above. Check what air reads: data.photons, or the flat field.",
+        share=share,
     )
 
 
@@ -109,7 +122,18 @@ def _unmeasured_share(scan: Row) -> float:
     profile = scipy.ndimage.median_filter(np.quantile(views, 0.9, axis=0), 9, mode="mirror")
     is_inside = profile > 3 * NOTABLE_SHARE * scan.value_range
     radius = abs(scan.geometry.ray_distances[is_inside]).max(initial=0)
-    return 1 - measured_share(scan.geometry, radius) if radius else 0.0
+    # At its ends an arc lacks no more than it does between two of its views.
+    slack = np.sort(Coverage.of(scan.geometry.angles, TURN).shares)[-1] / math.pi
+    share = 1 - measured_share(scan.geometry, radius) if radius else 0.0
+    return share if share > NOTABLE_SHARE + slack else 0.0
+
+
+def _hides_the_beam(scan: Row) -> bool:
+    """Return whether the views' ends move with their middle, as they would under a changing beam."""
+    ends = (scan.values[:, :3] + scan.values[:, -3:]).mean(axis=1) / 2
+    means = scan.values.mean(axis=1)
+    shared = np.mean((ends - ends.mean()) * (means - means.mean()))
+    return bool(min(shared, means.var()) > (0.1 * scan.value_range) ** 2)
 
 
 def _note_coverage(scan: Row) -> Row:
@@ -117,17 +141,24 @@ def _note_coverage(scan: Row) -> Row:
     if span < NARROWEST_SPAN:
         message = f"the views cover only {math.degrees(span):.3g} degrees, so the image is smeared"
         scan = scan.with_finding("narrow", f"{message} along their direction")
-    elif (share := _unmeasured_share(scan)) > NOTABLE_SHARE:
+    elif share := _unmeasured_share(scan):
         message = f"{share:.0%} of the lines through the object were never measured, so edges along"
         scan = scan.with_finding(
-            "unmeasured", f"{message} them are a guess. Do the angles span enough?"
+            "unmeasured", f"{message} them are a guess. Do the angles span enough?", share=share
         )
     ends = np.minimum(scan.values[:, :3].mean(axis=1), scan.values[:, -3:].mean(axis=1))
     middle = median(scan.values[:, :: max(1, geometry.cells // 64)], 1)
     is_wide = (ends > WIDE_OBJECT * middle) & (ends**2 * scan.weights[:, 1] > 100)
-    if is_wide.mean() > 0.7 and thin_axis(geometry, scan.image.shape) is None:
+    if thin_axis(geometry, scan.image.shape) is not None:
+        return scan
+    if is_wide.mean() > 0.7:
         message = "the object is far wider than the scanned field, so values may be off by a smooth"
         scan = scan.with_finding("wide", f"{message} function, most of all near the field's rim")
+    elif _hides_the_beam(scan):
+        message = (
+            "no ray sees air, and whole views rise and fall, so the values' level is uncertain"
+        )
+        scan = scan.with_finding("level", f"{message}. If the beam changed, give data.monitor.")
     return scan
 
 
@@ -165,6 +196,8 @@ def corrected(
             scan = drop_outliers(scan)
         if wanted.air and has_air:
             scan = level_air(scan, is_levelled)
+        if wanted.metal:
+            scan = distrust_metal(scan)
         if wanted.checks:
             scan = _note_negative_values(scan)
     if wanted.checks and is_slice and scan.geometry.cells >= FEWEST_CELLS:

@@ -1,6 +1,7 @@
 """Rays that no object explains: zingers, cells that fail for a while, and views of nothing."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
@@ -16,7 +17,8 @@ SMALLEST = 0.03  # of the largest line integral, times the square of a spike's w
 ABOVE_DETAIL = 5.0  # times the bends of the view around it
 WIDEST, FLANK = 3, 3  # cells of a spike, and on each side of it
 END_VARIANCE = 3.0  # a factor, where a flank is continued from a view's last, noisy cells
-TRACE_SHARE = 0.5  # of the views, in which a wire or a pore must show
+RUN, LONGEST_GLINT = 2, math.radians(10)  # views and an angle, which no edge-on plate outlasts
+SPOTTED = 2e-3  # the share of outliers, from which a detector is taken to have gamma spots
 
 
 def _spikes(scan: Row, value_range: float) -> tuple[NDArray, NDArray]:
@@ -63,75 +65,72 @@ def _spikes(scan: Row, value_range: float) -> tuple[NDArray, NDArray]:
     return sizes, ratios
 
 
-def _cells_of(points: NDArray, scan: Row, views: NDArray) -> NDArray:
-    """Return where points, as complex numbers, lie on the detector in some views."""
-    geometry = scan.geometry
-    turned = points[..., None] * np.exp(-1j * geometry.angles[views])
-    places = turned.real
-    if geometry.has_source:
-        ratio = turned.real / np.maximum(geometry.source_to_center + turned.imag, 1e-9)
-        places = geometry.source_to_detector * (np.arctan(ratio) if geometry.is_arc else ratio)
-    return places / geometry.detector_pitch + (geometry.cells - 1) / 2 + geometry.detector_offset
+def _adds_mass(scan: Row, suspects: NDArray, sizes: NDArray) -> NDArray:
+    """Return the ``suspects`` that no object explains, since they change their view's mass.
 
-
-def _is_on_a_trace(
-    scan: Row, view: int, cell: int, size: float, peaks: NDArray, views: NDArray
-) -> NDArray | None:
-    """Return the point on a ray that stands out in most other views too, as a wire does."""
-    geometry = scan.geometry
-    normal = np.exp(1j * (geometry.angles[view] - geometry.fan_angles[cell]))
-    along = np.arange(-geometry.field_radius, geometry.field_radius, geometry.resolution)
-    points = normal * (geometry.ray_distances[cell] + 1j * along)
-    cells = _cells_of(points, scan, views).round().astype(int).clip(0, geometry.cells - 1)
-    shares = (peaks[np.arange(len(views)), cells] > abs(size) / 5).mean(axis=1)
-    return points[shares.argmax()] if shares.max() > TRACE_SHARE else None
-
-
-def _without_traces(scan: Row, suspects: NDArray, sizes: NDArray) -> NDArray:
-    """Clear the suspects that belong to something thin in the object."""
-    suspects, everywhere = suspects.copy(), np.arange(len(sizes))
-    views = everywhere[:: math.ceil(len(sizes) / 24)]
-    sample = scan.values[views]
-    detail = scipy.ndimage.correlate1d(sample, [-0.5, 0, 0, 1, 0, 0, -0.5], mode="nearest")
-    detail *= detail**2 * scan.weights[views] > 6
-    peaks = {sign: scipy.ndimage.maximum_filter1d(sign * detail, 3) for sign in (1, -1)}
+    A wire, or a plate that is seen edge-on, stands out as a zinger does. But the views before and
+    after it hold the same mass nearby, only moved or spread.
+    """
+    geometry, cells = scan.geometry, np.arange(scan.geometry.cells)
+    angles, spikes, confirmed = geometry.angles, sizes * suspects, suspects.copy()
+    cleaned, is_near = scan.values - spikes, scipy.ndimage.maximum_filter1d(suspects, 2 * FLANK - 1)
     for view, cell in zip(*np.nonzero(suspects), strict=True):
-        size = float(sizes[view, cell])
-        # A peak in few views, or of one cell alone, makes no trace.
-        shown = peaks[1 if size > 0 else -1]
-        if suspects[view, cell] and (shown.max(axis=1) > abs(size) / 5).mean() > TRACE_SHARE:
-            if (point := _is_on_a_trace(scan, view, cell, size, shown, views)) is not None:
-                trace = _cells_of(np.asarray(point), scan, everywhere)
-                suspects &= np.abs(np.arange(sizes.shape[1]) - trace[:, None]) > WIDEST
-    return suspects
+        clear = np.flatnonzero(~is_near[:, cell] & scan.weights.any(axis=1))
+        place = clear.searchsorted(view)
+        beside = clear[max(place - 1, 0) : place + 1]
+        if (
+            not len(beside)
+            or np.count_nonzero(suspects[max(view - RUN, 0) : view + RUN, cell]) > RUN
+            and np.ptp(angles[beside]) > LONGEST_GLINT
+        ):
+            continue  # a cell that fails for a while
+        turns = abs(angles[beside] - angles[view])
+        width = FLANK + geometry.cells / 2 * turns.max()
+        window = np.exp(-(((cells - cell) / width) ** 2) / 2)
+        expected = np.average(cleaned[beside], axis=0, weights=1 / turns)
+        own = spikes[view] @ (abs(cells - cell) < WIDEST)
+        confirmed[view, cell] = own * ((cleaned[view] - expected) @ window + own / 2) > 0
+    return confirmed
 
 
-def _without(scan: Row, rays: NDArray, kind: str, message: str) -> Row:
+def _bright_spots(scan: Row) -> NDArray:
+    """Return the rays that are far brighter than the median of their neighbours in the view."""
+    around = scipy.ndimage.median_filter(scan.values, (1, 2 * FLANK - 1), mode="mirror")
+    weights = scipy.ndimage.median_filter(scan.weights, (1, 2 * FLANK - 1), mode="mirror")
+    beside = np.minimum(*(np.roll(around, way, axis=1) for way in (1, -1)))
+    return np.expm1(np.minimum(around, beside) - scan.values) * np.sqrt(weights) > SIGNIFICANCE - 2
+
+
+def _without(scan: Row, rays: NDArray) -> Row:
     sinogram, weights = scan.values.copy(), scan.weights * ~rays
     fill_in(sinogram, weights > 0)
     if (is_measured := weights.any(axis=1)).any():  # FBP and the start use the lost views too
         angles = scan.geometry.angles
         nearest = np.abs(angles[~is_measured, None] - angles[is_measured]).argmin(axis=1)
         sinogram[~is_measured] = sinogram[is_measured][nearest]
-    return scan.with_finding(kind, message, values=sinogram, weights=weights)
+    return replace(scan, values=sinogram, weights=weights)
 
 
 def drop_outliers(scan: Row) -> Row:
-    """Take the weight from rays that stand out of their view, and of the other views' traces."""
+    """Take the weight from rays that stand out of their view, unless the object explains them."""
     sizes, ratios = _spikes(scan, scan.value_range)
     if not (suspects := ratios > ABOVE_DETAIL).any():
         return scan
-    suspects = _without_traces(scan, suspects, sizes)
+    suspects = _adds_mass(scan, suspects, sizes)
     # A cell that is known to fail is believed less in the other views too.
     failing = suspects.sum(axis=0) >= max(3, 0.02 * len(suspects))
     suspects |= failing & (ratios > 1)
     if not suspects.any():
         return scan
+    if (
+        np.mean(suspects & (sizes < 0) & ~failing) > SPOTTED
+    ):  # then many more lie in clusters, or are faint
+        suspects |= _bright_spots(scan)
+        suspects |= _bright_spots(_without(scan, suspects))
     cells = scan.setup.cell_numbers(np.flatnonzero(failing))
     where = f", often in the cells {listed(cells)}," if cells else ""
-    return _without(
-        scan, suspects, "outliers", f"{suspects.sum()} outlying rays{where} get no weight"
-    )
+    message = f"{suspects.sum()} outlying rays{where} get no weight"
+    return _without(scan, suspects).with_finding("outliers", message, rays=int(suspects.sum()))
 
 
 def drop_empty_views(scan: Row) -> Row:
@@ -144,13 +143,18 @@ def drop_empty_views(scan: Row) -> Row:
     around = scipy.ndimage.median_filter(contrast, 15, mode="mirror")
     empty = measured & (contrast < 0.15 * np.minimum(around, np.median(contrast[measured])))
     # The tip of an object may pass in and out of a panel's row.
-    if not empty.any() or np.median(contrast[measured]) < 3 * SMALLEST * scan.value_range:
+    if (
+        not empty.any()
+        or np.median(contrast[measured]) < (6 if scan.panel else 3) * SMALLEST * scan.value_range
+    ):
         return scan
     degrees = listed(f"{angle:.4g}" for angle in np.degrees(scan.geometry.angles[empty]))
     message = (
         f"the views at {degrees} degrees show no object and get no weight. Are they flat fields?"
     )
-    return _without(scan, empty[:, None], "empty views", message)
+    return _without(scan, empty[:, None]).with_finding(
+        "empty views", message, views=int(empty.sum())
+    )
 
 
 def drop_repeated_views(scan: Row) -> Row:
@@ -165,4 +169,6 @@ def drop_repeated_views(scan: Row) -> Row:
         return scan
     degrees = listed(f"{angle:.4g}" for angle in np.degrees(scan.geometry.angles[repeated]))
     message = f"the views at {degrees} degrees are one repeated frame, and get no weight"
-    return _without(scan, repeated[:, None], "repeated views", message)
+    return _without(scan, repeated[:, None]).with_finding(
+        "repeated views", message, views=int(repeated.sum())
+    )

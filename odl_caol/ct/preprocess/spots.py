@@ -5,6 +5,8 @@ little from row to row. What else shows at one cell in all views, such as a thin
 axis, shows at the mirrored cell too, and is left alone.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
@@ -94,11 +96,12 @@ def without_offsets(row: Row, offsets: NDArray, kind: str, sign: str) -> Row:
     """Subtract offsets that several rows attest, and note by what ``sign`` they were found."""
     if not (offsets.any() and row.weights.any()):
         return row
-    cells = listed(row.setup.cell_numbers(np.flatnonzero(offsets)))
+    numbers = row.setup.cell_numbers(np.flatnonzero(offsets))
+    row = replace(row, values=row.values - offsets.astype(np.float32))
     return row.with_free_offsets((LEFT_OVER * offsets) ** 2).with_finding(
         kind,
-        f"the cells {cells} {sign} by up to {abs(offsets).max():.2g}; these rings are corrected",
-        values=row.values - offsets.astype(np.float32),
+        f"the cells {listed(numbers)} {sign} by up to {abs(offsets).max():.2g}; these rings are corrected",
+        cells=numbers,
     )
 
 

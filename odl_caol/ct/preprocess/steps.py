@@ -32,6 +32,7 @@ class Steps:
     values: NDArray
     errors: NDArray
     slopes: NDArray
+    wobble: NDArray  # by how much more than is usual a step differs between the views
 
     @classmethod
     def of(cls, views: NDArray, scatter: float, value_range: float) -> "Steps":
@@ -46,4 +47,5 @@ class Steps:
             (spread / 7) ** 2 + noise**2 + 2 * scatter**2 + (SMALLEST_SCATTER * value_range) ** 2
         )
         slope = median(slopes)
-        return cls(middle.astype(np.float64), np.hypot(errors, slope / 8), slope)
+        wobble = (spread - 2 * np.median(spread)).clip(0)
+        return cls(middle.astype(np.float64), np.hypot(errors, slope / 8), slope, wobble)

@@ -22,6 +22,7 @@ NARROW_STRIPE, WIDE, WIDEST_STRIPE = 3, 4, 24  # cells
 OBJECT_LEAK = 0.4  # the share of the object's own bends that may survive a mean over the views
 # Factors on variances: that of the object's leak, and that of the offsets once they are corrected.
 CAUTION, FINAL_CAUTION, SCATTER_LEFT = 16.0, 0.25, 1 / 12
+BESIDE_THE_AXIS = np.linspace(-2, 2, 17)  # cells
 SCATTER_EVIDENCE = 25.0  # a logarithm of a likelihood ratio
 
 
@@ -110,12 +111,24 @@ def _has_a_twin(steps: NDArray, place: int, axis: float) -> bool:
     return bool(steps[max(twin, 0) : max(twin + 2, 0)].sum() / steps[place] < -0.6)
 
 
+def _wobbles(steps: Steps, first: int, stop: int) -> bool:
+    """Return whether a bump changes from view to view by more than noise does, as no stripe would."""
+    return bool(
+        steps.wobble[max(first - 1, 0) : stop + 2].max()
+        > 0.2 * abs(steps.values[[first, stop]]).max()
+    )
+
+
 def _is_object(steps: Steps, first: int, stop: int, scan: Row) -> bool:
     """Return whether a bump between two steps is a centred wire, or the wall of a pipe."""
     last = len(steps.values) - 1
     axis = scan.geometry.cells / 2 - 1 + scan.geometry.detector_offset
     is_wide = stop - first > NARROW_STRIPE
-    if is_wide and all(_has_a_twin(steps.values, end, axis) for end in (first, stop)):
+    # A round object may stand a little beside the axis, and is symmetric about its own centre.
+    centres = axis + (BESIDE_THE_AXIS if _wobbles(steps, first, stop) else np.zeros(1))
+    if is_wide and any(
+        all(_has_a_twin(steps.values, end, one) for end in (first, stop)) for one in centres
+    ):
         return True
     if first - 0.5 < axis < stop + 0.5:
         is_centred = abs(first + stop - 2 * axis) < 1.5 + 0.25 * (stop - first)
@@ -123,8 +136,8 @@ def _is_object(steps: Steps, first: int, stop: int, scan: Row) -> bool:
         return is_centred or (is_wide and scan.panel is not None)
     places = np.arange(last + 1)
     ours = steps.values[first : stop + 1]
-    theirs = -np.interp(2 * axis - places[first : stop + 1], places, steps.values)
-    if ours @ theirs > 0.7 * ours @ ours:
+    theirs = -np.interp(2 * centres[:, None] - places[first : stop + 1], places, steps.values)
+    if (theirs @ ours).max() > 0.7 * ours @ ours:
         return True
     size = (steps.values[first] - steps.values[stop]) / 2
     # A wall casts a tail toward the axis. In a volume, a hoop can cast any shape.
@@ -209,9 +222,11 @@ def remove_stripes(scan: Row, is_final: bool) -> Row:
     parts += [f"the cells {listed(cells)} are off by up to {np.abs(singles).max():.2g}"] * bool(
         len(cells)
     )
+    scan = replace(scan, values=scan.values - offsets.astype(np.float32))
     # At the object's outline a stripe may have been put one cell off.
     return scan.with_free_offsets(scipy.ndimage.maximum_filter1d(priors, 3)).with_finding(
         "rings",
         f"{', and '.join(parts)}; these rings are {'reduced' if scatter else 'corrected'}",
-        values=scan.values - offsets.astype(np.float32),
+        cells=cells,
+        scatter=scatter,
     )

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.rays import Row
+from odl_caol.ct.data.rays import NoiseModel, Row
 from odl_caol.ct.preprocess.noise import (
     CORRELATION_GAINS,
     DIFFERENCE_ORDER,
@@ -21,6 +21,7 @@ FAR_OFF = 2.0  # as a ratio of variances; within it, the image hardly changes
 LARGEST_GAIN = (
     16.0  # a scintillator's blur hides that much of the noise from the finest differences
 )
+WIDE = 6  # cells
 GROUPS, SMALL_GROUPS, MOST_VIEWS = 6, 24, 64
 
 
@@ -44,6 +45,40 @@ def noise_ratio(
     return float(min(map(median, groups)) / MEDIAN_OF_ABSOLUTE_NORMAL) ** 2
 
 
+def wide_noise_ratio(
+    values: NDArray, weights: NDArray, levels: NDArray, width: int = WIDE
+) -> float:
+    """Return `noise_ratio` for the means of ``width`` cells, whose noise a blur does not lessen.
+
+    The object's detail is mostly taken out by differences across the cells and the views. It can
+    only add, so the quietest third of the rays counts, by their ``levels``.
+    """
+    stencil = np.repeat([1.0, -2.0, 1.0], width)
+    inner = np.s_[:, len(stencil) // 2 : -len(stencil) // 2]
+    bends, variances, levels = (
+        scipy.ndimage.correlate1d(one.astype(float), taps)[inner]
+        for one, taps in [
+            (values, stencil),
+            (1 / (weights + 1e-30), stencil**2),
+            (levels, stencil**0),
+        ]
+    )
+    variances, levels = variances[1:] + variances[:-1], levels[1:] + levels[:-1]
+    usable = variances < 1e20
+    if usable.sum() < 30 * width:
+        return 1.0
+    sizes = (abs(np.diff(bends, axis=0)) / np.sqrt(variances))[usable]
+    thirds = np.array_split(sizes[np.argsort(levels[usable])], 3)
+    return float(min(map(median, thirds)) / MEDIAN_OF_ABSOLUTE_NORMAL) ** 2
+
+
+def _is_blurred(scan: Row) -> bool:
+    """Return whether the noise that fine differences lack is there at lower frequencies."""
+    values, weights = scan.values[: 2 * MOST_VIEWS], scan.weights[: 2 * MOST_VIEWS]
+    one, two, wide = (wide_noise_ratio(values, weights, values, width) for width in (1, 2, WIDE))
+    return wide > 1 / FAR_OFF**2 and two > 1.2 * one
+
+
 def refitted(scan: Row) -> Row:
     """Return the scan with the part of its weights that came from the data estimated anew."""
     relative = scan.weights if scan.noise_model == "relative" else None
@@ -65,6 +100,8 @@ def check_weights(scan: Row) -> Row:
         and min(ratio, gain * noise_ratio(sinogram, weights, count=SMALL_GROUPS)) < FAR_OFF
     ):
         return scan
+    if ratio < 1 and _is_blurred(scan):
+        return scan
     claimed = float(np.median(weights[weights > 0])) ** -0.5
     is_mask = np.ptp(weights[weights > 0]) == 0
     # Noise is as large in one order of differences as in another. An object's detail is not.
@@ -82,8 +119,10 @@ def check_weights(scan: Row) -> Row:
     message = (
         f"the noise is {size} what the weights or photons imply, so they are taken as relative"
     )
-    model = "fitted" if is_mask or not is_noise else "relative"
-    return refitted(scan.with_finding("weights", message, noise_model=model))
+    model: NoiseModel = "fitted" if is_mask or not is_noise else "relative"
+    return refitted(
+        replace(scan, noise_model=model).with_finding("weights", message, variance_ratio=ratio)
+    )
 
 
 def _own_ratio(row: Row) -> float:
