@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from odl_caol.checking.values import suggestion, whole
 from odl_caol.checkpoints.models import NEWEST
@@ -36,6 +36,7 @@ from odl_caol.ct.scans.scan import Scan
 from odl_caol.feedback.progress import progress_bar
 from odl_caol.feedback.stages import stage
 from odl_caol.io.guard import check_output
+from odl_caol.io.writers.levels import Levels
 from odl_caol.io.writers.output import bytes_per_voxel, check_image_output, is_report, write_volume
 from odl_caol.io.writers.volume import Volume
 from odl_caol.storage.files import PathLike
@@ -156,12 +157,19 @@ def _started(
     return run, sink_for(scan, run, kept)
 
 
-def _write(run: Run, sink: Sink, record: Record, outputs: list[Path], command: str | None) -> None:
+def _write(
+    run: Run,
+    sink: Sink,
+    record: Record,
+    outputs: list[Path],
+    command: str | None,
+    levels: Levels | None,
+) -> None:
     review = review_of(run, sink.volume(), command) if any(map(is_report, outputs)) else None
     volume = Volume(sink.volume(), run.reader.is_stack, run.setup.image.pixel_size, record, review)
     for path in outputs:
         with stage(f"writing {path.name}"):
-            write_volume(path, volume)
+            write_volume(path, volume, levels)
 
 
 def _image(sink: Sink, is_written: bool, kept: Path | None) -> NDArray:
@@ -211,6 +219,8 @@ def reconstruct(
     progress: Callable[[float], object] | bool | None = None,
     callback: StepCallback | None = None,
     command: str | None = None,
+    dtype: DTypeLike | None = None,
+    value_range: Sequence[float] | None = None,
     **settings: Any,
 ) -> Reconstruction:
     """Reconstruct a scan. No parameter is needed: the data sets them.
@@ -239,6 +249,9 @@ def reconstruct(
         Called after each step with the ODL element on the internal grid; not with a scheduler.
     command
         What a report, ``out="report.html"``, names as having made it.
+    dtype, value_range
+        ``"uint8"`` or ``"uint16"`` for the files of ``out``, and the two values in 1/mm that become
+        0 and the largest number. The result's own image stays in 1/mm.
 
     Returns
     -------
@@ -255,6 +268,7 @@ def reconstruct(
     True
     """
     given = _settings(scan, method, settings)
+    levels = Levels.of(dtype, value_range)
     for name in given.ignored:
         warnings.warn(f"{name} does not apply to the method {method!r}", stacklevel=2)
     if scheduler is not None and callback is not None:
@@ -273,7 +287,7 @@ def reconstruct(
             warn_of(run.setup.findings)
         history = fill(run, sink, show, callback)
         record = final_record(run, sink)
-        _write(run, sink, record, outputs, command)
+        _write(run, sink, record, outputs, command, levels)
         image = _image(sink, bool(outputs), kept)
     picture, frame = image if scan.is_stack else image[0], getattr(scan, "frame", None)
     return Reconstruction(picture, run.setup.image.pixel_size, record, history, run.adapted, frame)

@@ -1,16 +1,17 @@
 """DICOM series."""
 
-import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pydicom
+from numpy.typing import NDArray
 from pydicom.dataset import Dataset
 from pydicom.uid import CTImageStorage, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
-from odl_caol.ct.units import AIR_IN_DICOM, HU
+from odl_caol.ct.units import AIR_IN_DICOM, WATER
 from odl_caol.io.writers.volume import Volume
 from odl_caol.storage.files import software
 
@@ -22,18 +23,6 @@ _EMPTY = (
 )
 
 
-def series_files(path: Path, count: int) -> list[Path]:
-    """Return the files of a series of so many slices."""
-    return [path] if count == 1 else [path.with_stem(f"{path.stem}_{i:04d}") for i in range(count)]
-
-
-def earlier_files(path: Path) -> list[Path]:
-    """Return the existing files that a series of this name may have, of any length."""
-    name = re.compile(rf"{re.escape(path.stem)}(_\d{{4,}})?{re.escape(path.suffix)}")
-    found = path.parent.iterdir() if path.parent.is_dir() else []
-    return [one for one in found if name.fullmatch(one.name) and one.is_file()]
-
-
 def is_ours(path: Path) -> bool:
     """Return whether `write_series` wrote a file."""
     with suppress(pydicom.errors.InvalidDicomError):
@@ -42,14 +31,24 @@ def is_ours(path: Path) -> bool:
     return False
 
 
+def _stored(volume: Volume) -> tuple[Iterator[NDArray], float, float]:
+    """Return the pictures in 16 bits, and the slope and the intercept that take those to HU."""
+    unit = volume.settings.get("water", WATER) / 1000
+    if levels := volume.levels:
+        pictures = (one.astype("<u2") for one in volume)
+        return pictures, levels.step / unit, levels.low / unit + AIR_IN_DICOM
+    largest = max(np.abs(picture / unit + AIR_IN_DICOM).max() for picture in volume)
+    slope = max(1.0, float(np.ceil(largest / 32767)))
+    return (np.round((one / unit + AIR_IN_DICOM) / slope).astype("<i2") for one in volume), slope, 0
+
+
 def write_series(paths: list[Path], volume: Volume) -> None:
     """Write one CT series in HU."""
-    largest = max(np.abs(picture / HU + AIR_IN_DICOM).max() for picture in volume)
-    slope = format_number_as_ds(max(1.0, float(np.ceil(largest / 32767))))
+    pictures, slope, intercept = _stored(volume)
     pixel_size, spacing, comment = volume.pixel_size, volume.slice_spacing, volume.settings_text
     study, series, frame = generate_uid(), generate_uid(), generate_uid()
     top, *corner = volume.origin.tolist()
-    for index, (path, picture) in enumerate(zip(paths, volume, strict=True)):
+    for index, (path, pixels) in enumerate(zip(paths, pictures, strict=True)):
         dataset = Dataset()
         for keyword in _EMPTY.split():
             setattr(dataset, keyword, None)
@@ -67,7 +66,8 @@ def write_series(paths: list[Path], volume: Volume) -> None:
         dataset.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
         dataset.PixelSpacing = [format_number_as_ds(pixel_size)] * 2
         dataset.SliceThickness = format_number_as_ds(spacing)
-        dataset.RescaleSlope, dataset.RescaleIntercept, dataset.RescaleType = slope, 0, "HU"
-        pixels = np.round((picture / HU + AIR_IN_DICOM) / float(slope)).astype("<i2")
+        dataset.RescaleSlope = format_number_as_ds(slope)
+        dataset.RescaleIntercept = format_number_as_ds(float(intercept))
+        dataset.RescaleType = "HU"
         dataset.set_pixel_data(pixels, "MONOCHROME2", 16, generate_instance_uid=False)
         dataset.save_as(path, enforce_file_format=True)

@@ -14,8 +14,9 @@ def write(path: Path, volume: Volume) -> None:
     parts = np.array(
         [(one.min(), one.max(), one.mean(dtype=float), one.var(dtype=float)) for one in volume]
     )
+    dtype = np.dtype(np.uint16 if volume.levels else np.float32)  # MRC has no unsigned bytes
     # mrcfile makes the header. It writes large files through a memory map, which a full disk kills.
-    with mrcfile.new(path, np.zeros((1, 1, 1), np.float32)) as file:
+    with mrcfile.new(path, np.zeros((1, 1, 1), dtype)) as file:
         header = file.header.copy()
     header.nz, header.ny, header.nx = header.mz, header.my, header.mx = volume.pictures.shape
     sizes = np.array([volume.pixel_size, volume.pixel_size, volume.slice_spacing]) / MM_PER_ANGSTROM
@@ -27,4 +28,4 @@ def write(path: Path, volume: Volume) -> None:
     header.rms = np.sqrt(parts[:, 3].mean() + parts[:, 2].var())
     with path.open("wb") as file:
         file.write(header.tobytes())
-        volume.write_bytes(file, "=f4")
+        volume.write_bytes(file, dtype)

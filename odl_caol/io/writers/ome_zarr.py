@@ -20,7 +20,8 @@ def _halved(level: zarr.Array) -> Iterator[NDArray]:
             np.asarray(level) if first is None else np.asarray(level[first : first + 2]).mean(0)
         )
         picture = np.pad(picture, [(0, size % 2) for size in picture.shape], "edge")
-        yield picture.reshape(len(picture) // 2, 2, -1, 2).mean(axis=(1, 3))
+        means = picture.reshape(len(picture) // 2, 2, -1, 2).mean(axis=(1, 3))
+        yield means.round() if level.dtype.kind == "u" else means
 
 
 def write(path: Path, volume: Volume) -> None:
@@ -34,7 +35,7 @@ def write(path: Path, volume: Volume) -> None:
         level = root.create_array(
             name,
             shape=shape,
-            dtype=volume.pictures.dtype,
+            dtype=volume.dtype,
             chunks=(*[1] * volume.is_stack, *(min(size, CHUNK) for size in shape[-2:])),
             chunk_key_encoding={"name": "v2", "separator": "/"},
         )
@@ -49,4 +50,4 @@ def write(path: Path, volume: Volume) -> None:
         pictures, shape = _halved(level), tuple(-(-size // 2) for size in shape)
     axes = [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"[-len(shape) :]]
     image: Any = {"version": "0.4", "name": "attenuation", "axes": axes, "datasets": datasets}
-    root.attrs.update({"multiscales": [image], "units": "1/mm", "settings": volume.settings})
+    root.attrs.update({"multiscales": [image], "units": volume.units, "settings": volume.settings})

@@ -3,16 +3,25 @@
 import importlib
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
 
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.run.result import Reconstruction
+from odl_caol.drawing.windows import preview_window
 from odl_caol.io.guard import refuse_inputs
 from odl_caol.io.readers.formats import is_zarr
+from odl_caol.io.writers.levels import Levels
+from odl_caol.io.writers.numbered import INDEX, could_name, existing_slices, slice_files
 from odl_caol.io.writers.volume import Volume
 from odl_caol.storage.arrays import MemoryArray
 from odl_caol.storage.files import PathLike, atomic_write, writable_file
+from odl_caol.storage.records import Record
 
 # By suffix, the module. Each library is imported only for a file of its own.
 _WRITERS = {
@@ -40,26 +49,67 @@ def _writer(path: Path) -> str:
     raise ValueError(f"cannot write {path}: its name must end in one of {', '.join(_WRITERS)}")
 
 
-def _settings_file(path: Path) -> Path:
-    return path.with_name(path.name + ".json")
+def settings_file(path: Path) -> Path:
+    """Return the file that keeps the settings of the output ``path``."""
+    return path.with_name(path.name.replace(INDEX, "index") + ".json")
+
+
+def stored_settings(path: Path) -> Record:
+    """Return the settings that were written with the output ``path``, or none."""
+    with suppress(OSError, ValueError):
+        if isinstance(settings := json.loads(settings_file(path).read_text()), dict):
+            return settings
+    return {}
+
+
+def _numbered(path: Path) -> Path | None:
+    """Return the name of an output's files with `INDEX` in it, if it may have a file a slice."""
+    if INDEX in path.name:
+        return path
+    return path.with_stem(f"{path.stem}_{INDEX}") if _writer(path) == "dicom" else None
+
+
+def image_files(path: Path, slices: int) -> list[Path]:
+    """Return the files that hold an image of that many ``slices`` under the name ``path``."""
+    numbered = _numbered(path)
+    is_single = numbered is None or (slices == 1 and numbered != path)
+    return [path] if is_single else slice_files(numbered or path, slices)
+
+
+def takes_name(path: Path, name: str) -> bool:
+    """Return whether the output ``path`` may write or remove a file of that ``name`` beside it."""
+    numbered = _numbered(path)
+    return name == path.name or (numbered is not None and could_name(numbered, name))
+
+
+def _existing_files(path: Path) -> list[Path]:
+    """Return the files that the output ``path`` has, or that an earlier one of any length had."""
+    numbered = _numbered(path)
+    return [*filter(Path.is_file, [path]), *(existing_slices(numbered) if numbered else [])]
 
 
 def image_output(path: PathLike) -> Path:
     """Return ``path`` if an image can be written there."""
     path = Path(path)
-    writable_file(_settings_file(path) if "zarr" in _writer(path) and is_zarr(path) else path)
+    is_store = "zarr" in _writer(path)
+    if INDEX in str(path.parent):
+        raise ValueError(f"cannot write {path}: {INDEX} belongs in the file's name, not a folder's")
+    if INDEX in path.name and (is_store or is_report(path)):
+        raise ValueError(f"cannot write {path}: this format has no file a slice, so no {INDEX}")
+    writable_file(settings_file(path) if is_store and is_zarr(path) else path)
     return path
+
+
+def touched_files(path: Path, slices: int) -> list[Path]:
+    """Return the files that must be no inputs, for an image of that many ``slices`` at ``path``."""
+    first = image_files(path, min(slices, 2))
+    return [path, writable_file(settings_file(path)), *first, *_existing_files(path)]
 
 
 def check_image_output(path: PathLike, inputs: Iterable[PathLike], slices: int) -> Path:
     """Return ``path`` if all files of an image of so many slices leave the inputs alone."""
     path = image_output(path)
-    files = [path, writable_file(_settings_file(path))]
-    if _writer(path) == "dicom":
-        from odl_caol.io.writers import dicom
-
-        files += [*dicom.series_files(path, min(slices, 2)), *dicom.earlier_files(path)]
-    refuse_inputs(files, inputs)
+    refuse_inputs(touched_files(path, slices), inputs)
     return path
 
 
@@ -73,39 +123,75 @@ def bytes_per_voxel(path: Path) -> float:
     return {"dicom": 2, "ome_zarr": 4 * 8 / 7, "preview": 0, "report": 0}.get(_writer(path), 4)
 
 
-def _write_dicom(path: Path, volume: Volume, text: str) -> list[Path]:
-    from odl_caol.io.writers import dicom
+def _write_image(module: str, path: Path, volume: Volume) -> None:
+    importlib.import_module(f"{__package__}.{module}").write(path, volume)
 
-    files = dicom.series_files(path, len(volume.pictures))
-    with atomic_write(*files, _settings_file(path)) as drafts:
-        dicom.write_series(drafts[:-1], volume)
-        drafts[-1].write_text(text)
-    for stale in filter(dicom.is_ours, set(dicom.earlier_files(path)) - set(files)):
-        stale.unlink()
-    if others := sorted(one.name for one in set(dicom.earlier_files(path)) - set(files)):
+
+def _write_slices(module: str, paths: list[Path], volume: Volume) -> None:
+    if module == "preview" and volume.levels is None:  # all slices need the same window
+        middle = volume.pictures[len(paths) // 2]
+        levels = Levels(np.dtype(np.uint8), *preview_window(middle))
+        volume = replace(volume, levels=levels)
+    for index, path in enumerate(paths):
+        _write_image(module, path, volume.slice_at(index))
+
+
+def _write_series(path: Path, volume: Volume) -> list[Path]:
+    """Write a file a slice, and remove what is left of a longer series that we wrote."""
+    module = _writer(path)
+    files = image_files(path, len(volume.pictures))
+    earlier = set(image_files(path, stored_settings(path).get("files", 0)))
+    settings = volume.settings | ({"files": len(files)} if INDEX in path.name else {})
+    with atomic_write(*files, settings_file(path)) as drafts:
+        if module == "dicom":
+            from odl_caol.io.writers import dicom
+
+            dicom.write_series(drafts[:-1], volume)
+            earlier = set(filter(dicom.is_ours, set(_existing_files(path)) - set(files)))
+        else:
+            _write_slices(module, drafts[:-1], volume)
+        drafts[-1].write_text(settings_text(settings))
+    for stale in earlier - set(files):
+        stale.unlink(missing_ok=True)
+    if others := sorted(one.name for one in set(_existing_files(path)) - set(files)):
         warnings.warn(f"{listed(others, 3)} beside {path} belong to another series", stacklevel=4)
     return files
 
 
-def write_volume(path: Path, volume: Volume) -> list[Path]:
+def settings_text(settings: Record) -> str:
+    """Return the text of a `settings_file`."""
+    return json.dumps(settings, indent=2) + "\n"
+
+
+def write_volume(path: Path, volume: Volume, levels: Levels | None = None) -> list[Path]:
     """Write the image and PATH.json, which appear only when complete; return the files."""
-    text, module = json.dumps(volume.settings, indent=2) + "\n", _writer(path)
-    if module == "dicom":
-        return [*_write_dicom(path, volume, text), _settings_file(path)]
-    with atomic_write(path, _settings_file(path), folders="zarr" in module) as drafts:
-        importlib.import_module(f"{__package__}.{module}").write(drafts[0], volume)
-        drafts[1].write_text(text)
-    return [path, _settings_file(path)]
+    module = _writer(path)
+    if levels and not is_report(path):
+        levels.warn_of_clipping(volume, path)
+        volume = replace(volume, levels=levels, settings=volume.settings | levels.record())
+    if _numbered(path):
+        return [*_write_series(path, volume), settings_file(path)]
+    with atomic_write(path, settings_file(path), folders="zarr" in module) as drafts:
+        _write_image(module, drafts[0], volume)
+        drafts[1].write_text(settings_text(volume.settings))
+    return [path, settings_file(path)]
 
 
-def save_reconstruction(path: PathLike, result: Reconstruction) -> list[Path]:
+def save_reconstruction(
+    path: PathLike,
+    result: Reconstruction,
+    *,
+    dtype: DTypeLike | None = None,
+    value_range: Sequence[float] | None = None,
+) -> list[Path]:
     """Write the image in the format of the suffix, and its settings as PATH.json; return the files.
 
     The suffixes are .npy, .tif, .h5, .mat, .zarr, .ome.zarr, .mrc, .nii, .nii.gz, .dcm, .png and
-    .html. A stack becomes numbered files in DICOM, and in a PNG preview its middle slice, or three
-    cuts.
+    .html. A stack becomes numbered files in DICOM, or where the name holds ``{index}``, and in a
+    PNG preview its middle slice, or three cuts. ``dtype`` and ``value_range`` are as for
+    `reconstruct`.
     """
     image = result.image
     pictures = MemoryArray(image.reshape(-1, *image.shape[-2:]))
     volume = Volume(pictures, image.ndim == 3, result.pixel_size, result.settings)
-    return write_volume(image_output(path), volume)
+    return write_volume(image_output(path), volume, Levels.of(dtype, value_range))

@@ -1,5 +1,6 @@
 """PNG previews."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,9 +31,16 @@ def _three_cuts(volume: Volume) -> NDArray:
 
 
 def write(path: Path, volume: Volume) -> None:
-    """Write in 8 bits the middle slice, or three cuts if the slices' spacing is known."""
+    """Write the middle slice, or three cuts if the slices' spacing is known.
+
+    It has the volume's levels, or else 8 bits in a window of its own.
+    """
     count = len(volume.pictures)
     is_volume = count > 1 and "slice_spacing" in volume.settings
-    image = _three_cuts(volume) if is_volume else volume.pictures[count // 2]
+    image = _three_cuts(replace(volume, levels=None)) if is_volume else volume.pictures[count // 2]
+    if levels := volume.levels:
+        border = levels.low + (levels.high - levels.low) * BORDER / 255
+        Image.fromarray(levels.nearest(np.nan_to_num(image, nan=border))).save(path, "PNG")
+        return
     grey = np.interp(image, preview_window(image[np.isfinite(image)]), (0, 255))
     Image.fromarray(np.nan_to_num(grey, nan=BORDER).round().astype(np.uint8)).save(path, "PNG")

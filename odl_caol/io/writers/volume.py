@@ -2,26 +2,41 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import BinaryIO
+from dataclasses import dataclass, replace
+from typing import BinaryIO, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol.ct.run.review import Review
+from odl_caol.io.writers.levels import Levels
 from odl_caol.storage.arrays import StoredArray
 from odl_caol.storage.records import Record
 
 
 @dataclass(frozen=True)
 class Volume:
-    """Pictures ``(slices, rows, columns)`` in 1/mm, which a writer reads one at a time."""
+    """Pictures ``(slices, rows, columns)`` in 1/mm, which a writer reads one at a time.
+
+    With ``levels``, it gets them as whole numbers.
+    """
 
     pictures: StoredArray
     is_stack: bool
     pixel_size: float
     settings: Record
     review: Review | None = None
+    levels: Levels | None = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the values to write."""
+        return self.levels.dtype if self.levels else self.pictures.dtype
+
+    @property
+    def units(self) -> str:
+        """Those of the values to write."""
+        return "levels" if self.levels else "1/mm"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,7 +53,8 @@ class Volume:
     def origin(self) -> NDArray:
         """The first voxel's mm along the slices, rows and columns, which run along -z, -y and x."""
         steps = np.array([self.slice_spacing, self.pixel_size, self.pixel_size])
-        middle = [-self.settings.get("centre_z", 0.0), 0, 0]
+        x, y = self.settings.get("center", (0.0, 0.0))
+        middle = [-self.settings.get("centre_z", 0.0), -y, x]
         return middle - steps * (np.array(self.pictures.shape) - 1) / 2
 
     @property
@@ -51,10 +67,20 @@ class Volume:
         """The settings as JSON."""
         return json.dumps(self.settings)
 
-    def __iter__(self) -> Iterator[NDArray]:
-        return (np.ascontiguousarray(self.pictures[index]) for index in range(len(self.pictures)))
+    def slice_at(self, index: int) -> Self:
+        """Return the slice ``index`` as an image in its own place, with its own settings."""
+        own = {"slice": index, "centre_z": -float(self.origin[0] + index * self.slice_spacing)}
+        for key in ("parameters", "backend", "device"):
+            if isinstance(each := self.settings.get(key), list):
+                own[key] = each[index]
+        picture = self.pictures.take(0, slice(index, index + 1))
+        return replace(self, pictures=picture, is_stack=False, settings=self.settings | own)
 
-    def write_bytes(self, file: BinaryIO, dtype: str = "<f4") -> None:
-        """Append the values, row by row."""
+    def __iter__(self) -> Iterator[NDArray]:
+        pictures = (np.ascontiguousarray(self.pictures[one]) for one in range(len(self.pictures)))
+        return map(self.levels.nearest, pictures) if self.levels else pictures
+
+    def write_bytes(self, file: BinaryIO, dtype: np.dtype) -> None:
+        """Append the values to a ``file`` as ``dtype``, row by row."""
         for picture in self:
             file.write(picture.astype(dtype, copy=False).data)

@@ -12,11 +12,11 @@ def write(path: Path, volume: Volume) -> None:
     image = zarr.create_array(
         path,
         shape=volume.shape,
-        dtype=volume.pictures.dtype,
+        dtype=volume.dtype,
         chunks=(1, *volume.shape[-2:])[not volume.is_stack :],
         dimension_names=("z", "y", "x")[not volume.is_stack :],
         attributes={
-            "units": "1/mm",
+            "units": volume.units,
             "pixel_size": volume.pixel_size,
             "voxel_size": volume.voxel_size,
             "settings": volume.settings,
