@@ -1,6 +1,7 @@
 """Clean scans of `random_objects`, with their truth. Lengths are in pixels of 1 mm."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -125,24 +126,30 @@ class RandomScan:
         return rays[None], odl_caol.match_grid(fine, (self.cells, self.cells))[None]
 
     @cached_property
-    def _measured(self) -> tuple[np.ndarray, np.ndarray]:
+    def _ideal(self) -> tuple[np.ndarray, np.ndarray]:
+        """The light that passes, and the object as the detector blurs it."""
         rays, truth = self._exact()
         scale = self.peak / rays.max()
-        counts = (self.photons or 1) * np.exp(-scale * rays)
+        truth = scipy.ndimage.gaussian_filter(scale * truth, self.blur, mode="nearest")
+        return np.exp(-scale * rays), truth if self.beam == "cone" else truth[0]
+
+    def _counts(self, light: np.ndarray) -> np.ndarray:
+        counts = (self.photons or 1) * light
         if self.photons:
             counts = np.random.default_rng(self.seed).poisson(counts).astype(float)
         counts = scipy.ndimage.gaussian_filter(counts, self.blur, mode="nearest", axes=(0, 2))
-        truth = scipy.ndimage.gaussian_filter(scale * truth, self.blur, mode="nearest")
-        return (counts, truth) if self.beam == "cone" else (counts[0], truth[0])
+        return counts if self.beam == "cone" else counts[0]
 
     @property
     def truth(self) -> np.ndarray:
         """The object in 1/mm, as the detector blurs it."""
-        return self._measured[1]
+        return self._ideal[1]
 
-    def scan(self, views: int | None = None) -> odl_caol.Scan:
-        """Return the scan, or that of its first views."""
-        counts, geometry = self._measured[0][..., :views, :], self.geometry.take(slice(views))
+    def scan(self, views: int | None = None, fault: Callable | None = None) -> odl_caol.Scan:
+        """Return the scan, or that of its first views. A ``fault`` changes light and geometry."""
+        light, geometry = self._ideal[0], self.geometry
+        light, geometry = fault(light, geometry) if fault else (light, geometry)
+        counts, geometry = self._counts(light)[..., :views, :], geometry.take(slice(views))
         image = {"image_shape": self.cells, "pixel_size": 1.0}
         image |= {"image_slices": self.rows} if self.beam == "cone" else {}
         with warnings.catch_warnings(action="ignore", category=odl_caol.ScanWarning):

@@ -28,7 +28,7 @@ from odl_caol.ct.run.run import Run
 from odl_caol.ct.run.sample import Sample
 from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.sinks import MemorySink, Sink
-from odl_caol.ct.run.stream import fill, final_record
+from odl_caol.ct.run.stream import all_findings, fill, final_record
 from odl_caol.ct.run.workers import Scheduler
 from odl_caol.ct.scans.identity import sink_for
 from odl_caol.ct.scans.lazy import LazyScan, opened, unread
@@ -290,4 +290,12 @@ def reconstruct(
         _write(run, sink, record, outputs, command, levels)
         image = _image(sink, bool(outputs), kept)
     picture, frame = image if scan.is_stack else image[0], getattr(scan, "frame", None)
-    return Reconstruction(picture, run.setup.image.pixel_size, record, history, run.adapted, frame)
+    return Reconstruction(
+        picture,
+        run.setup.image.pixel_size,
+        record,
+        history,
+        run.adapted,
+        frame,
+        all_findings(run, sink),
+    )

@@ -15,6 +15,7 @@ class Model(IntEnum):
     FILTERED = 3  # the noise filter, FBP's fitted window, and the retrained banks
     CALIBRATED = 4
     SETTLED = 5  # Poisson's likelihood, steps until the image settles, and banks trained for those
+    CAUTIOUS = 6  # metal and lag, and corrections that a clean scan must not explain
 
 
 NEWEST: Model = max(Model)

@@ -4,9 +4,11 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 logger = logging.getLogger("odl_caol")
 _running: dict[object, str] = {}  # the innermost is the last
+_trials: ContextVar[dict[str, float]] = ContextVar("trials")
 
 
 def current_stage() -> str | None:
@@ -30,3 +32,15 @@ def stage(words: str, level: int = logging.INFO) -> Iterator[Callable[[str], Non
 def log_trial(hypothesis: str, measure: str, score: float) -> None:
     """Log the ``score`` of a ``hypothesis`` that was tried, by some ``measure``."""
     logger.info("trial of %s: %s %.4g", hypothesis, measure, score)
+    _trials.get({})[hypothesis] = round(float(score), 4)
+
+
+@contextmanager
+def trials_kept() -> Iterator[dict[str, float]]:
+    """Yield a table that takes the last score of each hypothesis that a block logs."""
+    scores: dict[str, float] = {}
+    token = _trials.set(scores)
+    try:
+        yield scores
+    finally:
+        _trials.reset(token)

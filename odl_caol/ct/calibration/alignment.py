@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from odl_caol.ct.calibration.calibration import Calibration
 from odl_caol.ct.calibration.coarse import COARSE_CELLS, FINE_CELLS, CoarseCopies
 from odl_caol.ct.calibration.flat_field import fit_flat_field
+from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.calibration.placement import OF_EACH_VIEW, Placement
 from odl_caol.ct.data.rays import Rays
 from odl_caol.ct.data.setup import Setup
@@ -18,7 +18,7 @@ BETTER = 0.95  # of the miss, where the data give a value in any case
 SMALLEST_ROLL = 0.1  # cells at the panel's rim
 
 
-def placement_of(copy: Rays, calibration: Calibration, wanted: Corrections) -> Placement:
+def placement_of(copy: Rays, calibration: Instrument, wanted: Corrections) -> Placement:
     """Return a coarse copy of a panel as it lies under a calibration."""
     rows = [row.in_order() for row in copy.rows()]
     rows = calibration.corrected(rows, wanted, False, max(row.value_range for row in rows))
@@ -67,7 +67,7 @@ def aligned(panel: CoarseCopies) -> tuple[Setup, bool]:
     panel = panel.with_few_views()
     copy = panel.copy(COARSE_CELLS)
     flat = None if setup.physics.has_flat else fit_flat_field(copy.in_order().rows())
-    start = placement_of(copy, Calibration(flat=flat), Corrections())
+    start = placement_of(copy, Instrument(flat=flat), Corrections())
     if not start.survey.shows_an_object:
         if "row_offset" in names:
             raise _refuse_row_offset("the views show no object")
@@ -75,7 +75,7 @@ def aligned(panel: CoarseCopies) -> tuple[Setup, bool]:
     shifted = start if "roll" in names and setup.pose.axis_tilt else None
     if shifted:
         setup = setup.with_pose(roll_deg=setup.tilt_as_roll)
-        start = placement_of(copy, Calibration(setup.pose.roll_deg, flat), Corrections())
+        start = placement_of(copy, Instrument(setup.pose.roll_deg, flat), Corrections())
     found, hints = start, start.evident([*names, *OF_EACH_VIEW])
     moving = [name for name in hints if name in OF_EACH_VIEW]
     # In half a turn the image hides most of a wrong roll, so one that the rows show is refined.
@@ -92,7 +92,7 @@ def aligned(panel: CoarseCopies) -> tuple[Setup, bool]:
     setup = moved_by(setup, found)
     if panel.factor(FINE_CELLS) < panel.factor(COARSE_CELLS) - 1:
         copy = replace(panel, reader=replace(panel.reader, stored=setup)).copy(FINE_CELLS)
-        start = placement_of(copy, Calibration(flat=flat, shifts=found.shifts), Corrections())
+        start = placement_of(copy, Instrument(flat=flat, shifts=found.shifts), Corrections())
         found = start.fitted([*names, *moving])
         setup = moved_by(setup, found) if found.survey.held_out < start.survey.held_out else setup
     return setup, True

@@ -14,6 +14,7 @@ from odl_caol.ct.reading.reader import Reader
 
 COARSE_CELLS, FINE_CELLS, FEWEST_ROWS, FEW_VIEWS = 56, 112, 8, 40
 ROW_CELLS = 128
+COARSEST_ROW = 4  # cells in a bin, beyond which a small jitter would not show
 ROWS_IN_A_BIN = 4
 Data = TypeVar("Data", bound=Measured)
 

@@ -1,6 +1,7 @@
 """What one survey shows of a scan's geometry: shifts to apply, or a cause to name."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,7 @@ from odl_caol.ct.calibration.alignment import moved_by
 from odl_caol.ct.calibration.placement import OF_EACH_VIEW, Placement
 from odl_caol.ct.calibration.resampling import Shifts
 from odl_caol.ct.calibration.survey import FAR_TOO_LARGE, NAMED, SUSPICIOUS, Survey
+from odl_caol.ct.data.rays import Row
 from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.preprocess.centre import estimate_centre
@@ -27,6 +29,11 @@ class Outcome:
     shifts: Shifts | None = None
     cause: str | None = None
     is_mistake: bool = False
+
+    @property
+    def keys(self) -> dict[str, float]:
+        """The numbers that the cause gives for keys of the scan file."""
+        return {key: float(one) for key, one in re.findall(r"(\w+) = (-?[\d.]+)", self.cause or "")}
 
 
 def _fitted_if_better(start: Placement, names: list[str]) -> Placement:
@@ -97,10 +104,16 @@ def _alignment(setup: Setup, best: Placement, start: Survey) -> str | None:
     return " and ".join(f"{key} = {value:.2f}" for key, value in values.items()) or None
 
 
-def examined_row(setup: Setup, start: Placement, other_axes: Iterable[mistakes.Guess]) -> Outcome:
-    """Look for shifts across the axis, another centre, and gross mistakes."""
+def examined_row(
+    setup: Setup, start: Placement, fine: Row, other_axes: Iterable[mistakes.Guess]
+) -> Outcome:
+    """Look for shifts across the axis, another centre, and gross mistakes.
+
+    ``start`` is a coarse copy of the ``fine`` row.
+    """
     is_suspicious = any(one.misses_by(SUSPICIOUS) for one in (start.survey, start.survey.coarse))
     guesses = list(mistakes.guesses(start.start.row(0), is_suspicious))
+    guesses += mistakes.missing_cells(fine) if is_suspicious else ()
     if not (guesses or start.evident(["centre", "across"])):
         return Outcome()
     best = _with_shifts(_centred(start), ("across",))

@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from odl_caol.ct.calibration.coarse import Data
-from odl_caol.ct.calibration.survey import NAMED, SUSPICIOUS, Survey, smoothed
+from odl_caol.ct.calibration.survey import Survey, smoothed
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.left_out import CLEARLY_BETTER
@@ -28,7 +28,6 @@ REACHES, FEWEST_PAIRS = (2, 4, 8), 100  # pixels on each side of a pair's middle
 # Spectra have a cubic term of about this, times the square of the quadratic one.
 CUBIC, CUBIC_TRUST = 1.0, 0.1
 VISIBLE_CUPPING, EVENED = 0.04, 0.6  # a `Curve.gain`, and the share of the unevenness that is left
-TRIAL_SIZES = (0.2, 0.5, 0.8)  # of a gain, and of the darkest rays' light that is scattered
 
 
 @dataclass(frozen=True)
@@ -170,17 +169,6 @@ def _evening_curve(plain: Survey, least_gain: float) -> tuple[Curve, Survey, flo
     return curve, survey, left
 
 
-def _consistent_curve(plain: Survey) -> tuple[Curve, Survey]:
-    """Return the best of a few curves by the judge alone, which sees dense parts' streaks."""
-    top = _top(plain)
-    curves = [_hardened(top, size) for size in TRIAL_SIZES]
-    curves += [Curve(top, scatter=size * _darkest(top)) for size in TRIAL_SIZES[1:]]
-    return min(
-        ((one, Survey(one.removed(plain.scan), str(one))) for one in curves),
-        key=lambda pair: pair[1].held_out,
-    )
-
-
 def _lacks_lines(model: ScanModel) -> bool:
     """Return whether the object reaches past the field, or some directions are not measured."""
     is_cut_off = overhang(model.outline, model.attenuation) > model.scan.image.pixel_size
@@ -189,14 +177,10 @@ def _lacks_lines(model: ScanModel) -> bool:
 
 def best_curve(survey: Survey, is_asked: bool) -> Curve | None:
     """Return a slice's curve. Unless it ``is_asked`` for, the data must show it clearly."""
-    curve, best = None, survey
-    if fit := _evening_curve(survey, 0.0 if is_asked else VISIBLE_CUPPING):
-        # A round object is the judge's blind spot, so it only has to find no harm. But an image
-        # from views that lack some lines is uneven anyway.
-        needed = CLEARLY_BETTER if _lacks_lines(survey.model) else 1.0
-        if fit[1].beats(survey, 1 / CLEARLY_BETTER if is_asked else needed):
-            curve, best = fit[:2] if fit[2] < (1 if is_asked else EVENED) else (None, survey)
-    if (is_asked or curve is None) and best.misses_by(SUSPICIOUS):
-        other, trial = _consistent_curve(survey)
-        return other if trial.beats(best, NAMED) else curve
-    return curve
+    if not (fit := _evening_curve(survey, 0.0 if is_asked else VISIBLE_CUPPING)):
+        return None
+    curve, trial, left = fit
+    # Held-out views cannot see a round object's cupping, so they only have to show no harm. But an
+    # image from views that lack some lines is uneven anyway.
+    needed = CLEARLY_BETTER if _lacks_lines(survey.model) and not is_asked else 1 / CLEARLY_BETTER
+    return curve if trial.beats(survey, needed) and left < (1 if is_asked else EVENED) else None

@@ -9,7 +9,7 @@ import scipy.ndimage
 import scipy.optimize
 from numpy.typing import NDArray
 
-from odl_caol.ct.calibration.coarse import coarse_row
+from odl_caol.ct.calibration.coarse import COARSEST_ROW, coarse_row
 from odl_caol.ct.calibration.survey import Survey
 from odl_caol.ct.calibration.turn import axis_is_across, find_turn
 from odl_caol.ct.data.findings import listed
@@ -17,22 +17,22 @@ from odl_caol.ct.data.rays import Rays, Row
 from odl_caol.ct.geometry.protocol import TURN
 from odl_caol.ct.methods.left_out import CLEARLY_BETTER
 from odl_caol.ct.preprocess.centre import estimate_centre
+from odl_caol.ct.preprocess.defects import fill_in
 from odl_caol.ct.preprocess.noise import estimate_weights
 
 Guess = tuple[str, Row]
 OTHER_SENSE = "the other sense of rotation: negate the angles"
 SHORTEST, SHORTER_TRIAL, FACTOR_ERROR = 0.2, 0.9, 0.02  # factors on the angles
 TELLING_SPAN = 130  # degrees; with less, an image takes up much of a wrong span
+MOST_JUMPS = 8  # more are jitter, or a beam that flickers
 JUMP = 1.7  # steps from one view to the next
 
 
 def _recentred(row: Row) -> Row:
     """A centre that was found under a mistake is not held against its cure."""
     found = estimate_centre(row) if "centre" in row.setup.pose.automatic else None
-    try:
-        return row if found is None else row.centred_at(found.offset)
-    except ValueError:  # no scanner has that centre, as happens under a wrong guess
-        return row
+    is_possible = found and abs(found.offset) < row.geometry.cells / 2
+    return row.centred_at(found.offset) if found and is_possible else row
 
 
 def _with_angles(row: Row, angles: NDArray) -> Row:
@@ -95,6 +95,14 @@ def _shorter_by(row: Row, angles: NDArray) -> float | None:
 
 def _other_turns(row: Row, angles: NDArray) -> Iterator[Guess]:
     span, turn = np.ptp(angles) * len(angles) / (len(angles) - 1), find_turn(row.values[None])
+    fan = row.geometry.cells * row.geometry.resolution / row.geometry.source_distance
+    if (
+        turn
+        and turn.half < 0.9 * len(angles)
+        and abs(math.pi * len(angles) / turn.half / span - 1) < 0.01
+        and abs(turn.fan - fan) <= fan / 2
+    ):
+        return  # the views that mirror each other bear the angles out
     factors = {1.0: "", 2.0: "angles twice as large: is it a whole turn?"}
     if math.degrees(span) / 2 > TELLING_SPAN:
         factors[0.5] = "angles half as large: is it half a turn?"
@@ -123,11 +131,13 @@ def _other_turns(row: Row, angles: NDArray) -> Iterator[Guess]:
 def _missing_frames(row: Row, angles: NDArray) -> Iterator[Guess]:
     """Yield the scan with wider steps where a view differs unusually from the next."""
     smooth, steps = scipy.ndimage.gaussian_filter1d(row.values, 3.0), np.diff(angles)
+    if np.ptp(steps) > FACTOR_ERROR * steps.mean():  # angles that were listed leave no frame out
+        return
     speeds = np.linalg.norm(np.diff(smooth, axis=0), axis=1) / steps
     ratios = speeds / scipy.ndimage.median_filter(speeds, 9, mode="mirror").clip(1e-30)
     is_measured = row.weights.max(axis=1) > 0
     (jumps,) = np.nonzero((ratios > JUMP) & is_measured[1:] & is_measured[:-1])
-    if not len(jumps):
+    if not 0 < len(jumps) <= MOST_JUMPS:
         return
     degrees = listed(f"{one:.4g}" for one in np.degrees(angles[jumps]) % 360)
     text = f"a jump after the view at {degrees} degrees: frames are missing, so list the angles"
@@ -136,6 +146,28 @@ def _missing_frames(row: Row, angles: NDArray) -> Iterator[Guess]:
         wider[jumps] *= stretch * ratios[jumps]
         for scale in (1.0, steps.sum() / wider.sum()):
             yield text, _with_angles(row, angles[0] + np.append(0, scale * wider.cumsum()))
+
+
+def missing_cells(row: Row) -> Iterator[Guess]:
+    """Yield a ``row`` with cells put in where its views rise faster than just beside that."""
+    rises = np.diff(row.values[:: -(-row.geometry.views // 128)].astype(float))
+    rises -= rises.mean(axis=0)  # stripes, and round walls
+    # Not the very next, whose noise is shared.
+    beside = scipy.ndimage.correlate1d(rises, [0.5, 0, 0, 0, 0.5], mode="constant")
+    pulls, powers = np.sum(rises * beside, axis=0), np.sum(beside**2, axis=0)
+    usual = scipy.ndimage.median_filter(pulls / (powers + 1e-30), 9, mode="mirror")
+    ratios = pulls / (powers * usual.clip(0.3) + 1e-30)
+    is_peak = ratios == scipy.ndimage.maximum_filter1d(ratios, 7)
+    (gaps,) = np.nonzero(is_peak & (ratios > JUMP) & (powers > np.median(powers) / 4))
+    if not 0 < len(gaps) <= MOST_JUMPS:
+        return
+    places = np.repeat(gaps + 1, max(round(float(np.median(ratios[gaps]))) - 1, 1))
+    values, weights = (np.insert(one, places, 0, axis=1) for one in (row.values, row.weights))
+    fill_in(values, weights > 0)
+    geometry = replace(row.geometry, cells=values.shape[1])  # type: ignore[type-var]
+    wider = Row(values, weights, row.setup.with_pose(automatic=frozenset(["centre"])))
+    text = f"cells left out after the cells {listed(row.setup.cell_numbers(gaps))}: fill the gaps with NaN"
+    yield text, _recentred(coarse_row(wider.with_geometry(geometry), coarsest=COARSEST_ROW))
 
 
 def guesses(row: Row, is_suspicious: bool) -> Iterator[Guess]:

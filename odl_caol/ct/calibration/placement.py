@@ -23,6 +23,9 @@ SETTLED, LONGEST_STEP = 0.008, 2.0  # cells
 # A step is evident if it is so many cells long, and explains so much of the residual. One number
 # explains less by chance than one for each view, and in half a turn the image hides most of it.
 LEAST_STEP, LEAST_SHARE, LEAST_SHARE_OF_ONE = 0.02, 0.1, 0.015
+NAMES = {"across": "shifts across the axis", "along": "shifts along the axis", "shifts": "shifts"}
+NAMES |= {"centre": "another centre", "row_offset": "another height", "flat": "a flat field"}
+NAMES |= {"roll": "another roll", "roll_deg": "a roll"}
 Moves = dict[str, NDArray]
 
 
@@ -52,6 +55,7 @@ class Placement:
 
     start: Rays
     moves: Moves = field(default_factory=dict)
+    undone: tuple[str, ...] = ()  # the parts of an instrument that are on trial, for the log
 
     @property
     def _pitch(self) -> float:
@@ -110,7 +114,7 @@ class Placement:
     @cached_property
     def survey(self) -> Survey:
         """That of the views, once they are moved back."""
-        moved = f"a fitted {', '.join(self.moves)}" if self.moves else AS_DESCRIBED
+        moved = " and ".join(NAMES[one] for one in (*self.undone, *self.moves)) or AS_DESCRIBED
         return Survey(straightened(self.slab, self.shifts), moved)
 
     def _slopes(self, rays: NDArray) -> tuple[NDArray, NDArray]:

@@ -19,11 +19,13 @@ from odl_caol.ct.methods.method import SURVEY, IterativeMethod
 from odl_caol.ct.methods.model import Residual, ScanModel
 from odl_caol.ct.methods.priors import EdgePrior
 from odl_caol.ct.methods.schedules import Stage
+from odl_caol.ct.preprocess.weights import wide_noise_ratio
 from odl_caol.feedback.stages import log_trial
+from odl_caol.kernels.arrays import to_numpy
 from odl_caol.spaces.elements import Element, element_of
 
 MOST_VIEWS = 96
-AS_DESCRIBED = "the scan as it is described"
+AS_DESCRIBED = "no further fault"
 # Values of `Residual.misfit`. Simulated scans stay below 1, and good measured ones near 2.
 SUSPICIOUS, FAR_TOO_LARGE = 1.3, 3.0
 NAMED = 0.7  # of the miss, to name a cause: one wrong description may beat another by a little
@@ -36,6 +38,19 @@ SMOOTHING = 1.0  # cells; finer detail is changed by resampling, and missed by t
 def smoothed(rays: NDArray) -> NDArray:
     """Return rays ``(rows, views, cells)`` without their finest detail."""
     return scipy.ndimage.gaussian_filter(rays, (SMOOTHING * (len(rays) > 1), 0, SMOOTHING))
+
+
+def own_misfit(residual: Residual) -> float:
+    """Return a ``residual``'s misfit over the noise that it has itself, if the weights claim less.
+
+    A detector's blur hides noise from their estimate. That noise changes from view to view, and is
+    there in air too, as a wrong geometry's residual is not.
+    """
+    if residual.misfit <= SUSPICIOUS:
+        return residual.misfit
+    row = int((residual.weights > 0).sum((1, 2)).argmax())
+    values, weights = to_numpy(residual.values[row]), to_numpy(residual.weights[row])
+    return residual.misfit / math.sqrt(max(wide_noise_ratio(values, weights, -weights), 1))
 
 
 def _model_of(scan: Rays) -> ScanModel:
@@ -113,7 +128,7 @@ class Survey:
     @cached_property
     def least_misfit(self) -> float:
         """The misfit of a thorough image."""
-        return self.model.residual(self._image_of(self._views, True)).misfit
+        return own_misfit(self.model.residual(self._image_of(self._views, True)))
 
     def misses_by(self, limit: float) -> bool:
         """Return whether no image fits the data to within that misfit.
@@ -122,7 +137,7 @@ class Survey:
         description grows as the root of the cells.
         """
         limit *= math.sqrt(max(1, self.scan.geometry.cells / ROW_CELLS))
-        return self.residual.misfit > limit and self.least_misfit > limit
+        return own_misfit(self.residual) > limit and self.least_misfit > limit
 
     @cached_property
     def _unseen(self) -> Residual:
@@ -141,10 +156,10 @@ class Survey:
 
     @property
     def relative_held_out(self) -> float:
-        """That over what changes from view to view, for rays whose noise is not comparable."""
+        """That over the spread of the data, for rays whose noise is not comparable."""
         if not self.shows_an_object:
             return math.inf
-        changes = smoothed(self.scan.values).var(axis=1).mean()
+        changes = smoothed(self.scan.values).var()
         return math.sqrt(np.mean(smoothed(self._unseen.values) ** 2) / (changes or 1))
 
     def beats(self, other: "Survey", share: float = left_out.CLEARLY_BETTER) -> bool:

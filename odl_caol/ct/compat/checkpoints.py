@@ -26,6 +26,8 @@ def _with_stored_bank(given: Settings, volume: bool, begun: Begun) -> Settings:
     """Fill in the preset, with the shipped banks and the grid that a checkpoint began with."""
     if begun.model == Model.PLAIN:
         return given.with_preset(volume, plain=True)
+    if begun.model >= Model.SETTLED:
+        return given.with_preset(volume)
     is_usual = given.method == "caol" and given.filters is None
     if given.preset == "fast" and is_usual and not volume:  # it had no trained bank for slices
         return given.with_preset(plain=True)
@@ -71,6 +73,9 @@ def resumed(
     scan: Scan | LazyScan, run: Run, given: Settings, path: Path, begun: Begun
 ) -> tuple[Run, Sink]:
     """Return the ``run`` of a ``scan`` as it had ``begun``, and the checkpoint at ``path``."""
+    given = replace(
+        given, corrections=replace(Corrections.of(given.corrections), metal=False, lag=False)
+    )
     if begun.settings and begun.model < Model.CALIBRATED:
         scan = _with_shifted_rows(scan, begun.settings)
         wanted = replace(
@@ -88,5 +93,6 @@ def resumed(
     else:
         sink = sink_for(scan, run, path)
     run = _with_white_noise(run) if begun.model < Model.FILTERED else run
-    _warn_of_another_solver(run, len(sink.records))
+    if begun.model < Model.SETTLED:
+        _warn_of_another_solver(run, len(sink.records))
     return run, sink

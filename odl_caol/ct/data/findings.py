@@ -32,7 +32,7 @@ class Finding:
 
     @property
     def severity(self) -> Literal["routine", "warning", "geometry"]:
-        """Whether it was corrected as a routine, limits the image, or casts doubt on the geometry."""
+        """Whether it was corrected as a routine, limits the image, or doubts the geometry."""
         if self.kind in _OF_GEOMETRY:
             return "geometry"
         return "routine" if self.kind in _ROUTINE else "warning"

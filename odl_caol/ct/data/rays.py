@@ -141,6 +141,7 @@ class Panel:
 
     value_range: float  # of a typical row, so that a row of air is not judged by its own noise
     scatter: float = 0.0  # of the cells' offsets
+    has_empty_views: bool = False  # a row at the object's tip would seem to have some
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ class Corrections:
     flat
         Estimate a smooth flat field, if none is given.
     metal
-        Trust the rays less that small, dense parts starve of photons.
+        Solve without the rays that metal starves of photons, and put the metal back.
     lag
         Undo the detector's afterglow.
     checks
@@ -129,7 +129,7 @@ def _unmeasured_share(scan: Row) -> float:
 
 
 def _hides_the_beam(scan: Row) -> bool:
-    """Return whether the views' ends move with their middle, as they would under a changing beam."""
+    """Return whether the views' ends move with their middle, as under a changing beam."""
     ends = (scan.values[:, :3] + scan.values[:, -3:]).mean(axis=1) / 2
     means = scan.values.mean(axis=1)
     shared = np.mean((ends - ends.mean()) * (means - means.mean()))
@@ -155,9 +155,7 @@ def _note_coverage(scan: Row) -> Row:
         message = "the object is far wider than the scanned field, so values may be off by a smooth"
         scan = scan.with_finding("wide", f"{message} function, most of all near the field's rim")
     elif _hides_the_beam(scan):
-        message = (
-            "no ray sees air, and whole views rise and fall, so the values' level is uncertain"
-        )
+        message = "no ray sees air, and whole views rise and fall, so the level is uncertain"
         scan = scan.with_finding("level", f"{message}. If the beam changed, give data.monitor.")
     return scan
 
@@ -185,7 +183,8 @@ def corrected(
             scan = check_weights(scan)
         if wanted.outliers and is_slice:
             scan = drop_repeated_views(scan)
-        if wanted.outliers and is_slice and scan.image.nonnegative:  # or a view's parts may cancel
+        may_be_empty = scan.image.nonnegative and (not scan.panel or scan.panel.has_empty_views)
+        if wanted.outliers and is_slice and may_be_empty:  # negative parts could cancel the others
             scan = drop_empty_views(scan)
         if wanted.rings and can_have_rings(scan):
             scan = remove_stripes(scan, is_final=for_fbp)

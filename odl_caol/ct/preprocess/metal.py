@@ -2,37 +2,60 @@
 
 Their rays are starved or hardened, and at their outline the mean of a cell's light is not that of
 its line integrals. No image fits such rays to within their noise, so they would cast streaks.
+The rest of the object is solved without them (Kalender, Hebel and Ebersberger 1987,
+doi:10.1148/radiology.164.2.3602406).
 """
 
 from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
+from numpy.typing import NDArray
 
-from odl_caol.ct.data.rays import Row
+from odl_caol.ct.data.rays import Rays, Row
+from odl_caol.ct.preprocess.defects import fill_in
 
 DENSE = 4.0  # what a part adds to the line integrals around it
 STARVED = 20.0  # a weight, and so about a count
 FEWEST_VIEWS = 0.25  # the share of them in which such a part starves rays
-DISTRUST = 0.3  # a ray's error, over what the part adds to it
+DISTRUST = 0.5  # the error of a ray through metal
 
 
-def distrust_metal(scan: Row) -> Row:
-    """Take most of the weight from the rays through metal. The metal stays in the image."""
-    if not ((scan.values > DENSE) & (scan.weights < STARVED)).any():
-        return scan
-    around = scipy.ndimage.grey_opening(scan.values, (1, scan.geometry.cells // 3), mode="nearest")
-    excess = scan.values - around
-    is_starved = (excess > DENSE) & (scan.weights < STARVED) & (scan.values > 1.5 * DENSE)
-    if is_starved.any(axis=1).mean() < FEWEST_VIEWS:
-        return scan
+def _shadow(row: Row) -> NDArray | None:
+    """Return the rays through metal, if it starves any."""
+    is_dark = (row.values > 1.5 * DENSE) & (row.weights < STARVED)
+    if is_dark.any(axis=1).mean() < FEWEST_VIEWS:
+        return None
+    around = scipy.ndimage.grey_opening(row.values, (1, row.geometry.cells // 3), mode="nearest")
+    excess = row.values - around
+    if (is_dark & (excess > DENSE)).any(axis=1).mean() < FEWEST_VIEWS:
+        return None
     in_a_view = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]])
-    shadow = scipy.ndimage.binary_propagation(excess > DENSE / 2, in_a_view, excess > DENSE / 4)
-    errors = DISTRUST * scipy.ndimage.maximum_filter1d(excess * shadow, 5)
-    weights = scan.weights / (1 + scan.weights * errors**2)
-    share = float(np.mean(errors > 0))
+    core = scipy.ndimage.binary_propagation(excess > DENSE / 2, in_a_view, excess > DENSE / 4)
+    return scipy.ndimage.maximum_filter1d(core, 3)
+
+
+def distrust_metal(row: Row) -> Row:
+    """Take most of the weight from a ``row``'s rays through metal."""
+    if (shadow := _shadow(row)) is None:
+        return row
+    share = float(shadow.mean())
     message = (
-        f"metal starves the rays behind it, so the {share:.0%} that cross it are trusted less. Its "
-        "own values are too low, and FBP keeps its streaks."
+        f"metal starves the rays behind it, so the {share:.0%} that cross it give only the metal "
+        "itself. Its values are too low, and detail beside it is less sure."
     )
-    return replace(scan, weights=weights).with_finding("metal", message, share=share)
+    weights = row.weights / (1 + row.weights * shadow * np.float32(DISTRUST**2))
+    return replace(row, weights=weights).with_finding("metal", message, share=share)
+
+
+def without_metal(scan: Rays) -> Rays:
+    """Return the ``scan`` with its metal's shadow interpolated from the rays beside it, if any."""
+    shadows = {
+        index: one for index, row in enumerate(scan.rows()) if (one := _shadow(row)) is not None
+    }
+    if not shadows:
+        return scan
+    values = scan.values.copy()
+    for index, shadow in shadows.items():
+        fill_in(values[index], ~shadow)
+    return replace(scan, values=values)

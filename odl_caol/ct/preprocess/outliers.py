@@ -78,11 +78,8 @@ def _adds_mass(scan: Row, suspects: NDArray, sizes: NDArray) -> NDArray:
         clear = np.flatnonzero(~is_near[:, cell] & scan.weights.any(axis=1))
         place = clear.searchsorted(view)
         beside = clear[max(place - 1, 0) : place + 1]
-        if (
-            not len(beside)
-            or np.count_nonzero(suspects[max(view - RUN, 0) : view + RUN, cell]) > RUN
-            and np.ptp(angles[beside]) > LONGEST_GLINT
-        ):
+        is_run = suspects[max(view - RUN, 0) : view + RUN + 1, cell].sum() > RUN
+        if not len(beside) or (is_run and np.ptp(angles[[view, *beside]]) > LONGEST_GLINT):
             continue  # a cell that fails for a while
         turns = abs(angles[beside] - angles[view])
         width = FLANK + geometry.cells / 2 * turns.max()
@@ -143,10 +140,7 @@ def drop_empty_views(scan: Row) -> Row:
     around = scipy.ndimage.median_filter(contrast, 15, mode="mirror")
     empty = measured & (contrast < 0.15 * np.minimum(around, np.median(contrast[measured])))
     # The tip of an object may pass in and out of a panel's row.
-    if (
-        not empty.any()
-        or np.median(contrast[measured]) < (6 if scan.panel else 3) * SMALLEST * scan.value_range
-    ):
+    if not empty.any() or np.median(contrast[measured]) < 3 * SMALLEST * scan.value_range:
         return scan
     degrees = listed(f"{angle:.4g}" for angle in np.degrees(scan.geometry.angles[empty]))
     message = (

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from odl_caol.ct.data.rays import Panel, Rays, Row
 from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.preprocess.corrections import Corrections, can_have_rings
+from odl_caol.ct.preprocess.outliers import drop_empty_views
 from odl_caol.ct.preprocess.spots import remove_spots, without_offsets
 from odl_caol.ct.preprocess.steps import SMALLEST_SCATTER, SMALLEST_STRIPE
 from odl_caol.ct.preprocess.stripes import stripes_of
@@ -48,7 +49,11 @@ def corrected_together(
         scatters, stripes = zip(*map(stripes_of, sample), strict=True)
         scatter = float(np.quantile(scatters, 0.4, method="lower"))
         rows = remove_spots(_without_columns(rows, np.array(stripes), value_range), value_range)
-    panel = Panel(value_range, scatter * (scatter > SMALLEST_SCATTER * value_range))
+    fullest = max(sample or rows, key=lambda row: float(row.values.mean()))
+    has_empty_views = bool(sample) and drop_empty_views(fullest) is not fullest
+    panel = Panel(
+        value_range, scatter * (scatter > SMALLEST_SCATTER * value_range), has_empty_views
+    )
     return thread_map(lambda row: correct(replace(row, panel=panel), wanted), rows)
 
 

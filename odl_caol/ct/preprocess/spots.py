@@ -100,7 +100,8 @@ def without_offsets(row: Row, offsets: NDArray, kind: str, sign: str) -> Row:
     row = replace(row, values=row.values - offsets.astype(np.float32))
     return row.with_free_offsets((LEFT_OVER * offsets) ** 2).with_finding(
         kind,
-        f"the cells {listed(numbers)} {sign} by up to {abs(offsets).max():.2g}; these rings are corrected",
+        f"the cells {listed(numbers)} {sign} by up to {abs(offsets).max():.2g}; these rings are "
+        "corrected",
         cells=numbers,
     )
 

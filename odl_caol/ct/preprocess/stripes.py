@@ -112,7 +112,7 @@ def _has_a_twin(steps: NDArray, place: int, axis: float) -> bool:
 
 
 def _wobbles(steps: Steps, first: int, stop: int) -> bool:
-    """Return whether a bump changes from view to view by more than noise does, as no stripe would."""
+    """Return whether a bump changes from view to view beyond the noise, as no stripe does."""
     return bool(
         steps.wobble[max(first - 1, 0) : stop + 2].max()
         > 0.2 * abs(steps.values[[first, stop]]).max()

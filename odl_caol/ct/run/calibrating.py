@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from odl_caol.ct.calibration.calibration import Calibration
+from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.calibration.path_checks import path_findings
 from odl_caol.ct.calibration.search import Search
+from odl_caol.ct.calibration.steps import run_steps
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.vectors import VectorGeometry
@@ -37,14 +38,20 @@ def _unseen_slices(sample: Sample) -> tuple[Finding, ...]:
 
 @single_threaded_blas()
 @stage("calibrating the scanner")
-def calibration_of(sample: Sample, wanted: Corrections, judges_the_fit: bool) -> Calibration:
-    """Return what `Search` finds in a ``sample``. An arbitrary trajectory is taken as it is."""
+def calibration_of(sample: Sample, wanted: Corrections, judges_the_fit: bool) -> Instrument:
+    """Return what the steps find in a ``sample``. An arbitrary trajectory is taken as it is."""
     setup = sample.reader.setup
     if isinstance(setup.geometry, VectorGeometry):
         findings = path_findings(setup.geometry, setup, sample.raw_row())
-        return Calibration(findings=findings if wanted.checks else ())
+        return Instrument(findings=findings if wanted.checks else ())
+    if (
+        wanted == Corrections.of(False)
+        and setup.pose.is_given
+        and setup.physics.beam_hardening != "auto"
+    ):
+        return Instrument()
     prepared_row = partial(sample.prepared_row, wanted=wanted)
-    found = Search(sample.panel, sample.raw_row, prepared_row, wanted).run(judges_the_fit)
+    found = run_steps(Search(sample.panel, sample.raw_row(), prepared_row, wanted, judges_the_fit))
     if wanted.weights and setup.is_volume and is_large_enough(sample.raw_row()):
         found = replace(found, noise_ratio=shared_ratio(list(sample.rows.values())))
     return (

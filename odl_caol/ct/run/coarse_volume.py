@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any, cast
 
-from odl_caol.ct.calibration.calibration import Calibration
 from odl_caol.ct.calibration.coarse import CoarseCopies
+from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.data.shared import CoarseVolume, Shared
 from odl_caol.ct.geometry.cone import ConeGeometry
@@ -28,7 +28,7 @@ def coarse_cells(setup: Setup) -> int:
 @single_threaded_blas()
 @stage("making a coarse volume")
 def coarse_volume_of(
-    panel: CoarseCopies, setup: Setup, settings: Settings, found: Calibration
+    panel: CoarseCopies, setup: Setup, settings: Settings, found: Instrument
 ) -> CoarseVolume | None:
     """Return all that the rays through the volume of a cone's ``setup`` cross, in wider voxels."""
     geometry = cast(ConeGeometry, setup.geometry)

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.calibration.calibration import Calibration
-from odl_caol.ct.calibration.search import unexplained
-from odl_caol.ct.calibration.survey import FAR_TOO_LARGE
+from odl_caol.ct.calibration.instrument import Instrument
+from odl_caol.ct.calibration.steps import unexplained
+from odl_caol.ct.calibration.survey import FAR_TOO_LARGE, own_misfit
 from odl_caol.ct.data.findings import Finding, summary
-from odl_caol.ct.data.rays import Rays
+from odl_caol.ct.data.rays import Rays, Row
 from odl_caol.ct.methods.method import FilteredBackProjection, Solution
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.corrections import is_large_enough
@@ -19,8 +19,10 @@ from odl_caol.ct.preprocess.stray_cells import free_stray_cells
 from odl_caol.ct.preprocess.stray_rays import drop_stray_rays
 from odl_caol.ct.preprocess.stripes import STEP_VIEWS
 from odl_caol.ct.reading.reader import Reader
+from odl_caol.ct.run.metal import split, with_metal
 from odl_caol.ct.run.partition import Part
 from odl_caol.ct.run.preparing import RowFindings, Subproblem, prepare
+from odl_caol.ct.run.sample import thinned
 from odl_caol.ct.run.settings import Settings, method_of
 from odl_caol.ct.run.sinks import SliceRecord
 from odl_caol.feedback.stages import stage
@@ -73,8 +75,11 @@ def solve(
 
     A large misfit is reported, unless the calibration already ``has_a_cause`` for it.
     """
+    slab, metal = split(slab) if settings.wanted_corrections.metal else (slab, None)
     (solution, strays), rays = _refitted(slab, settings, callback), slab.rays
     picture, parameters = to_numpy(solution.picture), solution.parameters
+    if metal:
+        picture = with_metal(picture, metal, method_of(settings))
     findings: RowFindings = [
         (strays[row],) if row in strays else () for row in range(rays.setup.rows)
     ]
@@ -82,7 +87,7 @@ def solve(
     if parameters.get("settled") is False:
         of_slab.append(_unsettled(solution.history.iterations))
     if solution.residual:
-        parameters["misfit"] = round(misfit := solution.residual.misfit, 3)
+        parameters["misfit"] = round(misfit := own_misfit(solution.residual), 3)
         is_due = settings.wanted_corrections.checks and not has_a_cause
         if is_due and misfit > FAR_TOO_LARGE and is_large_enough(rays):
             of_slab.append(unexplained(misfit))
@@ -100,15 +105,17 @@ class Job:
     parts: list[Part]
     reader: Reader | None
     settings: Settings
-    calibration: Calibration
+    calibration: Instrument
     view_step: int
     are_close: bool
     passes: int = 1
 
     def slabs(self) -> Iterator[tuple[Subproblem | None, RowFindings]]:
         """Yield what `prepare` makes of each part."""
-        rows = self.reader.read() if self.reader else []
-        source = (row.every_nth_view(self.view_step).in_order() for row in rows)
+        source: Iterator[Row] = iter([])
+        if self.reader:
+            reader, step = thinned(self.reader, self.view_step)
+            source = (row.every_nth_view(step).in_order() for row in reader.read())
         return prepare(source, self.parts, self.calibration, self.settings, self.are_close)
 
     def _in_passes(self, settings: Settings) -> tuple[Solution, RowFindings]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from odl_caol.ct.calibration.calibration import Calibration
+from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.rays import Rays, Row
 from odl_caol.ct.data.shared import Shared
@@ -28,7 +28,7 @@ def _shared_row(part: Part, rows: list[Row]) -> Row | None:
     return shared if shared and mass_of(shared) >= CLEAR_SHARE**2 * mass_of(own) else None
 
 
-def _assembled(part: Part, rows: list[Row], calibration: Calibration) -> Subproblem | None:
+def _assembled(part: Part, rows: list[Row], calibration: Instrument) -> Subproblem | None:
     if not any(row.weights.any() for row in rows[part.used]):
         return None
     rays = calibration.assembled(part.setup, rows, part.used)
@@ -41,7 +41,7 @@ def _assembled(part: Part, rows: list[Row], calibration: Calibration) -> Subprob
 def prepare(
     source: Iterator[Row],
     parts: list[Part],
-    calibration: Calibration,
+    calibration: Instrument,
     settings: Settings,
     are_close: bool,
 ) -> Iterator[tuple[Subproblem | None, RowFindings]]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.geometry.grids import image_space, to_element
 from odl_caol.ct.geometry.odl_frame import OdlFrame
 from odl_caol.feedback.display import Figure, Shown
@@ -34,6 +35,8 @@ class Reconstruction(Shown):
         The bank that ``preset="best"`` has adapted to the scan, if that did better than its own.
     frame
         That of the scan.
+    findings
+        Each defect of the scan, with its kind, severity, message and values.
     """
 
     image: NDArray
@@ -42,6 +45,7 @@ class Reconstruction(Shown):
     history: History
     filters: FilterBank | None = None
     frame: OdlFrame | None = None
+    findings: tuple[Finding, ...] = ()
 
     @property
     def element(self) -> Element:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
-from odl_caol.ct.calibration.calibration import Calibration
+from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.data.setup import THICKEST_SLICE, Setup
 from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.reading.reader import Reader
@@ -29,7 +29,7 @@ class Run:
     sample: Sample
     settings: Settings
     scheduler: Scheduler = None
-    calibration: Calibration = field(default_factory=Calibration)
+    calibration: Instrument = field(default_factory=Instrument)
     adapted: FilterBank | None = None  # in place of the settings' own filters
     held_out_misfit: float | None = None  # if that chose the strength
 
@@ -74,7 +74,7 @@ class Run:
         bank, own = stored["bank"], self.settings.filters
         suits = bank and isinstance(own, FilterBank) and len(bank["kernels"]) == len(own)
         bank = replace(as_bank(own), **bank) if suits else None
-        return replace(self, calibration=Calibration.restored(stored["calibration"]), adapted=bank)
+        return replace(self, calibration=Instrument.restored(stored["calibration"]), adapted=bank)
 
     def _joins_slices(self) -> bool:
         """Return whether slices are solved together: for a 3-D model, or to speed up FBP."""

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.calibration.calibration import Calibration
 from odl_caol.ct.calibration.coarse import CoarseCopies
+from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.data.rays import Row
 from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.preprocess.centre import sample_rows
@@ -16,6 +16,7 @@ from odl_caol.ct.reading.reader import Reader
 
 NEAR_MID_PLANE = np.array([-0.04, 0, 0.04])  # rows of a cone, as shares of all
 CLEAR_SHARE = 0.3  # of the largest mass in any row, from which a row shows the object well
+FEWEST_READ = 30  # views, which show a row's noise and its dead cells
 
 
 def mass_of(row: Row) -> float:
@@ -49,12 +50,22 @@ def sampled_rows(reader: Reader) -> dict[int, Row]:
     return {int(indices[one]): rows[one] for one in order if mass_of(rows[one]) >= least}
 
 
+def thinned(reader: Reader, step: int) -> tuple[Reader, int]:
+    """Return a reader of fewer views, and the step in those that gives every ``step``-th of all."""
+    views = reader.stored.geometry.views_per_point
+    skips = [one for one in range(2, step + 1) if step % one == 0 and views >= FEWEST_READ * one]
+    if not skips:
+        return reader, step
+    return reader.take(np.sort(reader.stored.nth_views(skips[-1]))), step // skips[-1]
+
+
 class Sample:
     """A ``reader``, of which every ``view_step``-th view is used. It reads each row once."""
 
     def __init__(self, reader: Reader, view_step: int = 1) -> None:
         self.reader = reader
         self.view_step = view_step
+        self._fewer, self._step = thinned(reader, view_step)
         self._prepared: dict[tuple[object, ...], Row] = {}
 
     @cached_property
@@ -65,8 +76,8 @@ class Sample:
 
     @cached_property
     def rows(self) -> dict[int, Row]:
-        """The `sampled_rows`, with all views."""
-        return sampled_rows(self.reader)
+        """The `sampled_rows`, with the views that are used and perhaps more."""
+        return sampled_rows(self._fewer)
 
     @property
     def typical(self) -> Row:
@@ -82,21 +93,22 @@ class Sample:
         """Return some ``rows`` as they came."""
         if len(rows) == 1 and rows.start in self.rows:
             return [self.rows[rows.start]]
-        return list(self.reader.of_rows(rows).read())
+        return list(self._fewer.of_rows(rows).read())
 
     def raw_row(self) -> Row:
         """Return the typical row's views that are used, in order."""
-        return self.typical.every_nth_view(self.view_step).in_order()
+        return self.typical.every_nth_view(self._step).in_order()
 
-    def prepared_row(self, found: Calibration, wanted: Corrections, all_views: bool = False) -> Row:
+    def prepared_row(self, found: Instrument, wanted: Corrections, all_views: bool = False) -> Row:
         """Return the typical row with the ``wanted`` corrections and a calibration."""
-        step = 1 if all_views else self.view_step
-        key = found.roll_deg, found.flat, found.curve, found.shifts, found.noise_ratio, wanted, step
+        step = 1 if all_views else self._step
+        key = *found.parts, wanted, all_views
         if key not in self._prepared:
             index, setup = next(iter(self.rows)), self.reader.setup
             reach = found.reach(setup)
             band = range(max(index - reach, 0), min(index + reach + 1, setup.rows))
-            rows = [row.every_nth_view(step).in_order() for row in self.read(band)]
+            raw = self.reader.of_rows(band).read() if all_views else self.read(band)
+            rows = [row.every_nth_view(step).in_order() for row in raw]
             setup = setup.of_rows(band.start, band.stop)
             if setup.geometry.is_free:  # it stays a row of the whole panel
                 setup = replace(setup.as_stack(), geometry=rows[0].geometry)

@@ -130,6 +130,12 @@ def fill(
     return history
 
 
+def all_findings(run: Run, sink: Target) -> tuple[Finding, ...]:
+    """Return those of opening the scan, of its calibration, and of its finished slices."""
+    by_slice = {index: sink.records[index].findings for index in range(run.setup.slices)}
+    return *run.setup.findings, *run.calibration.findings, *_numbered(run, by_slice)
+
+
 def final_record(run: Run, sink: Target) -> Record:
     """Return the run's record with what the finished slices add to it."""
     slices = [sink.records[index] for index in range(run.setup.slices)]
@@ -138,7 +144,6 @@ def final_record(run: Run, sink: Target) -> Record:
             raise ValueError(f"the data has {NO_USABLE_RAY}")
     parameters = [one.parameters for one in slices]
     place = {name: [getattr(one, name) for one in slices] for name in ("backend", "device")}
-    found = _numbered(run, {index: one.findings for index, one in enumerate(slices)})
     return {
         "software": software(),
         **run.record,
@@ -147,8 +152,6 @@ def final_record(run: Run, sink: Target) -> Record:
         "parameters": parameters if run.reader.is_stack else parameters[0],
         **({"adapted_filters": digest_of(run.adapted)} if run.adapted else {}),
         **({"calibration": fitted} if (fitted := run.calibration.described(run.setup)) else {}),
-        "findings": [
-            finding.message for finding in (*run.setup.findings, *run.calibration.findings, *found)
-        ],
+        "findings": [finding.message for finding in all_findings(run, sink)],
         **({"held_out_misfit": run.held_out_misfit} if run.held_out_misfit is not None else {}),
     }

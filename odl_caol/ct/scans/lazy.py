@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from odl_caol.ct.calibration.calibration import Calibration
+from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.calibration.settling import settled
 from odl_caol.ct.compat.fields import setup_of
 from odl_caol.ct.compat.members import LazyScanMembers
@@ -177,7 +177,7 @@ class LazyScan(LazyScanMembers, Shown):
         if isinstance(geometry := setup.geometry, ConeGeometry):
             z_grid = setup.grid.z_grid
             rows = geometry.rows_seeing(z_grid.bottom, z_grid.top, setup.grid.corner_radius) or rows
-            reach = Calibration().reach(self._settled.setup)
+            reach = Instrument().reach(self._settled.setup)
             rows = range(max(rows.start - reach, 0), min(rows.stop + reach, setup.rows))
         return self._loaded(rows)
 
