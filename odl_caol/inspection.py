@@ -15,7 +15,7 @@ from odl_caol.ct.data.source import SLICE, VIEW
 from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.preprocess.corrections import Corrections, corrected, is_large_enough
-from odl_caol.ct.run.calibrating import calibration_of
+from odl_caol.ct.run.calibrating import for_these_rows, instrument_of
 from odl_caol.ct.run.sample import Sample
 from odl_caol.ct.scans.lazy import LazyScan, opened
 from odl_caol.ct.scans.scan import Scan, holding
@@ -90,7 +90,7 @@ class Inspection(Shown):
             with suppress(ValueError):  # `middle` has warned of it
                 scan = whole.with_header_settled()
         sample = Sample(opened(scan), -(-scan.geometry.views_per_point // MOST_VIEWS))
-        found = calibration_of(sample, wanted, judges_the_fit=True)
+        found = for_these_rows(instrument_of(sample, wanted, judges_the_fit=True), sample, wanted)
         return [
             one.message for one in (*sample.prepared_row(found, wanted).findings, *found.findings)
         ]

@@ -15,10 +15,11 @@ from odl_caol.checking.values import suggestion, whole
 from odl_caol.checkpoints.models import NEWEST
 from odl_caol.checkpoints.slices import begun_with
 from odl_caol.ct.compat import checkpoints as earlier_releases
-from odl_caol.ct.data.findings import warn_of
+from odl_caol.ct.data.findings import Finding, warn_of
 from odl_caol.ct.data.shared import Shared
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.corrections import Corrections
+from odl_caol.ct.run.calibrating import instrument_of
 from odl_caol.ct.run.held_out import held_out_views, with_strength
 from odl_caol.ct.run.plan import Plan, check_run, plan_of
 from odl_caol.ct.run.preparing import Subproblem
@@ -30,6 +31,7 @@ from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.sinks import MemorySink, Sink
 from odl_caol.ct.run.stream import all_findings, fill, final_record
 from odl_caol.ct.run.workers import Scheduler
+from odl_caol.ct.scans.calibration import Calibration
 from odl_caol.ct.scans.identity import sink_for
 from odl_caol.ct.scans.lazy import LazyScan, opened, unread
 from odl_caol.ct.scans.scan import Scan
@@ -67,15 +69,69 @@ def _run(
     )
 
 
+def _loaded(calibration: Calibration | PathLike | None) -> Calibration | None:
+    if calibration is None or isinstance(calibration, Calibration):
+        return calibration
+    return Calibration.load(calibration)
+
+
+def _calibrated(scan: Scan | LazyScan, run: Run, calibration: Calibration | None) -> Run:
+    """Return the ``run`` calibrated, with what holds of a ``calibration`` for its ``scan``."""
+    wanted = run.settings.wanted_corrections
+    known = calibration.instrument_for(scan, run.sample, wanted) if calibration else None
+    if not isinstance(known, Finding):
+        return run.calibrated(known)
+    found = (run := run.calibrated()).calibration
+    return replace(run, calibration=replace(found, findings=(known, *found.findings)))
+
+
+def calibrate(
+    scan: Scan | LazyScan, *, view_step: int = 1, corrections: bool | Corrections = True
+) -> Calibration:
+    """Find the faults of a scan's instrument, as `reconstruct` does before it solves.
+
+    Parameters
+    ----------
+    scan, view_step, corrections
+        As for `reconstruct`.
+
+    Returns
+    -------
+    Calibration
+        For ``reconstruct(calibration=)``, on this scan or on the next sample of its scanner.
+
+    Examples
+    --------
+    >>> from odl_caol import random_phantom, scanner_geometry, simulate_scan
+    >>> scan = simulate_scan(random_phantom(128), 3.0, scanner_geometry(views=60), size=64)
+    >>> calibrate(scan).findings
+    ()
+    """
+    wanted = _settings(scan, "fbp", {"corrections": corrections}).wanted_corrections
+    if isinstance(scan, LazyScan) and not wanted.air:
+        scan = scan.with_one_flat()
+    sample = Sample(opened(scan), whole("the view step", view_step))
+    if isinstance(scan, LazyScan):
+        warn_of(sample.setup.findings)
+    return Calibration.of(scan, sample, wanted, instrument_of(sample, wanted, True))
+
+
 class HeldOut:
     """`held_out_misfit` and `held_out_error` of one scan, which is read and calibrated once."""
 
     def __init__(
-        self, scan: Scan | LazyScan, method: str, *, view_step: int = 1, **settings: Any
+        self,
+        scan: Scan | LazyScan,
+        method: str,
+        *,
+        view_step: int = 1,
+        calibration: Calibration | PathLike | None = None,
+        **settings: Any,
     ) -> None:
         self._given = _settings(scan, method, settings)
+        scan = known.applied(scan) if (known := _loaded(calibration)) else scan
         check_run(run := _run(scan, self._given, view_step), {})
-        self._run = run.with_reader(opened(scan)).calibrated()
+        self._run = _calibrated(scan, run.with_reader(opened(scan)), known)
 
     def misfit(self) -> float:
         """See `held_out_misfit`."""
@@ -145,14 +201,17 @@ def _bytes_per_voxel(outputs: list[Path], kept: Path | None) -> dict[Path, float
 
 
 def _started(
-    scan: Scan | LazyScan, run: Run, given: Settings, kept: Path | None
+    scan: Scan | LazyScan, run: Run, given: Settings, kept: Path | None, known: Calibration | None
 ) -> tuple[Run, Sink]:
     """Return the ``run`` with all that its slabs share, and the sink with what is finished."""
     begun = begun_with(kept)
     if kept and begun.model < NEWEST:
         return earlier_releases.resumed(scan, run, given, kept, begun)
     run = run.with_reader(opened(scan))
-    run = run.with_fitted(begun.fitted) if begun.fitted else adapted(run.calibrated(), given)
+    if begun.fitted:
+        run = run.with_fitted(begun.fitted)
+    else:
+        run = adapted(_calibrated(scan, run, known), given)
     run = with_strength(run, given.strength, begun.settings.get("strength"))
     return run, sink_for(scan, run, kept)
 
@@ -191,6 +250,7 @@ def plan_reconstruction(
     view_step: int = 1,
     scheduler: Scheduler = None,
     checkpoint: PathLike | None = None,
+    calibration: Calibration | PathLike | None = None,
     **settings: Any,
 ) -> Plan:
     """Return the slabs, the memory, the disk and the time that `reconstruct` would take.
@@ -204,7 +264,9 @@ def plan_reconstruction(
     >>> plan_reconstruction(scan).shape
     (1, 64, 64)
     """
-    run = _run(scan, _settings(scan, method, settings), view_step, scheduler)
+    given = _settings(scan, method, settings)
+    scan = known.applied(scan) if (known := _loaded(calibration)) else scan
+    run = _run(scan, given, view_step, scheduler)
     return plan_of(run, _bytes_per_voxel(*_files(scan, out, checkpoint)))
 
 
@@ -216,6 +278,7 @@ def reconstruct(
     view_step: int = 1,
     scheduler: Scheduler = None,
     checkpoint: PathLike | None = None,
+    calibration: Calibration | PathLike | None = None,
     progress: Callable[[float], object] | bool | None = None,
     callback: StepCallback | None = None,
     command: str | None = None,
@@ -242,6 +305,9 @@ def reconstruct(
         The file that keeps the finished slices. With ``out`` it is ``OUT.checkpoint`` by default,
         and is deleted at the end. While the call runs, another on this file or on an output is
         refused.
+    calibration
+        From `calibrate`, or its file. It gives a centre that is ``"auto"``, and for the scan that
+        it was made from, it spares the search for faults.
     progress
         True shows a bar, in a terminal or a notebook. A function is called with the share of the
         work that is done.
@@ -273,6 +339,7 @@ def reconstruct(
         warnings.warn(f"{name} does not apply to the method {method!r}", stacklevel=2)
     if scheduler is not None and callback is not None:
         raise ValueError("a callback cannot follow steps on other workers: use progress instead")
+    scan = known.applied(scan) if (known := _loaded(calibration)) else scan
     if isinstance(scan, LazyScan) and not given.wanted_corrections.air:
         scan = scan.with_one_flat()
     outputs, kept = _files(scan, out, checkpoint)
@@ -282,7 +349,7 @@ def reconstruct(
         if scheduler is None and given.backend != "auto":  # refused before any data is read
             given.placed()
         check_run(run, _bytes_per_voxel(outputs, kept))
-        run, sink = _started(scan, run, given, kept)
+        run, sink = _started(scan, run, given, kept, known)
         if isinstance(scan, LazyScan):  # a `Scan` has given these as it was made
             warn_of(run.setup.findings)
         history = fill(run, sink, show, callback)

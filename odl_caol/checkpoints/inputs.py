@@ -10,6 +10,7 @@ from pathlib import Path
 from odl_caol.storage.records import Record
 
 BLOCK_BYTES = 2**24
+PIECES, PIECE_BYTES = 16, 2**14
 # Digests may take this long, and then this share of a run's time until all are known.
 FIRST_SECONDS, SHARE_OF_TIME = 1.0, 0.1
 
@@ -39,6 +40,17 @@ def _by_name(paths: Iterable[Path]) -> dict[str, Path]:
             seen[name] += 1
             files[name if seen[name] == 1 else f"{name} ({seen[name]})"] = file
     return files
+
+
+def sampled_digest(paths: Iterable[Path]) -> str:
+    """Return a digest of pieces from all over some files, which tells two scans apart at once."""
+    files, digest = list(_by_name(paths).values()), hashlib.sha256()
+    for path in files[:: len(files) // PIECES + 1]:
+        with path.open("rb") as file:
+            for piece in range(PIECES):
+                file.seek(path.stat().st_size * piece // PIECES)
+                digest.update(file.read(PIECE_BYTES))
+    return digest.hexdigest()
 
 
 class InputFiles:

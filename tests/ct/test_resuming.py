@@ -108,13 +108,14 @@ def interrupt(share):
         ("calibrated_v3", 4),
         ("numbered_v3", 4),
         ("settled_v3", 5),
+        ("cautious_v3", 6),
     ],
 )
 def test_a_stored_stack_has_its_model(sample, number):
     assert begun_with(SAMPLES / f"{sample}.checkpoint").model == number
 
 
-@pytest.mark.parametrize("sample", ["numbered_v3", "settled_v3"])
+@pytest.mark.parametrize("sample", ["numbered_v3", "settled_v3", "cautious_v3"])
 def test_a_numbered_stack_keeps_its_finished_slice(sample, tmp_path):
     path = shutil.copy(SAMPLES / f"{sample}.checkpoint", tmp_path)
     finished, image = first_slice(path), odl_caol.reconstruct(stack(), "ep", checkpoint=path).image
@@ -125,7 +126,7 @@ def test_a_stack_of_a_later_model_is_refused_and_kept(tmp_path):
     path = tmp_path / "later"
     with pytest.raises(KeyboardInterrupt):
         odl_caol.reconstruct(stack(), "ep", checkpoint=path, progress=interrupt)
-    path.write_bytes(later := path.read_bytes().replace(b'"model": 5', b'"model": 9', 1))
+    path.write_bytes(later := path.read_bytes().replace(b'"model": 6', b'"model": 9', 1))
     with pytest.raises(ValueError, match=r"model 9.*Upgrade"):
         odl_caol.reconstruct(stack(), "ep", checkpoint=path)
     assert path.read_bytes() == later
@@ -133,6 +134,6 @@ def test_a_stack_of_a_later_model_is_refused_and_kept(tmp_path):
 
 def test_a_training_keeps_the_model_that_it_began_with(tmp_path):
     earlier = Path(shutil.copy(SAMPLES / "defaults_c3fd400.task.checkpoint", tmp_path))
-    for path, number in (earlier, 2), (tmp_path / "new", 5):
+    for path, number in (earlier, 2), (tmp_path / "new", 6):
         train(checkpoint=path)
         assert path.exists() and training_model(path) == number

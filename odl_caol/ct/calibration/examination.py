@@ -13,9 +13,9 @@ from odl_caol.ct.calibration.alignment import moved_by
 from odl_caol.ct.calibration.placement import OF_EACH_VIEW, Placement
 from odl_caol.ct.calibration.resampling import Shifts
 from odl_caol.ct.calibration.survey import FAR_TOO_LARGE, NAMED, SUSPICIOUS, Survey
-from odl_caol.ct.data.rays import Row
 from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.geometry.coverage import Coverage
+from odl_caol.ct.methods.left_out import CLEARLY_BETTER
 from odl_caol.ct.preprocess.centre import estimate_centre
 
 SMALLEST_MOVE = 0.1  # cells
@@ -66,6 +66,8 @@ def _mistake(
     trials = [(text, Survey(one.stacked(), text)) for text, one in guesses]
     cause, cured = min(trials, key=lambda pair: pair[1].held_out)
     is_cured = cured.beats(start, NAMED) and not best.beats(cured)
+    # A few stray rays among the views that are held out can favour any cure.
+    is_cured = is_cured and cured.residual.misfit < CLEARLY_BETTER * start.residual.misfit
     # Between views that lack directions the judge is biased, so such a cure must explain the data.
     if not all(Coverage.of(one.scan.geometry.angles, math.pi).complete for one in (start, cured)):
         is_cured = is_cured and not cured.misses_by(FAR_TOO_LARGE)
@@ -87,6 +89,16 @@ def _mistake(
     return None
 
 
+def _gaps(best: Survey) -> str | None:
+    """Return the gaps in the detector, if they explain a row far better than its best placement."""
+    if not best.misses_by(SUSPICIOUS):
+        return None
+    trials = mistakes.missing_cells(best)
+    return next(
+        (text for text, one in trials if Survey(one.stacked(), text).beats(best, NAMED)), None
+    )
+
+
 def _alignment(setup: Setup, best: Placement, start: Survey) -> str | None:
     """Return the keys of a scan file that a placement's shared moves call for."""
     names = best.moves.keys() - {*OF_EACH_VIEW, "centre" if "across" in best.moves else ""}
@@ -104,21 +116,17 @@ def _alignment(setup: Setup, best: Placement, start: Survey) -> str | None:
     return " and ".join(f"{key} = {value:.2f}" for key, value in values.items()) or None
 
 
-def examined_row(
-    setup: Setup, start: Placement, fine: Row, other_axes: Iterable[mistakes.Guess]
-) -> Outcome:
-    """Look for shifts across the axis, another centre, and gross mistakes.
-
-    ``start`` is a coarse copy of the ``fine`` row.
-    """
+def examined_row(setup: Setup, start: Placement, other_axes: Iterable[mistakes.Guess]) -> Outcome:
+    """Look for shifts across the axis, another centre, and gross mistakes."""
     is_suspicious = any(one.misses_by(SUSPICIOUS) for one in (start.survey, start.survey.coarse))
     guesses = list(mistakes.guesses(start.start.row(0), is_suspicious))
-    guesses += mistakes.missing_cells(fine) if is_suspicious else ()
     if not (guesses or start.evident(["centre", "across"])):
         return Outcome()
     best = _with_shifts(_centred(start), ("across",))
     if guesses and (mistake := _mistake(start.survey, best.survey, guesses, other_axes)):
         return Outcome(None, mistake, True)  # shifts that are fitted to a wrong model run away
+    if is_suspicious and (gaps := _gaps(best.survey)):
+        return Outcome(None, gaps, True)
     return Outcome(best.all_shifts, _alignment(setup, best, start.survey))
 
 

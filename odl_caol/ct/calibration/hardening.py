@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from odl_caol.ct.calibration.coarse import Data
-from odl_caol.ct.calibration.survey import Survey, smoothed
+from odl_caol.ct.calibration.survey import ALL_BUT_EXACT, Survey, smoothed
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.left_out import CLEARLY_BETTER
@@ -22,6 +22,7 @@ from odl_caol.ct.methods.model import ScanModel
 from odl_caol.ct.methods.shadows import overhang
 
 ROUNDS, DEGREE = 4, 4
+FEWEST_PHOTONS = 10
 EDGE = 1.5  # the slope that parts two regions, over the object's median one
 FAINTEST = 0.25  # of the typical value
 REACHES, FEWEST_PAIRS = (2, 4, 8), 100  # pixels on each side of a pair's middle
@@ -175,8 +176,24 @@ def _lacks_lines(model: ScanModel) -> bool:
     return is_cut_off or not Coverage.of(model.scan.geometry.angles, np.pi).complete
 
 
+def _is_starved(survey: Survey) -> bool:
+    """Return whether the longest rays have so few photons that their logarithm reads too low."""
+    longest = survey.scan.values > 0.9 * _top(survey)
+    return bool(longest.any() and np.median(survey.scan.weights[longest]) < FEWEST_PHOTONS)
+
+
+def views_disagree(survey: Survey) -> bool:
+    """Return whether a slight curve makes a slice's views agree better, whatever its materials."""
+    if survey.residual.misfit < ALL_BUT_EXACT or not (top := _top(survey)) > 0:
+        return False
+    trial = Survey(_hardened(top, 2 * VISIBLE_CUPPING).removed(survey.scan), "a slight hardening")
+    return trial.residual.misfit < CLEARLY_BETTER * survey.residual.misfit and trial.beats(survey)
+
+
 def best_curve(survey: Survey, is_asked: bool) -> Curve | None:
     """Return a slice's curve. Unless it ``is_asked`` for, the data must show it clearly."""
+    if not is_asked and _is_starved(survey):
+        return None
     if not (fit := _evening_curve(survey, 0.0 if is_asked else VISIBLE_CUPPING)):
         return None
     curve, trial, left = fit

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.calibration.survey import Survey, smoothed
+from odl_caol.ct.calibration.survey import ALL_BUT_EXACT, Survey, smoothed
 from odl_caol.ct.data.rays import Row
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.geometry.protocol import TURN
@@ -72,6 +72,8 @@ def _regression(survey: Survey, effect: NDArray, axis: int | None = None) -> tup
 
 def fitted_lag(start: Survey) -> tuple[Lag, Survey] | None:
     """Return the lag that a row's survey hints at, and the survey without it."""
+    if start.residual.misfit < ALL_BUT_EXACT:
+        return None
     row, survey = start.scan.row(0), start
     # A survey's blur looks like a lag both ways, so only what differs between the ways counts.
     kinds = [Lag(0.0, fade, after_air) for fade in (*FADES, *-FADES) for after_air in (False, True)]

@@ -62,7 +62,8 @@ class Instrument:
     @property
     def names_a_cause(self) -> bool:
         """Whether a finding says why the image will not fit its data."""
-        return any(finding.kind in ("misfit", "phase", "cupping") for finding in self.findings)
+        causes = "misfit", "phase", "cupping", "streaks"
+        return any(finding.kind in causes for finding in self.findings)
 
     def _rolled(self, setup: Setup) -> Setup:
         return setup if self.roll_deg is None else setup.with_pose(roll_deg=self.roll_deg)

@@ -9,7 +9,7 @@ import scipy.ndimage
 import scipy.optimize
 from numpy.typing import NDArray
 
-from odl_caol.ct.calibration.coarse import COARSEST_ROW, coarse_row
+from odl_caol.ct.calibration.coarse import coarse_row
 from odl_caol.ct.calibration.survey import Survey
 from odl_caol.ct.calibration.turn import axis_is_across, find_turn
 from odl_caol.ct.data.findings import listed
@@ -148,26 +148,24 @@ def _missing_frames(row: Row, angles: NDArray) -> Iterator[Guess]:
             yield text, _with_angles(row, angles[0] + np.append(0, scale * wider.cumsum()))
 
 
-def missing_cells(row: Row) -> Iterator[Guess]:
-    """Yield a ``row`` with cells put in where its views rise faster than just beside that."""
-    rises = np.diff(row.values[:: -(-row.geometry.views // 128)].astype(float))
-    rises -= rises.mean(axis=0)  # stripes, and round walls
-    # Not the very next, whose noise is shared.
-    beside = scipy.ndimage.correlate1d(rises, [0.5, 0, 0, 0, 0.5], mode="constant")
-    pulls, powers = np.sum(rises * beside, axis=0), np.sum(beside**2, axis=0)
-    usual = scipy.ndimage.median_filter(pulls / (powers + 1e-30), 9, mode="mirror")
-    ratios = pulls / (powers * usual.clip(0.3) + 1e-30)
-    is_peak = ratios == scipy.ndimage.maximum_filter1d(ratios, 7)
-    (gaps,) = np.nonzero(is_peak & (ratios > JUMP) & (powers > np.median(powers) / 4))
-    if not 0 < len(gaps) <= MOST_JUMPS:
-        return
-    places = np.repeat(gaps + 1, max(round(float(np.median(ratios[gaps]))) - 1, 1))
-    values, weights = (np.insert(one, places, 0, axis=1) for one in (row.values, row.weights))
-    fill_in(values, weights > 0)
-    geometry = replace(row.geometry, cells=values.shape[1])  # type: ignore[type-var]
-    wider = Row(values, weights, row.setup.with_pose(automatic=frozenset(["centre"])))
-    text = f"cells left out after the cells {listed(row.setup.cell_numbers(gaps))}: fill the gaps with NaN"
-    yield text, _recentred(coarse_row(wider.with_geometry(geometry), coarsest=COARSEST_ROW))
+def missing_cells(survey: Survey) -> Iterator[Guess]:
+    """Yield a row with cells put in where its views rise faster than those of its image."""
+    row = survey.scan.row(0)
+    rises, own = (np.diff(one - one.mean(axis=0)) for one in (row.values, survey.rays[0]))
+    powers = np.sum(own**2, axis=0)
+    ratios = np.sum(rises * own, axis=0) / (powers + np.median(powers) / 4 + 1e-30)
+    excess = ratios - scipy.ndimage.median_filter(ratios, 9, mode="mirror")
+    is_peak = excess == scipy.ndimage.maximum_filter1d(excess, 7)
+    (gaps,) = np.nonzero(is_peak & (excess > 0.7 * excess.max()))
+    before = listed(row.setup.cell_numbers(gaps))
+    text = f"cells left out near the cells {before}: fill the gaps between modules with NaN"
+    for width in (1, 2, 4) if 0 < len(gaps) <= MOST_JUMPS else ():
+        places = np.repeat(gaps + 1, width)
+        values, weights = (np.insert(one, places, 0, axis=1) for one in (row.values, row.weights))
+        fill_in(values, weights > 0)
+        geometry = replace(row.geometry, cells=values.shape[1])  # type: ignore[type-var]
+        wider = Row(values, weights, row.setup.with_pose(automatic=frozenset(["centre"])))
+        yield text, _recentred(wider.with_geometry(geometry))
 
 
 def guesses(row: Row, is_suspicious: bool) -> Iterator[Guess]:

@@ -11,6 +11,7 @@ from odl_caol.ct.data.description import ImageRequest, with_grid, with_z_grid
 from odl_caol.ct.data.rays import Row
 from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.geometry.coverage import is_half_fan
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.preprocess.centre import centred, sample_rows
 from odl_caol.ct.preprocess.defects import NO_USABLE_RAY
 from odl_caol.ct.preprocess.mistakes import check_angle_units
@@ -62,6 +63,12 @@ def with_unknowns_found(reader: Reader, sample: list[Row]) -> Setup:
     return setup.with_pose(unknown=frozenset())
 
 
+def with_field(setup: Setup, given: Geometry, request: ImageRequest) -> Setup:
+    """Return a ``setup`` with a half fan's wider image, if the ``given`` geometry had no centre."""
+    is_wider = given.centre_is_unknown and is_half_fan(setup.geometry)
+    return with_grid(setup, request) if is_wider else setup
+
+
 def settled(reader: AnyReader, request: ImageRequest, angle_key: str) -> AnyReader:
     """Return a ``reader`` whose data and angles are checked, and whose setup is complete.
 
@@ -74,7 +81,4 @@ def settled(reader: AnyReader, request: ImageRequest, angle_key: str) -> AnyRead
         raise ValueError(f"the data has {NO_USABLE_RAY}")
     if not given.is_free:
         check_angle_units(angle_key, given.angles, max((row.values for row in sample), key=np.std))
-    setup = with_unknowns_found(reader, sample)
-    if given.centre_is_unknown and is_half_fan(setup.geometry):
-        setup = with_grid(setup, request)  # the field is wider than a centred detector's
-    return replace(reader, stored=setup)
+    return replace(reader, stored=with_field(with_unknowns_found(reader, sample), given, request))

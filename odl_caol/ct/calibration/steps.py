@@ -14,7 +14,7 @@ from odl_caol.ct.calibration import examination, mistakes
 from odl_caol.ct.calibration.alignment import placement_of
 from odl_caol.ct.calibration.coarse import COARSE_CELLS, FINE_CELLS
 from odl_caol.ct.calibration.examination import Outcome
-from odl_caol.ct.calibration.hardening import best_curve
+from odl_caol.ct.calibration.hardening import best_curve, views_disagree
 from odl_caol.ct.calibration.history import fitted_lag, fitted_levels
 from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.calibration.phase import has_fringes
@@ -24,7 +24,7 @@ from odl_caol.ct.calibration.search import Search
 from odl_caol.ct.calibration.survey import FAR_TOO_LARGE, NAMED, SUSPICIOUS
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.rays import Rays
-from odl_caol.ct.preprocess.air import Air, rims_read_zero
+from odl_caol.ct.preprocess.air import rims_read_zero
 from odl_caol.ct.preprocess.corrections import Corrections, can_have_rings
 from odl_caol.feedback.stages import logger, stage, trials_kept
 
@@ -127,9 +127,7 @@ def _report_shifts(search: Search, shifts: Shifts) -> None:
 def geometry(search: Search) -> None:
     """Move the views back that have shifted, and report a mistake in the scan's description."""
     other_axes = mistakes.exchanged_axes(search.raw, search.copy)
-    outcome = examination.examined_row(
-        search.setup, search.row(), search.prepared(search.found), other_axes
-    )
+    outcome = examination.examined_row(search.setup, search.row(), other_axes)
     if search.copy and not outcome.is_mistake:
         outcome = _of_the_panel(search, search.copy, outcome)
     if outcome.shifts:
@@ -140,13 +138,15 @@ def geometry(search: Search) -> None:
 
 
 def levels(search: Search) -> None:
-    """Give each view a level of its own, if no ray through air can."""
-    if not search.wanted.air or rims_read_zero(search.raw) or Air.of(search.raw):
+    """Give each view a level of its own, where the rays through air have not."""
+    if not search.wanted.air or rims_read_zero(search.raw):
         return
     start = search.row().survey.coarse
     if (fit := fitted_levels(start)) and fit[1].beats(start, NAMED):
         size = float(fit[0].values.std())
-        message = f"no ray sees air, and the views' levels differ by {size:.2g}; this is subtracted"
+        message = (
+            f"too few rays see air, and the views' levels differ by {size:.2g}; this is subtracted"
+        )
         search.note(Finding("levels", message, {"size": size}), levels=fit[0])
 
 
@@ -186,6 +186,11 @@ def hardening(search: Search) -> None:
         search.note(
             Finding("no hardening", 'beam_hardening = "auto" finds no curve that helps the image')
         )
+    elif views_disagree(search.row().survey.coarse):
+        message = (
+            "the longest rays read too low, as by beam hardening or scatter, so expect streaks"
+        )
+        search.note(Finding("streaks", f"{message} between dense parts"))
 
 
 def fit(search: Search) -> None:

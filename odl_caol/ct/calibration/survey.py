@@ -27,7 +27,7 @@ from odl_caol.spaces.elements import Element, element_of
 MOST_VIEWS = 96
 AS_DESCRIBED = "no further fault"
 # Values of `Residual.misfit`. Simulated scans stay below 1, and good measured ones near 2.
-SUSPICIOUS, FAR_TOO_LARGE = 1.3, 3.0
+ALL_BUT_EXACT, SUSPICIOUS, FAR_TOO_LARGE = 0.8, 1.3, 3.0
 NAMED = 0.7  # of the miss, to name a cause: one wrong description may beat another by a little
 # Stronger than for a start, so that the image takes up little of a single view's faults.
 _METHOD = IterativeMethod(EdgePrior(), replace(SURVEY, softness=2.0))

@@ -269,7 +269,8 @@ class Setup:
     def with_file_offset(self, file_offset: float) -> Self:
         """Return `with_offset` for the ``detector_offset`` of a scan file."""
         centred = self.with_offset(0.0)
-        return self.with_offset((file_offset - centred.file_offset) / self.window.step)
+        step = -self.window.step if self.window.is_reversed else self.window.step
+        return self.with_offset((file_offset - centred.file_offset) / step)
 
     def take(self, views: slice | ArrayLike) -> Self:
         """Return the setup of some of the ``views``."""

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from odl_caol.ct.data.frames import mean_frame
 from odl_caol.storage.arrays import MemoryArray, StoredArray
 from odl_caol.storage.raw import regrouped
 
@@ -45,11 +46,7 @@ class Field:
         """Return the field with the mean of its frames in their place."""
         if self.per_view:
             return self
-        frames = self.frames
-        sums = (
-            frames[:, part].sum(VIEW, np.float64, keepdims=True) for part in frames.blocks(VIEW)
-        )
-        return replace(self, frames=MemoryArray(sum(sums) / frames.shape[VIEW]))
+        return replace(self, frames=MemoryArray(mean_frame(self.frames)))
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.polynomial import Polynomial
 
+from odl_caol.checking.values import one_of
 from odl_caol.ct.data.rays import Measured, Row
 from odl_caol.ct.geometry.coverage import Coverage, measured_share, thin_axis
 from odl_caol.ct.geometry.protocol import TURN
@@ -76,6 +77,11 @@ class Corrections:
         if not isinstance(value, bool):
             raise TypeError(f"corrections must be True, False or a Corrections, got {value!r}")
         return cls(**{field.name: value for field in fields(cls)})
+
+    def without(self, *kinds: str) -> "Corrections":
+        """Return them with some ``kinds`` turned off."""
+        known = tuple(field.name for field in fields(self))
+        return replace(self, **{one_of("correction", kind, known): False for kind in kinds})
 
 
 def is_large_enough(scan: Measured) -> bool:
@@ -181,11 +187,11 @@ def corrected(
     if is_large_enough(scan):
         if wanted.weights:
             scan = check_weights(scan)
-        if wanted.outliers and is_slice:
-            scan = drop_repeated_views(scan)
         may_be_empty = scan.image.nonnegative and (not scan.panel or scan.panel.has_empty_views)
         if wanted.outliers and is_slice and may_be_empty:  # negative parts could cancel the others
             scan = drop_empty_views(scan)
+        if wanted.outliers and is_slice:
+            scan = drop_repeated_views(scan)
         if wanted.rings and can_have_rings(scan):
             scan = remove_stripes(scan, is_final=for_fbp)
         # Stripes pass for noise in an estimate from the sinogram.

@@ -38,22 +38,26 @@ def _unseen_slices(sample: Sample) -> tuple[Finding, ...]:
 
 @single_threaded_blas()
 @stage("calibrating the scanner")
-def calibration_of(sample: Sample, wanted: Corrections, judges_the_fit: bool) -> Instrument:
+def instrument_of(sample: Sample, wanted: Corrections, judges_the_fit: bool) -> Instrument:
     """Return what the steps find in a ``sample``. An arbitrary trajectory is taken as it is."""
     setup = sample.reader.setup
     if isinstance(setup.geometry, VectorGeometry):
         findings = path_findings(setup.geometry, setup, sample.raw_row())
         return Instrument(findings=findings if wanted.checks else ())
-    if (
-        wanted == Corrections.of(False)
-        and setup.pose.is_given
-        and setup.physics.beam_hardening != "auto"
-    ):
+    is_asked = setup.physics.beam_hardening == "auto"
+    if wanted == Corrections.of(False) and setup.pose.is_given and not is_asked:
         return Instrument()
     prepared_row = partial(sample.prepared_row, wanted=wanted)
-    found = run_steps(Search(sample.panel, sample.raw_row(), prepared_row, wanted, judges_the_fit))
+    return run_steps(Search(sample.panel, sample.raw_row(), prepared_row, wanted, judges_the_fit))
+
+
+@single_threaded_blas()
+def for_these_rows(found: Instrument, sample: Sample, wanted: Corrections) -> Instrument:
+    """Return what was ``found``, with what depends on a ``sample``'s rows and binning."""
+    setup = sample.reader.setup
+    if setup.geometry.is_free:
+        return found
     if wanted.weights and setup.is_volume and is_large_enough(sample.raw_row()):
         found = replace(found, noise_ratio=shared_ratio(list(sample.rows.values())))
-    return (
-        replace(found, findings=found.findings + _unseen_slices(sample)) if wanted.checks else found
-    )
+    unseen = _unseen_slices(sample) if wanted.checks else ()
+    return replace(found, findings=found.findings + unseen)

@@ -8,7 +8,7 @@ from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.data.setup import THICKEST_SLICE, Setup
 from odl_caol.ct.geometry.grids import ZGrid
 from odl_caol.ct.reading.reader import Reader
-from odl_caol.ct.run.calibrating import calibration_of
+from odl_caol.ct.run.calibrating import for_these_rows, instrument_of
 from odl_caol.ct.run.partition import Partition, Room
 from odl_caol.ct.run.record import describe
 from odl_caol.ct.run.sample import Sample
@@ -56,12 +56,12 @@ class Run:
         """Return the run with other fields of its `Settings`."""
         return replace(self, settings=replace(self.settings, **changes))  # type: ignore[arg-type]
 
-    def calibrated(self) -> Self:
-        """Return the run with its scan's calibration."""
-        settings = self.settings
+    def calibrated(self, known: Instrument | None = None) -> Self:
+        """Return the run with its scan's faults, which are searched for unless ``known``."""
+        settings, wanted = self.settings, self.settings.wanted_corrections
         is_unchecked = settings.method == "fbp" or not settings.fits_the_data
-        found = calibration_of(self.sample, settings.wanted_corrections, is_unchecked)
-        return replace(self, calibration=found)
+        found = known or instrument_of(self.sample, wanted, is_unchecked)
+        return replace(self, calibration=for_these_rows(found, self.sample, wanted))
 
     @property
     def fitted(self) -> Record:

@@ -1,9 +1,9 @@
-"""What a stack's checkpoint is tied to."""
+"""What a stack's checkpoint and a calibration are tied to."""
 
 import json
 from pathlib import Path, PureWindowsPath
 
-from odl_caol.checkpoints.inputs import InputFiles
+from odl_caol.checkpoints.inputs import InputFiles, sampled_digest
 from odl_caol.checkpoints.slices import StackJob
 from odl_caol.ct.run.run import Run
 from odl_caol.ct.run.sinks import FileSink, MemorySink, Sink
@@ -20,6 +20,17 @@ def _name_size_and_date(path: Path) -> tuple[str, int, int]:
 def _without_folder(table: Record) -> Record:
     """Let a scan file name a copy of its data. Windows paths take either kind of slash."""
     return table | {"file": PureWindowsPath(table["file"]).name} if "file" in table else table
+
+
+def data_digest(scan: Scan | LazyScan) -> str:
+    """Return what tells a ``scan``'s views from another's, whichever rows of its files are read."""
+    if isinstance(scan, Scan):
+        return fingerprint(scan.sinogram, scan.geometry.angles, scan.beam_hardening, scan.phase)
+    tables = json.loads(scan.description, object_hook=lambda table: table | {"file": None})
+    files = sampled_digest(filter(Path.exists, scan.inputs[1:]))
+    return fingerprint(
+        json.dumps(tables["data"], sort_keys=True), scan.outline.geometry.angles, files
+    )
 
 
 def _job_of(scan: Scan | LazyScan, run: Run) -> StackJob:

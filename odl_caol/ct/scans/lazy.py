@@ -4,17 +4,18 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar, cast
 
 import numpy as np
 
 from odl_caol.ct.calibration.instrument import Instrument
-from odl_caol.ct.calibration.settling import settled
+from odl_caol.ct.calibration.settling import settled, with_field
 from odl_caol.ct.compat.fields import setup_of
 from odl_caol.ct.compat.members import LazyScanMembers
 from odl_caol.ct.data.description import ImageRequest
 from odl_caol.ct.data.findings import summary, warn_of
 from odl_caol.ct.data.rays import Rays
+from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.data.source import SLICE, VIEW, Source
 from odl_caol.ct.geometry.cone import ConeGeometry
 from odl_caol.ct.geometry.protocol import Geometry
@@ -27,6 +28,7 @@ from odl_caol.machine.memory import fits_in_memory
 from odl_caol.storage.files import named
 
 SHOWN_VIEWS = 512
+AnyScan = TypeVar("AnyScan", bound="Scan | LazyScan")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,7 +136,10 @@ class LazyScan(LazyScanMembers, Shown):
 
     def with_offset(self, detector_offset: float) -> Self:
         """Return the scan as if its scan file had that ``detector_offset``."""
-        setup = self._reader.stored.with_file_offset(detector_offset)
+        return self._centred_as(self._reader.stored.with_file_offset(detector_offset))
+
+    def _centred_as(self, setup: Setup) -> Self:
+        setup = with_field(setup, self._reader.stored.geometry, self._image)
         return self._with(replace(self._reader, stored=setup))
 
     def with_one_flat(self) -> Self:
@@ -209,6 +214,12 @@ class LazyScan(LazyScanMembers, Shown):
         views = values.take(VIEW, slice(None, None, -(-values.shape[VIEW] // SHOWN_VIEWS)))
         middle = np.asarray(views.take(SLICE, len(values) // 2))[0]
         return plot_views(middle, values[:, 0], f"{self.source.kind}, as stored")
+
+
+def with_setup(scan: AnyScan, setup: Setup) -> AnyScan:
+    """Return a ``scan`` with a ``setup`` that has its centre of rotation."""
+    centred = scan._centred_as(setup) if isinstance(scan, LazyScan) else holding(scan, setup)
+    return cast(AnyScan, centred)
 
 
 def unread(scan: Scan | LazyScan) -> Reader:

@@ -16,6 +16,7 @@ from odl_caol.ct.compat.fields import data_of, fields_of, rays_of, setup_of
 from odl_caol.ct.compat.members import ScanMembers, of_setup
 from odl_caol.ct.data.description import completed, physics_of, with_pose
 from odl_caol.ct.data.findings import Finding, summary, warn_of
+from odl_caol.ct.data.frames import mean_frame
 from odl_caol.ct.data.rays import Measured
 from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.data.source import Field, Source
@@ -355,7 +356,7 @@ def _check_shape(name: str, values: NDArray, geometry: Any) -> None:
 def _field(name: str, values: ArrayLike | None, view: float, shape: tuple[int, ...]) -> Field:
     frames = single(name, values)
     if frames.ndim == len(shape) and frames.shape[-2] != shape[-2]:
-        frames = frames.mean(axis=-2, keepdims=True, dtype=np.float64)
+        frames = mean_frame(frames) if frames.ndim == 3 else mean_frame(frames[None])[0]
     return Field(MemoryArray(single(name, frames, shape)), per_view=True, view=view)
 
 
