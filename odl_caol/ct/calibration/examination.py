@@ -120,7 +120,7 @@ def examined_row(setup: Setup, start: Placement, other_axes: Iterable[mistakes.G
     """Look for shifts across the axis, another centre, and gross mistakes."""
     is_suspicious = any(one.misses_by(SUSPICIOUS) for one in (start.survey, start.survey.coarse))
     guesses = list(mistakes.guesses(start.start.row(0), is_suspicious))
-    if not (guesses or start.evident(["centre", "across"])):
+    if not (is_suspicious or guesses or start.evident(["centre", "across"])):
         return Outcome()
     best = _with_shifts(_centred(start), ("across",))
     if guesses and (mistake := _mistake(start.survey, best.survey, guesses, other_axes)):

@@ -1,21 +1,24 @@
 """Faults that follow the order of the views: a detector's lag, and a beam that changes.
 
-Both are found in the residual of a survey. Its image takes up part of each, so the fit is repeated.
+Both are found in the residual of a survey, whose image takes up part of each.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.calibration.survey import ALL_BUT_EXACT, Survey, smoothed
+from odl_caol.ct.calibration.survey import Survey, smoothed
 from odl_caol.ct.data.rays import Row
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.geometry.protocol import TURN
 
-FADES = np.radians([10, 30, 90])
-ROUNDS, LARGEST_LAG = 3, 0.3
+FADES = np.radians([8, 15, 30, 60])
+SHARES, ROUNDS = (0.01, 0.02, 0.035, 0.06, 0.1, 0.17), 3
+LEAST_MISFIT = 0.5  # below it, a lag that only smears the image could pass for a gain
 HINT = 0.03  # the share of the residual that a fault must explain to be worth a trial
 
 
@@ -23,18 +26,20 @@ HINT = 0.03  # the share of the residual that a fault must explain to be worth a
 class Lag:
     """The ``share`` of the signal that glows after, and the angle over which that fades by e.
 
-    The angle is negative if the views were taken by falling angle. ``after_air`` says that the
-    detector saw the open beam just before the first view.
+    The angle is negative if the views were taken by falling angle, from the ``first`` on.
+    ``after_air`` says that the detector saw the open beam just before that.
     """
 
     share: float
     fade: float
+    first: float
     after_air: bool = False
 
     def excess(self, row: Row) -> NDArray:
         """Return by what share the afterglow exceeds each ray's own light."""
         turn, light = Coverage.of(row.geometry.angles, TURN), np.exp(-row.values)
-        order = np.argsort((row.geometry.angles if turn.complete else turn.places) * self.fade)
+        turned = (row.geometry.angles - self.first) * np.sign(self.fade)
+        order = np.argsort((turned + turn.shares.mean() / 4) % TURN)
         rates = -np.expm1(-turn.shares / abs(self.fade)).astype(np.float32)
         glows, glow = np.empty_like(light), 1 if self.after_air else light[order[0]]
         for view in order:
@@ -62,43 +67,51 @@ class Levels:
         return replace(row, values=row.values - levels[:, None])
 
 
-def _regression(survey: Survey, effect: NDArray, axis: int | None = None) -> tuple[NDArray, float]:
-    """Return the factor on an ``effect`` that fits a row's residual, and the share it explains."""
+def _view_means(survey: Survey) -> tuple[NDArray, float]:
+    """Return each view's mean of a row's residual, and the share of it that they explain."""
     left, weights = smoothed(survey.residual.values)[0], survey.residual.weights[0]
-    pulls, stiffness = (np.sum(weights * effect * one, axis, float) for one in (left, effect))
-    factors = pulls / (stiffness + 1e-30)
-    return factors, float(np.sum(factors * pulls) / (np.sum(weights * left**2) + 1e-30))
+    pulls = np.sum(weights * left, 1, float)
+    means = pulls / (weights.sum(1, float) + 1e-30)
+    return means, float(means @ pulls / (np.sum(weights * left**2) + 1e-30))
 
 
-def fitted_lag(start: Survey) -> tuple[Lag, Survey] | None:
-    """Return the lag that a row's survey hints at, and the survey without it."""
-    if start.residual.misfit < ALL_BUT_EXACT:
+def fitted_lag(start: Survey, angles: NDArray) -> tuple[Lag, Survey] | None:
+    """Return the lag that a row's survey hints at, and the survey without it.
+
+    ``angles`` are those of the views as they were taken, which must be along an arc.
+    """
+    steps = np.sign(np.diff(np.unwrap(angles)))
+    if start.residual.misfit < LEAST_MISFIT or abs(steps.mean()) < 0.9:
         return None
-    row, survey = start.scan.row(0), start
-    # A survey's blur looks like a lag both ways, so only what differs between the ways counts.
-    kinds = [Lag(0.0, fade, after_air) for fade in (*FADES, *-FADES) for after_air in (False, True)]
-    effects = {one: Lag(0.0, -one.fade).excess(row) - one.excess(row) for one in kinds}
-    fits = {one: _regression(start, effect) for one, effect in effects.items()}
-    kind = max(fits, key=lambda one: fits[one][1] * np.sign(fits[one][0]))
-    if fits[kind][1] < HINT or fits[kind][0] <= 0:
+    row, first, way = start.scan.row(0), float(angles[0]), float(np.median(steps))
+
+    def without(lag: Lag) -> Survey:
+        name = f"a lag of {lag.share:.1%} over {abs(math.degrees(lag.fade)):.0f} degrees"
+        return Survey(lag.removed(row).stacked(), name)
+
+    surveys = cache(without)
+
+    def best_of(lags: Iterable[Lag]) -> Lag:
+        return min(lags, key=lambda one: surveys(one).residual.misfit)
+
+    lag = best_of(Lag(SHARES[1], way * FADES[2], first, one) for one in (False, True))
+    if surveys(lag).residual.misfit > (1 - HINT) * start.residual.misfit:
         return None
-    before, pull = 0.0, float(fits[kind][0])
-    share = 3 * pull
-    for _ in range(ROUNDS):  # the secant method
-        lag = replace(kind, share=min(max(share, 0), LARGEST_LAG))
-        survey = Survey(lag.removed(row).stacked(), f"a lag of {lag.share:.1%}")
-        left = float(_regression(survey, effects[kind])[0])
-        share = lag.share + left * (lag.share - before) / (pull - left or math.inf)
-        before, pull = lag.share, left
-    return lag, survey
+    for _ in range(2):
+        lag = best_of(replace(lag, share=share) for share in SHARES)
+        lag = best_of(replace(lag, fade=way * fade) for fade in FADES)
+    lag = best_of(replace(lag, share=lag.share * factor) for factor in (0.8, 0.9, 1, 1.1, 1.25))
+    # A lag is refuted where one that runs backward does as well, as on a blurred, tiny object.
+    backward = replace(lag, fade=-lag.fade, first=float(angles[-1]))
+    return (lag, surveys(lag)) if surveys(lag).beats(surveys(backward)) else None
 
 
 def fitted_levels(start: Survey) -> tuple[Levels, Survey] | None:
     """Return the views' levels if a row's survey hints at any, and the survey without them."""
     row, survey = start.scan.row(0), start
-    levels, ones = Levels(row.geometry.angles, np.zeros(len(row.values))), np.ones_like(row.values)
+    levels = Levels(row.geometry.angles, np.zeros(len(row.values)))
     for done in range(ROUNDS):
-        steps, share = _regression(survey, ones, axis=1)
+        steps, share = _view_means(survey)
         if not done and share < 8 * HINT:
             return None
         levels = replace(levels, values=levels.values + steps - steps.mean())

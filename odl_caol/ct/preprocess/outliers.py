@@ -98,6 +98,15 @@ def _bright_spots(scan: Row) -> NDArray:
     return np.expm1(np.minimum(around, beside) - scan.values) * np.sqrt(weights) > SIGNIFICANCE - 2
 
 
+def _outshine_air(scan: Row) -> NDArray:
+    """Return the rays with twice the light of their view's air, and their blurred flanks."""
+    if not (scan.image.nonnegative and scan.values.min() < -math.log(2)):
+        return np.zeros(scan.values.shape, bool)
+    excess = np.quantile(scan.values, 0.1, axis=1, keepdims=True).clip(max=0) - scan.values
+    is_spot = (excess > math.log(2)) & (excess**2 * scan.weights > SIGNIFICANCE**2)
+    return scipy.ndimage.maximum_filter1d(is_spot, WIDEST)
+
+
 def _without(scan: Row, rays: NDArray) -> Row:
     sinogram, weights = scan.values.copy(), scan.weights * ~rays
     fill_in(sinogram, weights > 0)
@@ -111,17 +120,15 @@ def _without(scan: Row, rays: NDArray) -> Row:
 def drop_outliers(scan: Row) -> Row:
     """Take the weight from rays that stand out of their view, unless the object explains them."""
     sizes, ratios = _spikes(scan, scan.value_range)
-    if not (suspects := ratios > ABOVE_DETAIL).any():
-        return scan
-    suspects = _adds_mass(scan, suspects, sizes)
+    if (suspects := ratios > ABOVE_DETAIL).any():
+        suspects = _adds_mass(scan, suspects, sizes)
+    suspects |= _outshine_air(scan)
     # A cell that is known to fail is believed less in the other views too.
     failing = suspects.sum(axis=0) >= max(3, 0.02 * len(suspects))
     suspects |= failing & (ratios > 1)
     if not suspects.any():
         return scan
-    if (
-        np.mean(suspects & (sizes < 0) & ~failing) > SPOTTED
-    ):  # then many more lie in clusters, or are faint
+    if np.mean(suspects & (sizes < 0) & ~failing) > SPOTTED:  # more lie in clusters, or are faint
         suspects |= _bright_spots(scan)
         suspects |= _bright_spots(_without(scan, suspects))
     cells = scan.setup.cell_numbers(np.flatnonzero(failing))
