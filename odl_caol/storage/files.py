@@ -2,7 +2,6 @@
 
 import json
 import os
-import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol import __version__
+from odl_caol.storage.drafts import drafts_for
 
 PathLike = str | os.PathLike[str]
 
@@ -95,31 +95,22 @@ def _swapped(draft: Path, target: Path) -> Path:
 def atomic_write(*paths: PathLike, folders: bool = False) -> Iterator[list[Path]]:
     """Yield temporary paths, which replace ``paths`` only once all of them are complete.
 
-    With ``folders``, a draft may be made a folder, and may replace one.
+    With ``folders``, a draft may be made a folder, and may replace one. The drafts that a killed
+    write of the same first path has left are removed.
     """
     targets = [(Path(path) if folders else writable_file(path)).resolve() for path in paths]
-    drafts = [path.with_name(f".{secrets.token_hex(4)}.part{path.suffix}") for path in targets]
-    try:
-        with writing(paths[0]):
-            for target in targets:
-                target.parent.mkdir(parents=True, exist_ok=True)
-            yield drafts
-            for draft in filter(Path.is_file, drafts):
-                with draft.open("r+b") as file:
-                    os.fsync(file.fileno())
-            for draft, target in zip(drafts, targets, strict=True):
-                if target.exists():
-                    shutil.copymode(target, draft)
-                if target.is_dir():  # a folder cannot be replaced in one step
-                    shutil.rmtree(_swapped(draft, target))
-                else:
-                    draft.replace(target)
-    finally:
-        for draft in drafts:
-            if draft.is_dir():
-                shutil.rmtree(draft)
-            elif draft.exists():
-                draft.unlink()
+    with writing(paths[0]), drafts_for(targets) as drafts:
+        yield drafts
+        for draft in filter(Path.is_file, drafts):
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
+        for draft, target in zip(drafts, targets, strict=True):
+            if target.exists():
+                shutil.copymode(target, draft)
+            if target.is_dir():  # a folder cannot be replaced in one step
+                shutil.rmtree(_swapped(draft, target))
+            else:
+                draft.replace(target)
 
 
 def require_version(path: PathLike, found: Any, newest: int) -> None:
