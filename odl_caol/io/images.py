@@ -13,11 +13,11 @@ from odl_caol.ct.data.findings import listed
 from odl_caol.io.pictures import check_slice_axis, full_scale, is_colour, read_picture
 from odl_caol.io.readers.arrays import open_array
 from odl_caol.io.readers.formats import file_format, is_zarr
-from odl_caol.io.readers.series import natural_order
+from odl_caol.io.readers.numbering import natural_order
 from odl_caol.storage.arrays import Box, StoredArray
 from odl_caol.storage.files import PathLike, existing_file, reading
 
-_PICTURES = ("PNG", "JPEG", "BMP", "TIFF", ".npy", "NIfTI", "MRC", "FITS")
+_PICTURES = ("PNG", "JPEG", "BMP", "TIFF", ".npy", "NIfTI", "MRC", "FITS", "EDF")
 _STREAMED = (".npy", "HDF5", "Zarr", "MRC", "NIfTI", "TIFF")
 
 

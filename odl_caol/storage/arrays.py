@@ -40,6 +40,10 @@ class StoredArray:
         """Return the array once it is chosen, after the checks that are too slow for a listing."""
         return self
 
+    def as_recorded(self) -> "StoredArray":
+        """Return the values of a detector: without what the format does to show an image."""
+        return self
+
     @property
     def ndim(self) -> int:
         """The number of axes."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from odl_caol.storage.arrays import MemoryArray, StoredArray
 from odl_caol.storage.raw import regrouped
@@ -56,7 +56,8 @@ class Field:
 class Source:
     """What a detector recorded, each array as ``(slices, views, cells)``.
 
-    The fields are the keys of a scan file's table ``[data]``.
+    The fields are the keys of a scan file's table ``[data]``. ``monitor`` has one number a view:
+    the beam's strength or the exposure, relative to the flat field's or to ``photons``.
     """
 
     values: StoredArray
@@ -67,6 +68,7 @@ class Source:
     weights: StoredArray | None = None
     flats: tuple[Field, ...] = ()
     dark: Field | None = None
+    monitor: NDArray | None = None
 
     def _mapped(
         self, of_array: Callable[[StoredArray], StoredArray], of_field: Callable[[Field], Field]
@@ -81,7 +83,10 @@ class Source:
 
     def take(self, axis: int, wanted: slice | ArrayLike) -> "Source":
         """Return some slices or cells, or some views in their order, unread."""
-        return self._mapped(lambda one: one.take(axis, wanted), lambda one: one.take(axis, wanted))
+        part = self._mapped(lambda one: one.take(axis, wanted), lambda one: one.take(axis, wanted))
+        if axis != VIEW or self.monitor is None:
+            return part
+        return replace(part, monitor=np.atleast_1d(self.monitor[wanted]))  # type: ignore[index]
 
     def with_one_flat(self) -> "Source":
         """Return the source with the mean of all flat frames, whenever they were taken."""

@@ -11,6 +11,8 @@ from odl_caol.ct.preprocess.mistakes import check_counts, check_line_integrals
 from odl_caol.ct.preprocess.noise import COUNT_FLOOR, poisson_gaussian_weights
 
 FEWEST_PHOTONS = 100  # an air level below this is in other units
+MONITOR_MARGIN = 2  # a ratio that neither noise nor a drifting beam reaches
+LARGEST_MONITOR = 50  # no view is exposed so much longer than the flat field
 
 
 @dataclass(frozen=True)
@@ -87,12 +89,13 @@ def _saturated(values: NDArray) -> NDArray:
 
 
 def counts_and_air(source: Source) -> tuple[NDArray, float | NDArray]:
-    """Read counts. Return them and the air level, each less the dark field."""
+    """Read counts. Return them and the air level at a monitor of 1, each less the dark field."""
     counts = single("the counts", np.asarray(source.values))
     dark = 0 if source.dark is None else _field("dark", source.dark, counts.shape)
     counts -= dark
     if source.photons == "auto":
-        bright = np.quantile(np.nan_to_num(counts, posinf=0), 0.9, axis=(-2, -1), keepdims=True)
+        level = counts if source.monitor is None else counts / source.monitor[:, None]
+        bright = np.quantile(np.nan_to_num(level, posinf=0), 0.9, axis=(-2, -1), keepdims=True)
         return counts, bright.astype(np.float32)
     if source.photons is not None:
         return counts, source.photons
@@ -103,10 +106,30 @@ def _line_integrals(source: Source) -> NDArray:
     return floating("the array", np.asarray(source.values), real=True) * source.scale
 
 
+def _check_monitor(monitor: NDArray, counts: NDArray, air: float | NDArray) -> None:
+    """Notice a ``monitor`` in units of its own, by where it puts the brightest ``counts``."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.nan_to_num(counts / air, posinf=0)
+    brightest = np.quantile(ratios, 0.95)
+    level = float(np.median(monitor))
+    # No object makes rays brighter than air. One that fills the views does make them darker.
+    is_too_low = MONITOR_MARGIN * level < min(brightest, 1)
+    is_too_high = level > LARGEST_MONITOR or (level > MONITOR_MARGIN and abs(brightest - 1) < 0.05)
+    if is_too_low or is_too_high:
+        raise ValueError(
+            f"data.monitor is about {level:.3g}, but the brightest rays have {brightest:.3g} times "
+            "the counts of air. It must be relative to the flat field: divide it by its reading "
+            "for that field."
+        )
+
+
 def check(source: Source) -> None:
     """Refuse a ``source`` whose values are clearly not of its kind."""
     if source.kind == "counts":
-        check_counts(*counts_and_air(source))
+        counts, air = counts_and_air(source)
+        check_counts(counts, air)
+        if source.monitor is not None:
+            _check_monitor(source.monitor, counts, air)
     else:
         check_line_integrals(_line_integrals(source))
 
@@ -118,6 +141,9 @@ def read(source: Source) -> Readings:
         counts, air = counts_and_air(source)
         saturated = _saturated(single("the counts", np.asarray(source.values)))
         readings = from_counts(counts, air, source.electronic_noise, weights)
+        if source.monitor is not None:  # the weights stay those of the photons that were counted
+            gain = np.log(source.monitor).astype(np.float32)[:, None]
+            readings = replace(readings, sinogram=readings.sinogram + gain)
         return replace(readings, find_air=source.photons == "auto", saturated=saturated)
     values = _line_integrals(source)
     if isinstance(source.photons, float) and weights is None:

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from odl_caol.checking.values import suggestion
 from odl_caol.ct.data.findings import listed
 from odl_caol.io.readers.formats import file_format, is_zarr
-from odl_caol.io.readers.series import FileSeries, Numbering, is_series, member_files
+from odl_caol.io.readers.numbering import Numbering
+from odl_caol.io.readers.series import FileSeries, is_series, member_files
 from odl_caol.machine.memory import fits_in_memory
 from odl_caol.storage.arrays import StoredArray
 from odl_caol.storage.files import PathLike, existing_file, reading
@@ -33,13 +34,16 @@ _READERS = {
     "MetaImage": "metaimage.open_metaimage",
     "Zarr": "zarr.open_zarr",
     "DICOM": "dicom.open_dicom",
+    "EDF": "edf.open_edf",
+    "Zeiss": "zeiss.open_zeiss",
     "PNG": "photo.open_photo",
     "JPEG": "photo.open_photo",
     "BMP": "photo.open_photo",
     "text": "table.open_table",
 }
 FORMATS = (
-    "NumPy, HDF5, MATLAB, Zarr, TIFF, MRC, FITS, NIfTI, MetaImage, DICOM, PNG, JPEG, BMP or CSV"
+    "NumPy, HDF5, MATLAB, Zarr, TIFF, MRC, FITS, NIfTI, MetaImage, DICOM, EDF, Zeiss, PNG, JPEG, "
+    "BMP or CSV"
 )
 
 
@@ -63,7 +67,7 @@ class RawLayout:
 
 
 def open_arrays(path: PathLike) -> dict[str, StoredArray]:
-    """Return a file's arrays by their dotted keys. A lone array's key is ''."""
+    """Return a file's arrays by their dotted keys. The key of a lone or main array is ''."""
     path = Path(path) if is_zarr(Path(path)) else existing_file(path)
     kind = file_format(path)
     if kind not in _READERS:
@@ -87,7 +91,7 @@ def large_arrays(arrays: Mapping[str, StoredArray]) -> list[str]:
 
 def choose_key(path: PathLike, arrays: Mapping[str, StoredArray], key: str | None) -> str:
     """Return the stored key that ``key`` means; without one, that of the only array."""
-    if list(arrays) == [""]:
+    if list(arrays) == [""] or (key is None and "" in arrays):
         return ""
     if not arrays:
         raise ValueError(f"{path}: holds no array of numbers")
@@ -103,18 +107,37 @@ def choose_key(path: PathLike, arrays: Mapping[str, StoredArray], key: str | Non
     return matches[0]
 
 
-def _open_one(path: Path, key: str | None) -> StoredArray:
+def _open_one(path: Path, key: str | None, as_recorded: bool) -> StoredArray:
     arrays = open_arrays(path)
-    return arrays[choose_key(path, arrays, key)].checked()
+    array = arrays[choose_key(path, arrays, key)].checked()
+    return array.as_recorded() if as_recorded else array
+
+
+def _numbering(files: list[Path], is_raw: bool) -> Numbering:
+    """Return the order that the headers of the ``files`` state, or else that of their names."""
+    if not is_raw and file_format(files[0]) == "DICOM":
+        from odl_caol.io.readers.dicom import stated_order
+
+        if (numbers := stated_order(files)) is not None:
+            return Numbering.stated(files, numbers)
+    return Numbering.of(files)
 
 
 def open_array(
-    path: Path, key: str | None = None, raw: RawLayout | None = None, without: Collection[Path] = ()
+    path: Path,
+    key: str | None = None,
+    raw: RawLayout | None = None,
+    without: Collection[Path] = (),
+    *,
+    as_recorded: bool = False,
 ) -> StoredArray:
-    """Return an array unread: a file's, or that of a series ``without`` some of its files."""
-    opener = partial(_open_one, key=key) if raw is None else raw.open
+    """Return an array unread: a file's, or that of a series ``without`` some of its files.
+
+    ``as_recorded`` is for a detector's values: see `StoredArray.as_recorded`.
+    """
+    opener = partial(_open_one, key=key, as_recorded=as_recorded) if raw is None else raw.open
     if is_series(path):
-        return FileSeries(Numbering.of(member_files(path, without)), opener)
+        return FileSeries(_numbering(member_files(path, without), raw is not None), opener)
     return opener(path)
 
 
@@ -122,10 +145,13 @@ def read_array(path: PathLike, key: str | None = None) -> NDArray:
     """Return an array with the axes that its writer saw.
 
     A dotted ``key`` reaches into a MATLAB struct or an HDF5 group. A folder of images, or a name
-    with ``*``, gives the files in numbered order along a new first axis.
+    with ``*``, gives the files in numbered order along a new first axis. Stacks of unequal length
+    follow each other along their own first axis.
     """
     array = open_array(Path(path), key)
-    if isinstance(array, FileSeries) and array.numbering.gaps:
-        warnings.warn(f"{path}: the files' numbers jump {array.numbering.gaps}", stacklevel=2)
+    if isinstance(array, FileSeries):
+        if array.numbering.gaps:
+            warnings.warn(f"{path}: the files' numbers jump {array.numbering.gaps}", stacklevel=2)
+        array = array.joined() if array.is_ragged else array
     fits_in_memory(f"reading {path}", array.size * array.dtype.itemsize)
     return np.asarray(array)

@@ -1,6 +1,8 @@
 """DICOM images."""
 
 import warnings
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +14,37 @@ from pydicom.pixels import apply_color_lut, apply_modality_lut, get_decoder
 from odl_caol.checking.values import missing_extra
 from odl_caol.ct.units import AIR_IN_DICOM, HU
 from odl_caol.io.readers.photo import grey
-from odl_caol.storage.arrays import MemoryArray, StoredArray
+from odl_caol.io.readers.whole import WholeArray
+from odl_caol.storage.arrays import StoredArray
+from odl_caol.storage.files import reading
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """Where a frame lies in its series.
+
+    Attributes
+    ----------
+    number
+        Its instance number, if it has one.
+    position
+        That of its first pixel in mm, if it has one: along its normal, down its columns, and along
+        its rows.
+    """
+
+    series: str
+    number: int | None
+    position: NDArray | None
+
+
+def _header(path: Path) -> Dataset:
+    with reading(path, "DICOM"):
+        return pydicom.dcmread(path, stop_before_pixels=True, force=True)
 
 
 def role_of(path: Path) -> str | None:
     """Return ``"slice"`` for CT, ``"image"`` for any other, and None for an index or a report."""
-    dataset = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+    dataset = _header(path)
     if "Rows" not in dataset:
         return None
     kinds = str(dataset.get("ImageType", "")).upper()
@@ -28,19 +55,46 @@ def role_of(path: Path) -> str | None:
     return "slice" if _is_ct(dataset) and not capture and not other else "image"
 
 
-def place_in_series(path: Path) -> tuple[str, float | None]:
-    """Return a slice's series, and how many mm it lies along that series' normal."""
-    dataset = pydicom.dcmread(path, stop_before_pixels=True, force=True)
-    series, corner = str(dataset.get("SeriesInstanceUID", "")), dataset.get("ImagePositionPatient")
-    axes = np.reshape(dataset.get("ImageOrientationPatient") or [1, 0, 0, 0, 1, 0], (2, 3))
-    return series, float(
-        np.cross(*axes.astype(float)) @ np.array(corner, float)
-    ) if corner else None
+def _position(dataset: Dataset, frame: int) -> NDArray | None:
+    corner = _of_frame(dataset, frame, "PlanePositionSequence").get("ImagePositionPatient")
+    if not corner:
+        return None
+    axes = _of_frame(dataset, frame, "PlaneOrientationSequence").get("ImageOrientationPatient")
+    across, down = np.array(axes or [1, 0, 0, 0, 1, 0], float).reshape(2, 3)
+    return np.array([np.cross(across, down), down, across]) @ np.array(corner, float)
+
+
+def places_of(path: Path) -> list[Place]:
+    """Return the place of each frame of a file."""
+    dataset = _header(path)
+    with reading(path, "DICOM"):
+        series = str(dataset.get("SeriesInstanceUID", ""))
+        number = dataset.get("InstanceNumber")
+        number = None if number in (None, "") else int(number)
+        frames = range(int(dataset.get("NumberOfFrames") or 1))
+        return [Place(series, number, _position(dataset, frame)) for frame in frames]
+
+
+def stated_order(files: list[Path]) -> NDArray | None:
+    """Return the instance numbers of the ``files``, or else their positions, if all of them differ.
+
+    Files of several series state no common order.
+    """
+    places = [places_of(path)[0] for path in files]
+    if len({place.series for place in places}) not in (1, len(places)):
+        return None
+    numbers = [place.number for place in places]
+    heights = [None if place.position is None else place.position[0] for place in places]
+    for values in (numbers, heights):
+        if None not in values and len(set(values)) == len(files):
+            return np.array(values, float)
+    return None
 
 
 def _is_ct(dataset: Dataset) -> bool:
     monochrome = str(dataset.get("PhotometricInterpretation", "MONO")).startswith("MONO")
-    return dataset.get("Modality", "CT") == "CT" and monochrome
+    is_raw = dataset.get("SOPClassUID") == pydicom.uid.RawDataStorage
+    return dataset.get("Modality", "CT") == "CT" and monochrome and not is_raw
 
 
 def _of_frame(dataset: Dataset, frame: int, sequence: str) -> Dataset:
@@ -61,9 +115,10 @@ def _stored(dataset: Dataset) -> NDArray:
     return dataset.pixel_array
 
 
-def _monochrome(dataset: Dataset, stored: NDArray) -> NDArray:
+def _monochrome(dataset: Dataset, stored: NDArray, as_recorded: bool) -> NDArray:
     frames = stored.reshape(-1, *stored.shape[-2:])
-    if dataset.get("PhotometricInterpretation") == "MONOCHROME1" and not _is_ct(dataset):
+    is_negative = dataset.get("PhotometricInterpretation") == "MONOCHROME1"
+    if is_negative and not as_recorded and not _is_ct(dataset):
         # Its lowest value is white. Hounsfield units mean the same however they are shown.
         top = -1 if stored.dtype.kind == "i" else 2 ** int(dataset.BitsStored) - 1
         frames = top - frames.astype(np.int64)
@@ -72,7 +127,7 @@ def _monochrome(dataset: Dataset, stored: NDArray) -> NDArray:
         for index, frame in enumerate(frames)
     )
     values = np.array(list(rescaled), np.float64).reshape(stored.shape)
-    if _is_ct(dataset):
+    if _is_ct(dataset) and not as_recorded:
         values = (values - AIR_IN_DICOM).clip(0) * HU
     if (padding := dataset.get("PixelPaddingValue")) is not None:
         limits = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(
@@ -82,17 +137,39 @@ def _monochrome(dataset: Dataset, stored: NDArray) -> NDArray:
     return values
 
 
-def open_dicom(path: Path) -> dict[str, StoredArray]:
-    """Return the frames, grey, and in 1/mm for CT. They are read at once."""
-    dataset = pydicom.dcmread(path, force=True)
-    stored, white = _stored(dataset), 1.0
+def _values(as_recorded: bool, path: Path) -> NDArray:
+    with reading(path, "DICOM"):
+        dataset = pydicom.dcmread(path, force=True)
+        stored = _stored(dataset)
+        if dataset.get("PhotometricInterpretation") == "PALETTE COLOR":
+            return grey(apply_color_lut(stored, dataset))
+        if dataset.get("SamplesPerPixel", 1) > 1:
+            return grey(stored.astype(np.float32))
+        return _monochrome(dataset, stored, as_recorded)
+
+
+class _Frames(WholeArray):
+    def as_recorded(self) -> StoredArray:
+        load = partial(_values, True)
+        return WholeArray(self.files[0], load, self.shape, self.dtype, self.attrs)
+
+
+def _white(dataset: Dataset) -> float:
     if dataset.get("PhotometricInterpretation") == "PALETTE COLOR":
-        colours = apply_color_lut(stored, dataset)
-        values, white = grey(colours), float(np.iinfo(colours.dtype).max)
-    elif dataset.get("SamplesPerPixel", 1) > 1:
-        values, white = grey(stored.astype(np.float32)), 2.0 ** int(dataset.BitsStored) - 1
-    else:
-        values = _monochrome(dataset, stored).astype(np.float32)
+        return float(np.iinfo(apply_color_lut(np.zeros((1, 1), np.uint8), dataset).dtype).max)
+    return 2.0 ** int(dataset.BitsStored) - 1 if dataset.get("SamplesPerPixel", 1) > 1 else 1.0
+
+
+def open_dicom(path: Path) -> dict[str, StoredArray]:
+    """Return the frames, grey, and in 1/mm for a CT image.
+
+    As recorded, they are the stored values times the slope plus the intercept.
+    """
+    dataset = _header(path)
+    if "Rows" not in dataset:
+        raise ValueError(f"{path}: holds no DICOM image")
+    frames = int(dataset.get("NumberOfFrames") or 1)
+    shape = (frames, dataset.Rows, dataset.Columns)[frames == 1 :]
     spacing = _of_frame(dataset, 0, "PixelMeasuresSequence").get("PixelSpacing")
     if spacing and not np.isclose(float(spacing[0]), float(spacing[1]), rtol=0.01):
         warnings.warn(
@@ -100,4 +177,5 @@ def open_dicom(path: Path) -> dict[str, StoredArray]:
             stacklevel=2,
         )
     size = float(spacing[1]) if spacing else None
-    return {"": MemoryArray(values, {"pixel_size": size, "white": white})}
+    attrs = {"pixel_size": size, "white": _white(dataset)}
+    return {"": _Frames(path, partial(_values, False), shape, np.float32, attrs)}

@@ -23,6 +23,8 @@ SUFFIXES = {
     "PNG": (".png",),
     "MRC": (".mrc", ".mrcs", ".st", ".ali", ".rec"),
     "DICOM": (".dcm", ".ima"),
+    "EDF": (".edf", ".edf.gz"),
+    "Zeiss": (".txrm", ".xrm", ".txm"),
     ".npy": (".npy",),
     "raw": (".raw", ".bin"),
     "BMP": (".bmp",),

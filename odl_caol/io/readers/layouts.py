@@ -1,8 +1,9 @@
-"""What the layouts Data Exchange and NXtomo say about a scan in an HDF5 file."""
+"""What a file in the layout of Data Exchange, NXtomo or Zeiss says about its scan."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from odl_caol.io.readers.arrays import large_arrays
 from odl_caol.io.readers.units import millimetres
 from odl_caol.storage.arrays import StoredArray
 
+FORMATS = ("HDF5", "Zeiss")  # that may have a layout
 PROJECTION, FLAT, DARK, INVALID = range(4)  # NXtomo's image_key
 _AXIS_WORDS = {
     "view": ("theta", "angle"),
@@ -33,6 +35,11 @@ class Layout:
     pitch: float | None = None  # mm
     flat_angles: NDArray | None = None  # at which each flat frame was taken
     sample_pitch: float | None = None  # mm, of a cell's image in the sample
+    monitor: str | None = None
+    distances: tuple[float, float] | None = None  # mm from the source to the axis and the detector
+    shifts: NDArray | None = None  # the rows and cells by which each view is to be moved
+    is_reversed: bool = False  # the ``detector_reversed`` that goes with the angles
+    holds_counts: bool = False  # even without a flat field
 
     def pitch_for(self, detector: str) -> float | None:
         """Return the ``detector_pitch``. Parallel rays magnify nothing, though optics may."""
@@ -42,6 +49,11 @@ class Layout:
     def has_flat(self) -> bool:
         """Whether the file holds a flat field, which makes its data counts."""
         return self.flat is not None or (self.image_key is not None and FLAT in self.image_key)
+
+
+def flat_times(image_key: NDArray) -> NDArray:
+    """Return when each flat frame of an ``image_key`` was taken, counted in views."""
+    return (image_key == PROJECTION).cumsum()[image_key == FLAT] - 0.5
 
 
 def stated_axes(array: StoredArray) -> list[str] | None:
@@ -111,13 +123,53 @@ def _nxtomo(arrays: Mapping[str, StoredArray], key: str) -> Layout | None:
     zoom = _nearest(key, [name for name in arrays if name.endswith(".magnification")])
     if pitch and zoom and (factor := float(np.ravel(arrays[zoom])[0])) > 0:
         sample_pitch = sample_pitch or pitch / factor
+    monitors = [name for name in lists if re.search(r"(^|\.)(control|monitor)\.data$", name)]
     return Layout(
-        "NXtomo", key, angles=angles, image_key=image_key, pitch=pitch, sample_pitch=sample_pitch
+        "NXtomo",
+        key,
+        angles=angles,
+        image_key=image_key,
+        pitch=pitch,
+        sample_pitch=sample_pitch,
+        monitor=_nearest(key, monitors),
     )
 
 
-def find_layout(arrays: Mapping[str, StoredArray], key: str | None) -> Layout | None:
-    """Return the layout of the array under ``key``, or of the file's only scan."""
+def _zeiss(arrays: Mapping[str, StoredArray]) -> Layout:
+    """The orientation and the shifts' signs are those of CIL's reader."""
+    lengths = cast(Mapping[str, float], arrays[""].attrs)
+    flat, angles, monitor = (
+        name if name in arrays else None for name in ("reference", "angles", "monitor")
+    )
+    shifts = None
+    if "x_shifts" in arrays and "y_shifts" in arrays:
+        shifts = np.nan_to_num(np.column_stack([arrays["y_shifts"], arrays["x_shifts"]]))
+    distances = None
+    if "source_to_center" in lengths:
+        distances = lengths["source_to_center"], lengths["source_to_detector"]
+    return Layout(
+        "Zeiss",
+        "",
+        flat,
+        angles=angles,
+        pitch=lengths.get("detector_pitch"),
+        sample_pitch=lengths.get("pixel_size"),
+        monitor=monitor,
+        distances=distances,
+        shifts=shifts,
+        is_reversed=True,
+        holds_counts=True,
+    )
+
+
+def find_layout(
+    kind: str | None, arrays: Mapping[str, StoredArray], key: str | None
+) -> Layout | None:
+    """Return the layout of the array under ``key``, or of the only scan in a file of that ``kind``."""
+    if kind == "Zeiss":
+        return _zeiss(arrays) if not key and arrays[""].ndim == 3 else None
+    if kind != "HDF5":
+        return None
     if key is None and "exchange.data" in arrays:
         key = "exchange.data"
     keys = [key] if key is not None else [k for k in large_arrays(arrays) if arrays[k].ndim == 3]

@@ -4,32 +4,21 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.findings import listed
 from odl_caol.feedback.stages import stage
 from odl_caol.io.readers.formats import SUFFIXES, format_by_name, is_zarr
+from odl_caol.io.readers.joined import JoinedArray
+from odl_caol.io.readers.numbering import Numbering
 from odl_caol.kernels.runtime import split_range, thread_count, thread_map
 from odl_caol.storage.arrays import Box, StoredArray
 from odl_caol.storage.raw import RawArray
 
 FILES_AT_ONCE = 64  # by one thread
-FOLDER_FORMATS = ("TIFF", "FITS", "PNG", "MRC", "DICOM", ".npy", "raw", "BMP")
-_ROLE_WORDS = {
-    "dark": r"dark|(?<![a-z])(di|dc|df)(?![a-z])",
-    "flat": r"flat|white|bright|back|open|blank|gain|(?<![a-z])(ref|bg|ob|ff|io|i0|air)(?![a-z])",
-}
-
-
-def natural_order(path: Path) -> list[int | str]:
-    """Return a sort key that puts view2 before view10."""
-    return [
-        int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path).lower())
-    ]
+FOLDER_FORMATS = ("TIFF", "FITS", "PNG", "MRC", "DICOM", "EDF", "Zeiss", ".npy", "raw", "BMP")
 
 
 def is_series(path: Path) -> bool:
@@ -95,90 +84,37 @@ def member_files(path: Path, without: Collection[Path] = ()) -> list[Path]:
     return files
 
 
-def _tokens(stems: list[str]) -> list[list[str]]:
-    """Cut names into text and numbers, with signs and fractions where the set shows them to be."""
-
-    def cut(number: str) -> tuple[list[list[str]], int]:
-        parts = [re.split(f"({number})", stem) for stem in stems]
-        return parts, len({tuple(one[::2]) for one in parts})
-
-    # A hyphen or a dot that every name has is a separator, unless it follows another one.
-    sign = (
-        "[+-]?"
-        if cut(r"[+-]?\d+(?:\.\d+)?")[1] < cut(r"\d+(?:\.\d+)?")[1]
-        else r"(?:(?<![a-z\d])-)?"
+def _name_for(files: list[Path], others: list[Path]) -> str:
+    """Return a name with wildcards for ``files``; if it can be, one that fits none of ``others``."""
+    if len(files) == 1:
+        return files[0].name
+    shared = itertools.takewhile(
+        lambda one: len(set(one)) == 1, zip(*(one.stem for one in files), strict=False)
     )
-    (wholes, kinds), (fractions, fewer) = cut(sign + r"\d+"), cut(sign + r"\d+(?:\.\d+)?")
-    before_dots = {tuple(re.findall(r"(\d+)\.\d", stem)) for stem in stems}
-    distinct = len({tuple(map(float, one[1::2])) for one in fractions}) == len(stems)
-    return fractions if fewer < kinds or (len(before_dots) > 1 and distinct) else wholes
-
-
-@dataclass(frozen=True)
-class Numbering:
-    """Files in the order of their numbers, and what speaks against their being one whole set."""
-
-    files: list[Path]
-    gaps: str | None
-    mixture: str | None
-    has_calibration: bool
-
-    @classmethod
-    def of(cls, files: list[Path]) -> "Numbering":
-        """Sort files by the numbers in their names."""
-        tokens = dict(zip(files, _tokens([one.stem.lower() for one in files]), strict=True))
-        keys = {
-            one: [float(t) if i % 2 else t for i, t in enumerate(parts)]
-            for one, parts in tokens.items()
-        }
-        files = sorted(files, key=lambda one: (keys[one], natural_order(one)))
-        groups: dict[tuple[str, ...], list[Path]] = {}
-        for one in files:
-            groups.setdefault(tuple(tokens[one][::2]), []).append(one)
-        if len(groups) == 1:
-            return cls(
-                files, _gaps(np.array([keys[one][1::2] for one in files], float)), None, False
-            )
-        words = {role_by_name(group[0].stem) for group in groups.values()}
-        mixture = listed((f"{len(group)} like {group[0].name}" for group in groups.values()), 4)
-        return cls(files, None, mixture, len(words) > 1)
-
-
-def role_by_name(name: str) -> str | None:
-    """Return ``"flat"`` or ``"dark"`` if a name is one that such fields go by."""
-    return next(
-        (role for role, words in _ROLE_WORDS.items() if re.search(words, name.lower())), None
-    )
+    start = re.sub(r"[\d+-]+$", "", "".join(letters[0] for letters in shared))
+    suffix = files[0].suffix
+    # A camera may give its first file no number.
+    others = [one for one in others if one.stem != start]
+    middles = ["*", "*[0-9]", "[0-9]*", "[0-9]*[0-9]", "?" * (len(files[0].stem) - len(start))]
+    for name in (f"{start}{middle}{suffix}" for middle in middles):
+        fits = _pattern(name).fullmatch
+        if all(fits(one.name) for one in files) and not any(fits(one.name) for one in others):
+            return name
+    return f"{start}*{suffix}"
 
 
 def groups_in(folder: Path) -> dict[Path, list[Path]]:
     """Return a folder's sets of like-named images, each under a name with a wildcard."""
-    suffixes, groups = _folder_suffixes(folder), dict[str, list[Path]]()
+    suffixes = _folder_suffixes(folder)
+    groups = dict[str, list[Path]]()
     for one in sorted(_visible_files(folder)):
         if one.name.lower().endswith(suffixes):
             groups.setdefault(re.sub(r"[+-]?\d[\d.]*", "", one.stem.lower()), []).append(one)
-    patterns = {}
-    for files in groups.values():
-        shared = itertools.takewhile(
-            lambda one: len(set(one)) == 1, zip(*(one.stem for one in files), strict=False)
-        )
-        start = re.sub(r"[\d+-]+$", "", "".join(letters[0] for letters in shared))
-        name = files[0].name if len(files) == 1 else f"{start}*{files[0].suffix}"
-        patterns[folder / name] = files
-    return patterns
-
-
-def _gaps(numbers: NDArray) -> str | None:
-    """Return the numbers that are missing from an otherwise even sequence."""
-    counter = next((column for column in numbers.T if np.ptp(column) > 0), None)
-    if counter is None or len(counter) < 4 or (steps := np.diff(counter)).min() <= 0:
-        return None
-    ratios = steps / np.median(steps)
-    even = np.abs(ratios - ratios.round()) < 0.15
-    if not even.all() or ratios.min() < 0.5 or (ratios > 1.5).mean() > 0.4:
-        return None
-    places = np.flatnonzero(ratios > 1.5)
-    return listed((f"from {counter[i]:g} to {counter[i + 1]:g}" for i in places), 4) or None
+    patterns = dict[Path, list[Path]]()
+    for files in sorted(groups.values(), key=len, reverse=True):
+        others = [one for group in groups.values() if group is not files for one in group]
+        patterns.setdefault(folder / _name_for(files, others), files)
+    return dict(sorted(patterns.items()))
 
 
 class FileSeries(StoredArray):
@@ -191,6 +127,24 @@ class FileSeries(StoredArray):
         self.shape, self.chunks = (len(self.files), *first.shape), (1, *first.chunks)
         self.dtype, self.attrs = np.result_type(first.dtype, last.dtype), dict(first.attrs)
         self._parts = {0: first}
+        # Whether the files are stacks, of which the last is shorter.
+        self.is_ragged = first.ndim == 3 and first.shape != last.shape
+
+    def only(self, files: list[Path]) -> "FileSeries":
+        """Return the series of some ``files``, by the numbers in their names."""
+        return FileSeries(Numbering.of(files), self._opener)
+
+    def parts(self) -> list[StoredArray]:
+        """Return each file's own array."""
+        return [self._opener(path) for path in self.files]
+
+    def joined(self) -> StoredArray:
+        """Return files that are stacks of pictures as one stack."""
+        if self.attrs.get("spans_files"):  # each of them stands for the whole set
+            return self._parts[0]
+        return JoinedArray(
+            [part.with_axes([None, 0, 1]) if part.ndim == 2 else part for part in self.parts()]
+        )
 
     def _part(self, number: int) -> StoredArray:
         """Open a file once. One that differs from the first in its values alone is not parsed."""

@@ -27,6 +27,22 @@ _BROKEN_NUMBER = re.compile(rf"{_SHEET_ERROR}|\(\d[\d.,]*\)|\d[\d.,]*-")
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
+@dataclass(frozen=True)
+class Quantity:
+    """What a column is wanted for: its ``owner`` in a message, and the ``heading`` that it has."""
+
+    owner: str
+    heading: re.Pattern[str]
+
+    def rules_out(self, name: str) -> bool:
+        """Return whether a column of this ``name`` holds angles, and these are not wanted."""
+        return self.heading is not _ANGLE_NAME and _ANGLE_NAME.search(name) is not None
+
+
+ANGLES = Quantity("the angles'", _ANGLE_NAME)
+MONITOR = Quantity("the monitor's", re.compile("monitor|beam|current|expos|flux|intens|i0", re.I))
+
+
 def _lines(path: Path) -> list[tuple[int, str]]:
     text = unicodedata.normalize("NFKC", _DEGREES.sub("", read_text(path)))
     text = re.sub("[\u2212\u2013]", "-", re.sub("[\u200b\ufeff]", "", text))
@@ -138,8 +154,11 @@ def _body(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
     raise ValueError(f"{path}: holds no numbers")
 
 
-def read_table(path: Path, small: bool = False) -> Table:
-    """Read a table below any title and heading. ``small`` numbers have no marks for thousands."""
+def read_table(path: Path, small: bool = False, wanted: re.Pattern[str] = _ANGLE_NAME) -> Table:
+    """Read a table below any title and heading.
+
+    ``small`` numbers have no marks for thousands. A column with a ``wanted`` name must hold numbers.
+    """
     fits_in_memory(f"reading {path}", 30 * path.stat().st_size)
     if not (lines := _lines(path)):
         raise ValueError(f"{path}: holds no numbers")
@@ -150,7 +169,7 @@ def read_table(path: Path, small: bool = False) -> Table:
     names = [*names, *[""] * width][:width] if len(names) <= width + 1 else [""] * width
     # Empty columns, and those of text such as file names, are left out.
     kept = [c for c in range(width) if 2 * sum(map(_is_number, columns[c])) >= len(rows)]
-    for c in (c for c in range(width) if c not in kept and _ANGLE_NAME.match(names[c])):
+    for c in (c for c in range(width) if c not in kept and wanted.match(names[c])):
         raise ValueError(f"{path}: the column {names[c]!r} holds too few numbers")
     mark = _decimal_mark(
         path, {cell for c in kept for cell in columns[c] if _is_number(cell)}, small
@@ -185,23 +204,28 @@ def open_table(path: Path) -> dict[str, StoredArray]:
     return {"": MemoryArray(values)}
 
 
-def read_angles(path: Path, name: str | None) -> NDArray:
-    """Return a file's list of angles, or its column of that name, or its only likely column."""
-    table = read_table(path, small=True)
+def read_column(path: Path, name: str | None, quantity: Quantity) -> NDArray:
+    """Return a file's list of a ``quantity``, its column of that ``name``, or its only likely one."""
+    table = read_table(path, small=True, wanted=quantity.heading)
     columns, names = list(table.values.T), table.names
     if len(columns) == 1 and _COUNTER_NAME.fullmatch(names[0]) and _counts_up(columns[0]):
         raise ValueError(f"{path}: its only column, {names[0]!r}, counts the views")
-    if len(table.values) == 1 or len(columns) == 1:
+    if len(table.values) == 1:
         return table.values.ravel()
-    if name is not None:
-        chosen = [c for c, one in enumerate(names) if one.lower() == name.strip().lower()]
-    else:
-        chosen = [c for c, one in enumerate(names) if _ANGLE_NAME.search(one)]
+    chosen = [c for c, one in enumerate(names) if name and one.lower() == name.strip().lower()]
+    if not chosen and (name is None or len(columns) == 1):
+        chosen = [c for c, one in enumerate(names) if quantity.heading.search(one)]
         if len(chosen) != 1:
-            chosen = [c for c, one in enumerate(columns) if not (c == 0 and _counts_up(one))]
+            first = int(len(columns) > 1 and _counts_up(columns[0]))
+            chosen = [c for c in range(first, len(columns)) if not quantity.rules_out(names[c])]
     if len(chosen) != 1:
         listed = f": {', '.join(names)}" if any(names) else ", in a first line of names"
         raise ValueError(
-            f"{path}: has {len(columns)} columns, so name the angles' with a key{listed}"
+            f"{path}: has {len(columns)} columns, so name {quantity.owner} with a key{listed}"
         )
     return columns[chosen[0]]
+
+
+def read_angles(path: Path, name: str | None) -> NDArray:
+    """Return a file's list of angles, or its column of that ``name``, or its only likely column."""
+    return read_column(path, name, ANGLES)

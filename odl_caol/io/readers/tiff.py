@@ -163,4 +163,5 @@ def open_tiff(path: Path) -> dict[str, StoredArray]:
         ):
             return {"": _Pages(path, file, [page.aspage() for page in pages], shape)}
         load = partial(_all_series, len(series))
-        return {"": WholeArray(path, load, shape, first.dtype, _attributes(file))}
+        attrs = _attributes(file) | {"spans_files": any(one.parent is not file for one in pages)}
+        return {"": WholeArray(path, load, shape, first.dtype, attrs)}

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol.checking.values import finite
-from odl_caol.io.readers.formats import file_format
 from odl_caol.io.readers.table import read_angles
 from odl_caol.io.readers.units import angle_unit
 from odl_caol.io.scans import schema
-from odl_caol.io.scans.paths import locate, open_entry
+from odl_caol.io.scans.paths import is_table, locate, open_entry
 from odl_caol.io.scans.schema import AngleList, ArrayFile, Steps
 from odl_caol.storage.files import named
 
@@ -43,7 +42,7 @@ def _even(name: str, steps: Steps, views: int) -> NDArray:
 def _from_file(folder: Path, name: str, entry: ArrayFile) -> NDArray:
     path = locate(folder, entry.file)
     with named(name):
-        if entry.dtype is None and path.is_file() and file_format(path) in ("text", None):
+        if is_table(path, entry):
             return finite(f"{path}:", read_angles(path, entry.key))
     array = open_entry(folder, name, entry)
     unit = angle_unit(array.attrs.get("units"))
@@ -54,8 +53,8 @@ def _from_file(folder: Path, name: str, entry: ArrayFile) -> NDArray:
     return values
 
 
-def angles_of(folder: Path, name: str, form: AngleForm, views: int) -> NDArray:
-    """Return the angles in radians. Even steps are taken for so many views."""
+def angles_of(folder: Path, name: str, form: AngleForm, views: int = 0) -> NDArray:
+    """Return the angles in radians. Only even steps need the number of ``views``."""
     if isinstance(form, Steps):
         angles = _even(name, form, views)
     elif isinstance(form, ArrayFile):

@@ -14,7 +14,8 @@ from odl_caol.ct.preprocess.mistakes import LARGEST_LINE_INTEGRAL
 from odl_caol.io.readers import layouts
 from odl_caol.io.readers.arrays import large_arrays, open_array, open_arrays
 from odl_caol.io.readers.formats import file_format, format_by_name
-from odl_caol.io.readers.series import groups_in, is_series, role_by_name
+from odl_caol.io.readers.numbering import role_by_name
+from odl_caol.io.readers.series import groups_in, is_series
 from odl_caol.io.readers.table import read_angles
 from odl_caol.io.scanners import nikon, rtk, skyscan, waygate
 from odl_caol.io.scans.frames import Frames
@@ -111,7 +112,7 @@ def _from_folder(draft: Draft, path: Path) -> StoredArray:
 
 def _from_file(draft: Draft, path: Path) -> tuple[StoredArray, layouts.Layout | None]:
     arrays = open_arrays(path)
-    layout = layouts.find_layout(arrays, None) if file_format(path) == "HDF5" else None
+    layout = layouts.find_layout(file_format(path), arrays, None)
     large = sorted(large_arrays(arrays), key=lambda key: -arrays[key].size)
     if not large:
         raise ValueError(

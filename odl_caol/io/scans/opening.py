@@ -13,68 +13,22 @@ from odl_caol.checking.frozen import unchecked
 from odl_caol.ct.data.findings import ScanWarning, listed
 from odl_caol.ct.data.rays import Rays
 from odl_caol.ct.data.source import CELL, SLICE, VIEW, Source
-from odl_caol.ct.geometry.protocol import TURN, Geometry
+from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.preprocess.mistakes import check_path_angles
 from odl_caol.ct.scans.lazy import LazyScan
 from odl_caol.ct.scans.scan import APPLIED, Scan, described, holding
 from odl_caol.io.readers import layouts
-from odl_caol.io.readers.arrays import choose_key, open_arrays
-from odl_caol.io.readers.formats import file_format
 from odl_caol.io.readers.series import is_series, member_files
-from odl_caol.io.readers.units import angle_unit
 from odl_caol.io.scans import schema
 from odl_caol.io.scans.angles import angle_form, angles_of
+from odl_caol.io.scans.filling import fill_from_layout
 from odl_caol.io.scans.geometry import circle_of, path_of, vectors_of
 from odl_caol.io.scans.image import image_arguments
 from odl_caol.io.scans.paths import locate
 from odl_caol.io.scans.schema import ArrayFile, ScanFile
-from odl_caol.io.scans.sources import AXES, flats_in_time, source_of
+from odl_caol.io.scans.sources import AXES, flats_in_time, in_order_of, source_of
 from odl_caol.io.text import read_text, read_toml
 from odl_caol.storage.files import PathLike, existing_file, named
-
-
-def _assume(message: str) -> None:
-    warnings.warn(message, ScanWarning, stacklevel=2)
-
-
-def fill_from_layout(folder: Path, description: ScanFile) -> layouts.Layout | None:
-    """Supply the keys that an HDF5 file in a known layout gives itself."""
-    data, geometry = description.data, description.geometry
-    path = locate(folder, data.file)
-    if not path.is_file() or data.dtype is not None or file_format(path) != "HDF5":
-        return None
-    with named("data.file"):
-        arrays = open_arrays(path)
-        layout = layouts.find_layout(arrays, data.key and choose_key(path, arrays, data.key))
-    if layout is None:
-        return None
-    array, data.key = arrays[layout.data], layout.data
-    usual = ["view", "slice", "detector"] if array.ndim == 3 else ["view", "detector"]
-    data.axes = data.axes or layouts.stated_axes(array) or usual  # type: ignore[assignment]
-    data.kind = data.kind or ("counts" if layout.has_flat else None)
-    if data.kind == "counts" and layout.dark:
-        data.dark = data.dark or ArrayFile(file=data.file, key=layout.dark)
-    if data.kind == "counts" and layout.flat and not data.photons:
-        data.flat = data.flat or ArrayFile(file=data.file, key=layout.flat)
-    if geometry.vectors is not None:
-        return layout
-    geometry.detector_pitch = geometry.detector_pitch or layout.pitch_for(geometry.detector)
-    if geometry.angles_deg is not None or geometry.angles_rad is not None:
-        return layout
-    if layout.angles:
-        stored = arrays[layout.angles].checked()
-        unit = angle_unit(stored.attrs.get("units", stored.attrs.get("unit")))
-        if unit is None and 0 < np.ptp(np.asarray(stored)) < 1.05 * TURN:
-            unit = "rad"
-            _assume(f"{path.name}: its angles have no unit, and are small enough to be radians")
-        setattr(geometry, f"angles_{unit or 'deg'}", {"file": data.file, "key": layout.angles})
-    elif layout.image_key is None:
-        geometry.angles_deg = {"stop": 180.0, "endpoint": True}
-        _assume(
-            f"{path.name} has no angles, so the first view is taken to be at 0 degrees and the "
-            "last at 180, as Data Exchange has it. Give geometry.angles_deg if they are not."
-        )
-    return layout
 
 
 def _cropped(source: Source, geometry: Geometry, crop: schema.Crop) -> tuple[Source, Geometry]:
@@ -102,7 +56,7 @@ def _named_files(folder: Path, table: dict[str, Any]) -> Iterator[Path]:
         if isinstance(value, dict):
             yield from _named_files(folder, value)
         elif isinstance(value, str) and re.fullmatch(
-            "file|flat.*|dark|weights|angles_.*|vectors|support", key
+            "file|flat.*|dark|weights|monitor|angles_.*|vectors|support", key
         ):
             yield (path := locate(folder, value).absolute())
             try:
@@ -118,21 +72,23 @@ def _scanned(
     data, scanner = description.data, description.geometry
     image_key = None if layout is None else layout.image_key
     if scanner.vectors is not None:
-        source = source_of(folder, data, image_key, has_own_angles=True)
+        source = source_of(folder, data, layout, has_own_angles=True)
         return source, vectors_of(folder, description, source), "geometry.vectors"
     if scanner.detector_pitch is None:
         raise ValueError("the key geometry.detector_pitch is missing")
     angle_key, form = angle_form(scanner)
-    source = source_of(folder, data, image_key, not isinstance(form, schema.Steps))
+    own = None if isinstance(form, schema.Steps) else angles_of(folder, angle_key, form)
+    source = source_of(folder, data, layout, own is not None, None if own is None else len(own))
     rows, views, cells = source.values.shape
-    angles = angles_of(folder, angle_key, form, views)
+    angles = angles_of(folder, angle_key, form, views) if own is None else own
     if image_key is not None and len(angles) == len(image_key):
         angles = angles[image_key == layouts.PROJECTION]
     if len(angles) != views:
         raise ValueError(
             f"{angle_key} has {len(angles)} angles, but the data has {views} views. Is data.axes = "
-            f"{data.axes} in the right order?"
+            f"{data.axes} in the right order, and is no file missing?"
         )
+    source = in_order_of(source, angles)
     geometry: Geometry = circle_of(description, angles, rows, cells)
     if layout is not None and layout.flat_angles is not None and len(source.flats) == 1:
         if data.flat == ArrayFile(file=data.file, key=layout.flat):
@@ -150,9 +106,9 @@ def scan_of(path: Path, folder: Path, tables: dict[str, Any]) -> LazyScan:
     """Return the scan that a file's tables describe."""
     description = schema.parse(path, tables)
     data, scanner, wanted = description.data, description.geometry, description.image
-    source, geometry, angle_key = _scanned(
-        folder, description, fill_from_layout(folder, description)
-    )
+    layout = fill_from_layout(folder, description)
+    data.monitor = data.monitor or None  # for a checkpoint, false is the same scan as no monitor
+    source, geometry, angle_key = _scanned(folder, description, layout)
     rows, _, cells = source.values.shape
     source, geometry = _cropped(source, geometry, data.crop)
     pose = {key: getattr(scanner, key) for key in ("axis_tilt", "roll_deg", "axis_offset")}
@@ -218,7 +174,10 @@ def open_scan(
     with named(path):
         scan = scan_of(path, Path(folder or path.parent), read_toml(path)).select(slices, binning)
     if keys := re.findall(rf"^\s*(\w+)\s*=.*{schema.GUESS}", read_text(path), re.MULTILINE):
-        _assume(f"{path} is a draft: check {listed(keys)}, and delete their marks {schema.GUESS!r}")
+        message = (
+            f"{path} is a draft: check {listed(keys)}, and delete their marks {schema.GUESS!r}"
+        )
+        warnings.warn(message, ScanWarning, stacklevel=2)
     return scan
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from odl_caol.io.readers.arrays import RawLayout, open_array
+from odl_caol.io.readers.formats import file_format
 from odl_caol.io.scans.schema import ArrayFile
 from odl_caol.storage.arrays import StoredArray
 from odl_caol.storage.files import named
@@ -42,12 +43,23 @@ def _raw_layout(entry: ArrayFile) -> RawLayout | None:
     return RawLayout(tuple(entry.shape), dtype, entry.header_bytes)
 
 
+def is_table(path: Path, entry: ArrayFile) -> bool:
+    """Return whether the ``entry`` at ``path`` is a text file."""
+    return entry.dtype is None and path.is_file() and file_format(path) in ("text", None)
+
+
 def open_entry(
-    folder: Path, name: str, entry: ArrayFile, without: tuple[Path, ...] = ()
+    folder: Path,
+    name: str,
+    entry: ArrayFile,
+    without: tuple[Path, ...] = (),
+    *,
+    as_recorded: bool = False,
 ) -> StoredArray:
-    """Return the real numbers that the key ``name`` stands for, unread."""
+    """Return the real numbers that the key ``name`` stands for, unread, as `open_array` does."""
     with named(name):
-        array = open_array(locate(folder, entry.file), entry.key, _raw_layout(entry), without)
+        path = locate(folder, entry.file)
+        array = open_array(path, entry.key, _raw_layout(entry), without, as_recorded=as_recorded)
         if array.dtype.kind == "c":
             raise ValueError(f"the array must hold real numbers, got the data type {array.dtype}")
         if not array.size:

@@ -102,6 +102,7 @@ class Data(ArrayFile):
     flat_after: ArrayFile | None = None
     dark: ArrayFile | None = None
     weights: ArrayFile | None = None
+    monitor: ArrayFile | Literal[False] | None = None  # false leaves out a file's own
     beam_hardening: Annotated[list[Number] | Literal["auto"], Word] = []
     phase: PhaseTable | None = None
     crop: Crop = Crop(slice=None)
@@ -176,6 +177,8 @@ def validated(model: type[Model], values: Any, prefix: str = "") -> Model:
         error = min(failure.errors(), key=lambda one: one["type"] != "extra_forbidden")
     place, node = [], values
     for part in error["loc"]:
+        if str(part).endswith("ArrayFile]"):  # a union's branch that is a table
+            continue
         if not isinstance(node, dict):  # what follows names a list's entry or a union's branch
             break
         place.append(str(part))
