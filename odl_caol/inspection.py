@@ -63,18 +63,32 @@ class Inspection(Shown):
         return self.scan
 
     @cached_property
-    def middle(self) -> Scan:
-        """The middle slice, or of a free path a typical row. A centre that is not found is 0."""
+    def _middle(self) -> tuple[Scan, bool]:
+        """The middle slice, and whether its centre is only assumed."""
         scan = self._opened
         if scan.outline.geometry.is_free:
-            return holding(scan.header, Sample(opened(scan)).typical)
+            return holding(scan.header, Sample(opened(scan)).typical), False
         try:
-            return scan.middle_slice()
+            return scan.middle_slice(), False
         except ValueError as error:
             if not scan.outline.geometry.centre_is_unknown or "auto" not in str(error):
                 raise
             warnings.warn(f"{error} It is taken as 0 here.", stacklevel=2)
-            return scan.with_offset(0.0).middle_slice()
+            return scan.with_offset(0.0).middle_slice(), True
+
+    @property
+    def middle(self) -> Scan:
+        """The middle slice, or of a free path a typical row. A centre that is not found is 0."""
+        return self._middle[0]
+
+    def summary(self) -> list[str]:
+        """Return a line on the middle slice's centre, and then its `findings`."""
+        centre = f"detector offset {round(self.middle.file_offset, 3):g} cells"
+        if self._middle[1]:
+            centre += ", which is assumed, since none was found"
+        if not is_large_enough(rays_of(self.middle)):
+            return [centre, "too small to be checked"]
+        return [centre, *(self.findings() or ["nothing to correct"])]
 
     def findings(self) -> list[str]:
         """Return what `reconstruct` would correct in the middle slice, or warn of.
@@ -124,7 +138,7 @@ class Inspection(Shown):
         from odl_caol.drawing.plots import plot_look
 
         values = self._opened.source.values
-        scan = self.middle.in_order()
+        scan = self.middle
         outline = self._opened.outline
         step, image = -(-len(values) // LARGEST_PICTURE), self._quick_slice()
         projection = np.asarray(values.take(VIEW, 0).take(SLICE, slice(None, None, step)))[:, 0]

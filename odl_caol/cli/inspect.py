@@ -40,8 +40,7 @@ def inspect(
     )
     if found.scan is not None:
         try:
-            lines = found.findings() or ["nothing to correct"]
-            lines.insert(0, f"detector offset {round(found.middle.file_offset, 3):g} cells")
+            lines = found.summary()
         except (ValueError, MemoryError) as error:
             lines = [str(error)]
         typer.echo("\n".join(f"middle slice: {line}" for line in lines))

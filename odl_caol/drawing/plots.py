@@ -16,6 +16,7 @@ from odl_caol.kernels.arrays import to_numpy
 from odl_caol.storage.files import PathLike, atomic_write
 
 PANEL_INCHES = 3.0
+WIDEST_BAND = 4  # usual steps between angles; a wider step is a gap
 
 
 def _mosaic(filters: Any) -> NDArray:
@@ -100,6 +101,23 @@ def plot_panels(rows: Sequence[tuple[Mapping[str, NDArray], tuple[float, float],
     return figure
 
 
+def _bands(sinogram: NDArray, degrees: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the edges of bands by rising angle, and a view for each; NaN where there is none.
+
+    ``degrees`` are the angles of the ``sinogram``'s views. Further turns are laid over the first.
+    """
+    if np.ptp(degrees) > 360:
+        degrees = degrees.min() + (degrees - degrees.min()) % 360
+    degrees, order = np.unique(degrees, return_index=True)
+    steps = np.diff(degrees)
+    usual = float(np.median(steps)) if len(steps) else 1.0
+    reach = np.where(steps > WIDEST_BAND * usual, usual, steps) / 2
+    edges = np.column_stack([degrees - np.r_[usual / 2, reach], degrees + np.r_[reach, usual / 2]])
+    bands = np.full((2 * len(order) - 1, sinogram.shape[1]), np.nan, np.float32)
+    bands[::2] = sinogram[order]
+    return edges.ravel(), bands
+
+
 def plot_look(
     projection: NDArray,
     sinogram: NDArray,
@@ -109,21 +127,24 @@ def plot_look(
 ) -> Figure:
     """Draw a projection as it is stored, a sinogram, and an image in 1/mm; then 3-D axes to fill.
 
-    The sinogram's angles rise. Without them its views are counted.
+    The sinogram's views are drawn at their ``degrees``. Without those they are counted.
     """
     figure = Figure((12, 10), layout="constrained")
     first, second, third = (figure.add_subplot(2, 2, place) for place in (1, 2, 3))
     figure.add_subplot(2, 2, 4, projection="3d")
-    places = np.arange(len(sinogram)) if degrees is None else degrees
+    edges = np.arange(len(sinogram) + 1) - 0.5
+    bands = sinogram
+    if degrees is not None:
+        edges, bands = _bands(sinogram, degrees)
     if len(projection) < 8:
         first.plot(projection.T, linewidth=0.8)
     else:
         figure.colorbar(first.imshow(projection, cmap="gray"), shrink=0.8)
     first.set(title="The first projection, as stored", xlabel="cell")
     low, high = np.quantile(sinogram, [0.001, 0.999])
-    cells = np.arange(sinogram.shape[1])
+    cells = np.arange(sinogram.shape[1] + 1) - 0.5
     shown = second.pcolormesh(
-        cells, places, sinogram, cmap="gray", vmin=low, vmax=high, rasterized=True
+        cells, edges, bands, cmap="gray", vmin=low, vmax=high, rasterized=True
     )
     second.set(
         title="The middle sinogram", xlabel="cell", ylabel="view" if degrees is None else "degrees"

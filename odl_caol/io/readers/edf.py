@@ -65,7 +65,7 @@ def _readings(header: dict[str, str]) -> dict[str, float]:
 
 
 def open_edf(path: Path) -> dict[str, StoredArray]:
-    """Return the pictures under the key '', and readings as ``motors.NAME`` or ``counters.NAME``."""
+    """Return the pictures under the key '', and each of ``motors.NAME`` and ``counters.NAME``."""
     with _opened(path) as image:
         if image.incomplete_file:
             raise ValueError(f"{path}: is cut short: it ends in its frame {image.nframes}")

@@ -165,7 +165,7 @@ def _zeiss(arrays: Mapping[str, StoredArray]) -> Layout:
 def find_layout(
     kind: str | None, arrays: Mapping[str, StoredArray], key: str | None
 ) -> Layout | None:
-    """Return the layout of the array under ``key``, or of the only scan in a file of that ``kind``."""
+    """Return the layout of the array under ``key``, or of the only scan in a ``kind`` of file."""
     if kind == "Zeiss":
         return _zeiss(arrays) if not key and arrays[""].ndim == 3 else None
     if kind != "HDF5":

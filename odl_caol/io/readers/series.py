@@ -85,7 +85,7 @@ def member_files(path: Path, without: Collection[Path] = ()) -> list[Path]:
 
 
 def _name_for(files: list[Path], others: list[Path]) -> str:
-    """Return a name with wildcards for ``files``; if it can be, one that fits none of ``others``."""
+    """Return a name with wildcards for ``files``, which if possible fits no ``others``."""
     if len(files) == 1:
         return files[0].name
     shared = itertools.takewhile(

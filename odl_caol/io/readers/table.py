@@ -157,7 +157,7 @@ def _body(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
 def read_table(path: Path, small: bool = False, wanted: re.Pattern[str] = _ANGLE_NAME) -> Table:
     """Read a table below any title and heading.
 
-    ``small`` numbers have no marks for thousands. A column with a ``wanted`` name must hold numbers.
+    ``small`` numbers have no marks for thousands. A column of a ``wanted`` name needs numbers.
     """
     fits_in_memory(f"reading {path}", 30 * path.stat().st_size)
     if not (lines := _lines(path)):
@@ -205,7 +205,7 @@ def open_table(path: Path) -> dict[str, StoredArray]:
 
 
 def read_column(path: Path, name: str | None, quantity: Quantity) -> NDArray:
-    """Return a file's list of a ``quantity``, its column of that ``name``, or its only likely one."""
+    """Return a file's list of a ``quantity``, its column ``name``, or its only likely one."""
     table = read_table(path, small=True, wanted=quantity.heading)
     columns, names = list(table.values.T), table.names
     if len(columns) == 1 and _COUNTER_NAME.fullmatch(names[0]) and _counts_up(columns[0]):

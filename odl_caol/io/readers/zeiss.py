@@ -113,7 +113,7 @@ class _Container:
         return extents
 
     def pictures(self, names: list[str], type_stream: str) -> StoredArray:
-        """Return the streams ``names`` as pictures of the type in ``type_stream``, a lone one 2-D."""
+        """Return the streams ``names`` as a picture or a stack of the type in ``type_stream``."""
         shape = self.integer("ImageInfo/ImageHeight"), self.integer("ImageInfo/ImageWidth")
         code = self.integer(type_stream, self.integer("ImageInfo/DataType"))
         if code not in _TYPES:

@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from odl_caol.io.scanners.sections import Entry, Sections, cone_entries
+from odl_caol.io.scanners.projections import angle_entries, cone_entries, size_doubt
+from odl_caol.io.scanners.sections import ONE, Entry, Sections
 
 NAME = "a Bruker SkyScan cone-beam scan"
-UNUSED = (
-    "Image Rotation",
-    "Scanning Trajectory",
-    "Table Feed (micron)",
-    "Spiral scan pitch",
-    "Camera Offset",
-    "Number of connected scans",
+# Keys on the source, the exposure and the bookkeeping, and those that the pixel size allows for.
+HARMLESS = (
+    "directory|^filename|^source|^filter|exposure|averaging|depth|lut$|format|date|time|duration|"
+    "binning|pixelsize|pixelvalue|position\\(|^scanningposition|motion|use360|median|"
+    "^ffupdating|randommovement|cone-beamangle"
 )
+NEUTRAL = {
+    "(flatfield|geometrical)correction": "on.*",
+    "numberof.*(positions|scans)|currentscannumber|camerax/?yratio": ONE,
+}
 
 
 def describes_a_scan(path: Path) -> bool:
@@ -36,9 +39,11 @@ def entries_of(path: Path) -> Iterator[Entry]:
     near, voxel = (stated.length(f"Acquisition.{key}") for key in keys)
     # Without the camera's distance, a panel at the axis gives the same rays.
     far = stated.number("Acquisition.Camera to Source (mm)", near)
-    unused = stated.unused(*(f"Acquisition.{key}" for key in UNUSED))
+    projections = _projections(stated)
+    sizes = "Acquisition.Number of Rows", "Acquisition.Number of Columns"
+    doubt = size_doubt(projections, stated, sizes)
     pitch = voxel / 1000 * far / near
-    yield from cone_entries(_projections(stated), near, far, (pitch, pitch), unused)
+    yield from cone_entries(projections, near, far, (pitch, pitch), doubt)
     yield "data", "photons", "auto", None
     yield "geometry", "detector_offset", "auto", None
     rows = stated.number("Acquisition.Number of Rows", 0)
@@ -46,5 +51,8 @@ def entries_of(path: Path) -> Iterator[Entry]:
         doubt = 'from Optical Axis, counted from the top; it may be the negative, or try "auto"'
         yield "geometry", "row_offset", shift, doubt
     way = 1 if stated.text("Acquisition.Rotation Direction", "CC").upper().startswith("CC") else -1
-    steps = {"start": 0.0, "step": way * stated.number("Acquisition.Rotation Step (deg)")}
-    yield "geometry", "angles_deg", steps, "CC is taken as positive, as tomviz does"
+    step = way * stated.number("Acquisition.Rotation Step (deg)")
+    doubt = "CC is taken as positive, as tomviz does"
+    yield from angle_entries(projections, stated, "Acquisition.Number of Files", 0.0, step, doubt)
+    unused = stated.unused(r"acquisition\.|system\.camerax/?yratio", HARMLESS, NEUTRAL)
+    yield "geometry", "detector", "cone", unused

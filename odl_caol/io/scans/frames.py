@@ -38,6 +38,11 @@ class Frames:
         return self._ordered.shape[SLICE]
 
     @property
+    def views(self) -> int:
+        """The number of views."""
+        return self._ordered.shape[VIEW]
+
+    @property
     def cells(self) -> int:
         """The number of a row's cells."""
         return self._ordered.shape[CELL]
@@ -60,6 +65,11 @@ class Frames:
         views = self._ordered.shape[VIEW]
         return np.arange(0, views, math.ceil(views / most))
 
+    def middle_rows(self) -> NDArray:
+        """Return a few views of the middle row, as they are stored."""
+        views = self._ordered.take(SLICE, self.rows // 2).take(VIEW, self._spread_views(FEW_VIEWS))
+        return np.nan_to_num(np.asarray(views, float)[0], posinf=0, neginf=0)
+
     def axis_is_across(self) -> bool:
         """Return whether the object turns about the pictures' rows, and not their columns."""
         if min(self._ordered.shape) < FEW_VIEWS:
@@ -71,7 +81,12 @@ class Frames:
         views, count = self._spread_views(MOST_VIEWS), self._ordered.shape[VIEW]
         if len(views) < 2 * FEW_VIEWS or self.cells < 2 * FEW_VIEWS:
             return None
-        turn = find_turn(self._coarse(views, MIDDLE, ROWS))
+        rays = self._coarse(views, MIDDLE, ROWS)
+        turn = find_turn(rays)
+        # A fan over less than half a turn rests on a few rays, which may match by chance.
+        if turn and turn.fan and turn.half > len(views):
+            earlier = find_turn(rays[:, : 3 * len(views) // 4])
+            turn = earlier if earlier and earlier.half < 0.55 * len(views) else turn
         return turn and replace(
             turn, half=count if turn.half == len(views) else turn.half * views[1]
         )

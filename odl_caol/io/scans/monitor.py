@@ -14,6 +14,11 @@ from odl_caol.io.scans.schema import ArrayFile
 from odl_caol.storage.files import named
 
 STEADY = 1e-4  # a relative change that no detector shows
+WORTH_A_WORD = 0.01
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ScanWarning, stacklevel=3)
 
 
 def _unusable(readings: NDArray) -> NDArray:
@@ -27,21 +32,25 @@ def _of_exposed_frames(readings: NDArray, image_key: NDArray | None) -> NDArray:
 
 
 def is_worth_using(path: Path, layout: layouts.Layout, readings: NDArray) -> bool:
-    """Return whether the ``readings`` of a file's own monitor are whole, and change anything."""
+    """Return whether the ``readings`` of a file's own monitor are whole and change; say if much."""
     readings = _of_exposed_frames(np.ravel(readings).astype(float), layout.image_key)
     unusable = _unusable(readings)
     if unusable.all():  # a placeholder
         return False
     if unusable.any():
-        warnings.warn(
+        _warn(
             f"{path.name}: its beam monitor {layout.monitor} is not used, since {unusable.sum()} "
-            "of its readings are not positive",
-            ScanWarning,
-            stacklevel=2,
+            "of its readings are not positive"
         )
         return False
     level = 1.0 if layout.image_key is None else readings[0]
-    return not np.allclose(readings, level, rtol=STEADY, atol=0)
+    change = abs(readings / level - 1).max()
+    if change > WORTH_A_WORD:
+        _warn(
+            f"{path.name}: the beam or the exposure changes by {change:.0%}, which is corrected by "
+            f"the file's {layout.monitor!r}. Set data.monitor = false to leave that out."
+        )
+    return bool(change > STEADY)
 
 
 def _readings(folder: Path, entry: ArrayFile) -> NDArray:

@@ -78,8 +78,8 @@ def signing_of(
 ) -> Signing | None:
     """Return how unsigned counts were stored, or None if they are what they seem.
 
-    ``bright`` are the views and the flat fields, each ``(slices, views, cells)``. The ``dark`` field
-    or a number of ``photons`` decides where those cannot.
+    ``bright`` are the views and the flat fields, each ``(slices, views, cells)``. The ``dark``
+    field or a number of ``photons`` decides where those cannot.
     """
     arrays = list(filter(_is_signed, bright))
     if not arrays:

@@ -116,7 +116,7 @@ def _views(
     has_own_angles: bool,
     listed_views: int | None,
 ) -> StoredArray:
-    """Return ``data.file`` in our order of axes. With a file a view, it has their ``"numbering"``."""
+    """Return ``data.file`` in our axes' order. With a file a view, it has a ``"numbering"``."""
     if not isinstance(stored, FileSeries):
         return _ordered("data.file", stored, axes)
     if axes[0] == "view":
