@@ -13,6 +13,7 @@ import tomli_w
 from ellipsoids import Ellipsoids, cone
 from helpers import projections, relative
 from PIL import Image
+from scipy.spatial.transform import Rotation
 from typer.testing import CliRunner
 
 import odl_caol
@@ -179,6 +180,36 @@ def test_nikons_tilt_and_roll_are_followed_and_other_keys_are_named():
     assert across[2] / 6.25 == pytest.approx(-np.sin(roll), abs=5e-3)
 
 
+def test_a_nikon_volume_lies_as_in_cil():
+    drafted("a.xtekct", NIKON.format("part") + "InitialAngle=7\n")
+    vectors = inspect_scan(".").scan.outline.geometry.with_offset(0).vectors().reshape(30, 4, 3)
+    # CIL's reader turns the object by these angles, between a fixed source and panel.
+    turns = Rotation.from_rotvec(np.outer(180 - 7 - 12 * np.arange(30), [0, 0, 1]), degrees=True)
+    fixed = [0, -250, 0], [0, 250, 0], [-6.25, 0, 0], [0, 0, -6.25]
+    assert np.allclose(vectors.swapaxes(0, 1), [turns.inv().apply(one) for one in fixed])
+
+
+def test_nikons_scale_is_applied_and_its_region_is_not_misplaced():
+    keys = "Scale=2\nCoefX1=0.75\nCoefX2=0.25\nVoxelsX=8\nVoxelsY=8\nVoxelsZ=8\nVoxelSizeX=3\n"
+    keys += "VoxelSizeZ=3\nOffsetZ=1.5\nCoefX0=0.1\nNewKey=4\nNormalisation=1.0\nFilterType=2\n"
+    draft = drafted("a.xtekct", NIKON.format("part") + keys)
+    tables = tomllib.loads(draft)
+    assert tables["data"]["beam_hardening"] == [1.5, 0.5, 0, 0] and "size" not in tables["image"]
+    assert "OffsetZ = 1.5" in draft and "not used are CoefX0 = 0.1, NewKey = 4\n" in draft
+
+
+def test_the_views_and_their_size_are_checked_against_the_description():
+    keys = "Projections={}\nDetectorPixelsX=80\nDetectorPixelsY=80\n"
+    draft = drafted("a.xtekct", NIKON.format("part") + keys.format(40))
+    assert (
+        "states 40 views, but there are 30" in draft and "(80, 80), but they are (40, 40)" in draft
+    )
+    with pytest.raises(ValueError, match="40 angles, but the data has 30 views"):
+        open_scan("scan.toml")
+    Path("a.xtekct").write_text(NIKON.format("part") + keys.format(29))
+    assert inspect_scan(".").scan.shape == (40, 29, 40)
+
+
 SKYSCAN = (
     "[System]\nCamera Pixel Size (um)=9\n[Acquisition]\nFilename Prefix=part_\n"
     "Number Of Rows=  40\nImage Pixel Size (um)=3125.0\nObject to Source (mm)=250\n"
@@ -205,6 +236,26 @@ def test_other_scanners_files_go_from_their_draft_to_a_volume(name, text, unused
     )
     result = reconstruct(open_scan("scan.toml"), preset="fast")
     assert relative(result.image, BODY.volume(result.image.shape, result.pixel_size)) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "named"),
+    [
+        (
+            "part_.log",
+            SKYSCAN + "Flat Field Correction=OFF\nGeometrical Correction=ON\nExposure (ms)=90\n"
+            "Number Of Horizontal Offset Positions=2\nNumber of connected scans=1\n",
+            "Flat Field Correction = OFF, Number Of Horizontal Offset Positions = 2",
+        ),
+        (
+            "part_.pca",
+            WAYGATE + "MirrorX=1\nBitPP=16\n[Trajectory]\nActive=1\n[Multiscan]\nActive=0\n",
+            "MirrorX = 1, Trajectory.Active = 1",
+        ),
+    ],
+)
+def test_keys_that_change_the_scan_are_named(name, text, named):
+    assert f" = 0.2, {named}\n" in drafted(name, text)
 
 
 def test_nxtomo_gives_parallel_rays_the_pixel_size_in_the_sample():

@@ -1,6 +1,7 @@
 """What an array of a scan looks like: counts or line integrals, and which axis holds the views."""
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,8 @@ SAMPLED = 48  # entries of the axis along which a file is read
 COARSE = 96  # means along each other axis
 FEWEST = 12  # views or cells
 CLEARLY = 4  # a ratio between two orders of the axes
-STEADY_SUMS = 0.05  # the share of the change from view to view that a fan gives to their sums
+STILL_AIR = 0.05  # of the largest variance of a cell
+STEADY_SUMS = 0.2  # the most of the change from view to view that a fan gives to their sums
 
 
 def _air_and_peak(profile: NDArray) -> tuple[float, float, float]:
@@ -62,11 +64,22 @@ def _coarse(array: StoredArray) -> NDArray:
     return np.concatenate(parts, along)
 
 
-def _change(values: NDArray, view: int, cell: int) -> tuple[float, float]:
-    """Return how much ``values`` change along the axis ``view``, and the share of their sums in it.
+@dataclass(frozen=True)
+class _Change:
+    """How values change along an axis that may hold the views.
 
-    The sums run along the axis ``cell``. Turning an object leaves them nearly as they are.
+    ``size`` is their variance along it over their whole variance, and ``of_sums`` the share of
+    that which is in the views' sums. Turning an object leaves those nearly as they are.
     """
+
+    size: float
+    of_sums: float
+    is_gradual: bool  # noise is not
+    ends_in_air: bool  # whether one end of the cells stays the same in all views
+
+
+def _change(values: NDArray, view: int, cell: int) -> _Change:
+    """Return the change of ``values`` along the axis ``view``, with sums along ``cell``."""
     values = np.moveaxis(values, (view, cell), (0, -1))
     values = values.reshape(len(values), -1, values.shape[-1])
     if are_counts(values.reshape(-1, values.shape[-1])):
@@ -77,7 +90,12 @@ def _change(values: NDArray, view: int, cell: int) -> tuple[float, float]:
         one.mean(axis=2).var(axis=0).mean() / (one.var(axis=0).mean() or 1)
         for one in (values, values - air)
     )
-    return float(values.var(axis=0).mean() / (values.var() or 1)), float(share)
+    variance = values.var(axis=0).mean()
+    is_gradual = np.mean(np.diff(values, axis=0) ** 2) < variance
+    size = variance / (values.var() or 1)
+    of_cells = min((one.var(axis=0).mean(axis=0) for one in (values, values - air)), key=np.min)
+    ends_in_air = of_cells[[0, -1]].min() < STILL_AIR * of_cells.max()
+    return _Change(float(size), float(share), bool(is_gradual), bool(ends_in_air))
 
 
 def view_and_cell(array: StoredArray, view: int | None = None) -> tuple[int, int] | None:
@@ -91,15 +109,17 @@ def view_and_cell(array: StoredArray, view: int | None = None) -> tuple[int, int
         return None
     values = _coarse(array)
     changes = {pair: _change(values, *pair) for pair in pairs}
-    most = max(change for change, _ in changes.values())
     # Along an upright cylinder the sums stay the same too, but so does all else.
-    moving = {pair: share for pair, (change, share) in changes.items() if change > most / 100}
+    moving = [pair for pair in pairs if changes[pair].is_gradual or view is not None]
     if not moving:
         return None
-    best = min(moving, key=moving.__getitem__)
+    best = min(moving, key=lambda pair: changes[pair].of_sums)
+    found = changes[best]
+    # The sums of an object that fills the views need not be steady, so they tell nothing.
+    is_likely = found.ends_in_air and found.of_sums < STEADY_SUMS
     if view is not None or 0 not in long:
-        return best
-    usual = min(share for pair, (_, share) in changes.items() if pair[0] == 0)
-    is_still = all(pair[0] != 0 for pair in moving)
-    is_better = moving[best] < STEADY_SUMS and (is_still or CLEARLY * moving[best] < usual)
-    return best if best[0] != 0 and is_better else None
+        return best if view or is_likely else None
+    usual = min((changes[pair] for pair in pairs if pair[0] == 0), key=lambda one: one.of_sums)
+    is_still = not usual.is_gradual and CLEARLY * usual.size < found.size
+    is_better = is_still or CLEARLY * found.of_sums < usual.of_sums
+    return best if best[0] != 0 and is_likely and is_better else None

@@ -15,7 +15,7 @@ from odl_caol.io.readers.numbering import role_by_name
 from odl_caol.io.readers.series import FileSeries, groups_in, is_series
 from odl_caol.io.scanners import esrf, nikon, rtk, skyscan, waygate
 from odl_caol.io.scans import draft_geometry, sets
-from odl_caol.io.scans.appearance import are_counts, view_and_cell
+from odl_caol.io.scans.appearance import FEWEST, are_counts, view_and_cell
 from odl_caol.io.scans.draft_file import Draft
 from odl_caol.io.scans.frames import Frames
 from odl_caol.io.scans.lengths import stated_lengths
@@ -126,6 +126,9 @@ def _put_axes(draft: Draft, found: _Found, array: StoredArray) -> list[str]:
     fitting = [axis for axis, length in enumerate(array.shape) if length in counts]
     view = fitting[0] if len(fitting) == 1 else None
     doubt = f"the order of {list(array.shape)}"
+    # A few files are a few views far more often than a few sinograms.
+    if found.series and len(array) < FEWEST:
+        view = 0
     if places := view_and_cell(array, view):
         axes = ["slice"] * array.ndim
         axes[places[0]] = "view"
@@ -179,7 +182,9 @@ def _put_angles(draft: Draft, found: _Found, folder: Path, frames: Frames) -> No
     if angles is None and series:
         angles = draft_geometry.from_names(draft, series)
     if angles is None:
-        draft_geometry.guess_turn(draft, frames.views, frames)
+        draft_geometry.guess_turn(draft, frames)
+    elif format_by_name(found.path) == "Zeiss":
+        draft.put("geometry", "detector_reversed", True)  # as for a .txrm file
     else:
         draft_geometry.check_fan(draft, frames, angles)
 

@@ -202,13 +202,14 @@ def check_fan(draft: Draft, frames: Frames, angles: NDArray) -> None:
         draft.put("geometry", "detector_reversed", True, _MIRROR)
 
 
-def guess_turn(draft: Draft, views: int, frames: Frames) -> None:
-    """Put the angles that the mirrored ``frames`` of so many ``views`` suggest, and any fan."""
+def guess_turn(draft: Draft, frames: Frames) -> None:
+    """Put the angles that the mirrored ``frames`` suggest, and any fan."""
     if (turn := frames.turn()) is None:
         doubt = "a placeholder: 360 for a whole turn; endpoint = true if the last view is at stop"
         draft.put("geometry", "angles_deg", {"start": 0.0, "stop": 180.0}, doubt)
         return
     fan = turn.fan if abs(turn.fan) >= NARROWEST_FAN else 0.0
+    views = frames.views
     span = 180 * views / turn.half
     is_closed = frames.ends_meet(mirrored=span < 270)
     if is_closed and turn.half < views:

@@ -177,7 +177,7 @@ def validated(model: type[Model], values: Any, prefix: str = "") -> Model:
         error = min(failure.errors(), key=lambda one: one["type"] != "extra_forbidden")
     place, node = [], values
     for part in error["loc"]:
-        if str(part).endswith("ArrayFile]"):  # a union's branch that is a table
+        if part == ArrayFile.__name__:  # a union's branch that is a table
             continue
         if not isinstance(node, dict):  # what follows names a list's entry or a union's branch
             break

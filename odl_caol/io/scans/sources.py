@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from odl_caol.ct.data.findings import ScanWarning
 from odl_caol.ct.data.source import VIEW, Field, Source
 from odl_caol.io.readers import layouts
+from odl_caol.io.readers.formats import format_by_name
 from odl_caol.io.readers.numbering import Numbering
 from odl_caol.io.readers.series import FileSeries
 from odl_caol.io.scans import sets
@@ -221,7 +222,13 @@ def source_of(
         for key in ("flat", "flat_after", "dark", "weights")
         if (entry := getattr(data, key)) is not None
     }
-    others = tuple(path for array in arrays.values() for path in array.files)
+    # The file that holds a Zeiss reference holds a view too.
+    others = tuple(
+        path
+        for key, array in arrays.items()
+        for path in array.files
+        if not (getattr(data, key).key and format_by_name(path) == "Zeiss")
+    )
     stored = open_entry(folder, "data.file", data, others, as_recorded=True)
     source = Source(
         _views(stored, arrays, axes, has_own_angles, listed_views),
