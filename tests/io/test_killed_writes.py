@@ -30,6 +30,7 @@ def write(path):
 
 
 @pytest.mark.parametrize("has_locks", [True, False])
+@pytest.mark.sampled
 def test_the_next_write_removes_the_drafts_of_its_own_output(tmp_path, monkeypatch, has_locks):
     def refuse(self):
         raise OSError(errno.ENOSYS, "no locks")

@@ -126,6 +126,15 @@ def test_a_monitor_is_applied_to_each_view_of_a_crop(dimmed, monitor):
     assert any(path.stem == "log" for path in lazy.inputs)
 
 
+@pytest.mark.parametrize("photons", ["3e4", '"auto"'])
+def test_exposures_may_differ_widely(tmp_path, photons):
+    exposures = np.where(np.arange(30) % 3, 0.2, 3.0)
+    np.save(tmp_path / "a.npy", COUNTS * exposures[:, None, None])
+    np.save(tmp_path / "m.npy", exposures if photons == "3e4" else 500 * exposures)
+    scan = load_scan(write_stack_file(tmp_path, "a.npy", f'photons = {photons}\nmonitor = "m.npy"'))
+    assert np.allclose(scan.sinogram, as_sinograms(COUNTS), atol=0.003)
+
+
 @pytest.mark.parametrize(
     ("readings", "message"),
     [

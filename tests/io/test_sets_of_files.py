@@ -93,6 +93,13 @@ def test_flat_fields_are_placed_in_time_by_their_names(tmp_path, rng, numbers, f
     assert [field.view + 0.5 for field in drafted] == times
 
 
+def test_a_lone_flat_fields_number_hides_no_missing_view(tmp_path):
+    write(tmp_path, [f"view{number}" for number in range(31) if number != 1], COUNTS)
+    write(tmp_path, ["flat1"], COUNTS[:1])
+    with pytest.raises(ValueError, match="jump from 0 to 2"):
+        open_scan(write_stack_file(tmp_path, "view*.tif", 'flat = "flat1.tif"'))
+
+
 @pytest.mark.parametrize("count", [2, 20, 29])
 def test_flat_fields_that_are_only_counted_are_averaged(tmp_path, count):
     write(tmp_path, [f"view{number}" for number in range(30)], COUNTS)

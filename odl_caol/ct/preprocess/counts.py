@@ -109,17 +109,15 @@ def _line_integrals(source: Source) -> NDArray:
 def _check_monitor(monitor: NDArray, counts: NDArray, air: float | NDArray) -> None:
     """Notice a ``monitor`` in units of its own, by where it puts the brightest ``counts``."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.nan_to_num(counts / air, posinf=0)
-    brightest = np.quantile(ratios, 0.95)
+        transmissions = np.nan_to_num(counts / air / monitor[:, None], posinf=0)
+    brightest = np.quantile(transmissions, 0.95)
     level = float(np.median(monitor))
     # No object makes rays brighter than air. One that fills the views does make them darker.
-    is_too_low = MONITOR_MARGIN * level < min(brightest, 1)
-    is_too_high = level > LARGEST_MONITOR or (level > MONITOR_MARGIN and abs(brightest - 1) < 0.05)
-    if is_too_low or is_too_high:
+    if level > LARGEST_MONITOR or (brightest > MONITOR_MARGIN and level < 1 / MONITOR_MARGIN):
         raise ValueError(
-            f"data.monitor is about {level:.3g}, but the brightest rays have {brightest:.3g} times "
-            "the counts of air. It must be relative to the flat field: divide it by its reading "
-            "for that field."
+            f"data.monitor is about {level:.3g}, which gives the brightest rays a transmission of "
+            f"{brightest:.3g}. It must be relative to the flat field: divide it by its reading for "
+            "that field."
         )
 
 
@@ -128,7 +126,7 @@ def check(source: Source) -> None:
     if source.kind == "counts":
         counts, air = counts_and_air(source)
         check_counts(counts, air)
-        if source.monitor is not None:
+        if source.monitor is not None and source.photons != "auto":  # that finds its own level
             _check_monitor(source.monitor, counts, air)
     else:
         check_line_integrals(_line_integrals(source))

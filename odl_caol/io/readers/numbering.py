@@ -11,7 +11,10 @@ from odl_caol.ct.data.findings import listed
 
 _ROLE_WORDS = {
     "dark": r"dark|(?<![a-z])(di|dc|df)(?![a-z])",
-    "flat": r"flat|white|bright|back|open|blank|gain|(?<![a-z])(ref|refhst|bg|ob|ff|io|i0|air)(?![a-z])",
+    "flat": (
+        r"flat|white|bright|back|open|blank|gain|"
+        r"(?<![a-z])(ref|refhst|bg|ob|ff|io|i0|air)(?![a-z])"
+    ),
 }
 _ALIGNMENT_WORDS = r"deg|align|return|check|drift|(?<![a-z])(post|pre|arc|extra)(?![a-z])"
 MOST_ALIGNMENT_FRAMES = 0.15  # of the views

@@ -127,8 +127,9 @@ class FileSeries(StoredArray):
         self.shape, self.chunks = (len(self.files), *first.shape), (1, *first.chunks)
         self.dtype, self.attrs = np.result_type(first.dtype, last.dtype), dict(first.attrs)
         self._parts = {0: first}
-        # Whether the files are stacks, of which the last is shorter.
-        self.is_ragged = first.ndim == 3 and first.shape != last.shape
+        # Whether each file holds several grey pictures, and whether the last then holds fewer.
+        self.has_stacks = first.ndim == 3 and first.shape[-1] not in (3, 4)
+        self.is_ragged = self.has_stacks and first.shape != last.shape
 
     def only(self, files: list[Path]) -> "FileSeries":
         """Return the series of some ``files``, by the numbers in their names."""

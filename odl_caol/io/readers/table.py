@@ -207,7 +207,8 @@ def open_table(path: Path) -> dict[str, StoredArray]:
 def read_column(path: Path, name: str | None, quantity: Quantity) -> NDArray:
     """Return a file's list of a ``quantity``, its column ``name``, or its only likely one."""
     table = read_table(path, small=True, wanted=quantity.heading)
-    columns, names = list(table.values.T), table.names
+    columns = list(table.values.T)
+    names = table.names
     if len(columns) == 1 and _COUNTER_NAME.fullmatch(names[0]) and _counts_up(columns[0]):
         raise ValueError(f"{path}: its only column, {names[0]!r}, counts the views")
     if len(table.values) == 1:

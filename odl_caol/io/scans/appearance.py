@@ -10,6 +10,7 @@ from odl_caol.ct.preprocess.mistakes import LARGEST_LINE_INTEGRAL
 from odl_caol.storage.arrays import StoredArray
 
 SAMPLED = 48  # entries of the axis along which a file is read
+MOST_VALUES = 3e8  # that are read for a guess
 COARSE = 96  # means along each other axis
 FEWEST = 12  # views or cells
 CLEARLY = 4  # a ratio between two orders of the axes
@@ -50,9 +51,8 @@ def _binned(values: NDArray, axis: int) -> NDArray:
     return np.add.reduceat(values, starts, axis, float) / sizes
 
 
-def _coarse(array: StoredArray) -> NDArray:
-    """Return a few entries of the axis that is cheapest to read along, and means along the rest."""
-    along = int(np.argmin(np.divide(array.chunks, array.shape) == 1))
+def _coarse(array: StoredArray, along: int) -> NDArray:
+    """Return a few entries of the ``array`` ``along`` one axis, and means along the others."""
     if array.ndim == 3:
         array = array.take(along, slice(None, None, -(-array.shape[along] // SAMPLED)))
     parts = []
@@ -107,7 +107,11 @@ def view_and_cell(array: StoredArray, view: int | None = None) -> tuple[int, int
     pairs = [pair for pair in itertools.permutations(long, 2) if view in (None, pair[0])]
     if view == 0 or not pairs:
         return None
-    values = _coarse(array)
+    # The first axis of which a part can be read alone.
+    along = int(np.argmin(np.greater_equal(array.chunks, array.shape)))
+    if array.size * min(SAMPLED * array.chunks[along] / array.shape[along], 1) > MOST_VALUES:
+        return None if view is None else pairs[-1]
+    values = _coarse(array, along)
     changes = {pair: _change(values, *pair) for pair in pairs}
     # Along an upright cylinder the sums stay the same too, but so does all else.
     moving = [pair for pair in pairs if changes[pair].is_gradual or view is not None]

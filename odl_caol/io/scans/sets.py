@@ -23,11 +23,9 @@ def _warn(message: str) -> None:
 
 def as_one_stack(array: StoredArray) -> StoredArray:
     """Return a set of files that each hold several grey pictures as one stack of those."""
-    if not isinstance(array, FileSeries) or array.ndim != 4:
+    if not isinstance(array, FileSeries) or not array.has_stacks:
         return array
-    is_colour = array.attrs.get("colour_axis") == -1 or array.shape[-1] in (3, 4)
-    has_pages = array.is_ragged or array.squeezed().ndim == 4
-    return array.joined() if has_pages and not is_colour else array
+    return array.joined() if array.is_ragged or array.squeezed().ndim == 4 else array
 
 
 def without_alignment(series: FileSeries, listed_views: int | None) -> FileSeries:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from odl_caol.ct.data.source import CELL, SLICE, VIEW
 from odl_caol.storage.arrays import Box, StoredArray
 
-SAMPLED = {SLICE: 8, VIEW: 4}  # entries of these axes
+SAMPLED_SLICES = 8
+SAMPLED_VIEWS = 4
 NEGATIVE_SHARE = 0.01  # fewer rays are bad cells
 DEPTH = 1 / 64  # of the type's lowest value, which no error of a dark field reaches
 
@@ -60,7 +61,7 @@ class Signing:
 
 
 def _sample(array: StoredArray) -> NDArray:
-    for axis, count in SAMPLED.items():
+    for axis, count in (SLICE, SAMPLED_SLICES), (VIEW, SAMPLED_VIEWS):
         array = array.take(axis, np.unique(np.linspace(0, array.shape[axis] - 1, count, dtype=int)))
     return np.asarray(array, float).reshape(-1, array.shape[CELL])
 

@@ -124,14 +124,8 @@ def _views(
         stored = sets.without_alignment(stored, listed_views)
     values = _ordered("data.file", stored, axes)
     fields = [one.numbering for one in others.values() if isinstance(one, FileSeries)]
-    fields += [
-        Numbering.of(list(one.files))
-        for one in others.values()
-        if len(one.files) == 1 and not isinstance(one, FileSeries)
-    ]
-    has_a_file_a_view = axes[0] == "view" and values.shape[VIEW] == len(stored)
     sets.check_numbering(stored.numbering, fields, axes[0], has_own_angles)
-    if has_a_file_a_view:
+    if axes[0] == "view" and values.shape[VIEW] == len(stored):
         values.attrs = {**values.attrs, "numbering": stored.numbering}
     return values
 
@@ -187,7 +181,8 @@ def _with_fields(source: Source, arrays: dict[str, StoredArray], axes: list[str]
 def _unsigned(source: Source) -> Source:
     """Return a ``source`` of counts with the values that its detector gave."""
     bright = [source.values, *(one.frames for one in source.flats)]
-    signing = signing_of(bright, source.dark and source.dark.frames, source.photons)
+    dark = None if source.dark is None else source.dark.frames
+    signing = signing_of(bright, dark, source.photons)
     if signing is None:
         return source
     warnings.warn(f"data.file: {signing}", ScanWarning, stacklevel=2)
