@@ -69,9 +69,9 @@ def test_a_nikon_folder_goes_from_its_draft_to_a_volume(encoding):
         tifffile.imwrite(folder / f"part 7_{view + 1:04}.tif", counts[:, view].astype("u2"))
     (folder / "part 7.xtekct").write_text(NIKON, encoding, newline="\r\n")
     assert "40 rows of a cone beam, for 24 slices" in run("inspect scan -o scan.toml -o look.png")
-    assert "step = -12.0" in Path("scan.toml").read_text()
+    assert "detector_reversed = true" in Path("scan.toml").read_text()
     run("reconstruct scan.toml -o volume.npy --preset fast")
-    assert relative(np.load("volume.npy"), BODY.volume((24, 32, 32), 3.125)) < 0.041
+    assert relative(np.load("volume.npy"), BODY.volume((24, 32, 32), 3.125)[:, ::-1]) < 0.041
 
 
 @pytest.mark.data

@@ -101,9 +101,7 @@ def fitted_lag(start: Survey, angles: NDArray) -> tuple[Lag, Survey] | None:
         lag = best_of(replace(lag, share=share) for share in SHARES)
         lag = best_of(replace(lag, fade=way * fade) for fade in FADES)
     lag = best_of(replace(lag, share=lag.share * factor) for factor in (0.8, 0.9, 1, 1.1, 1.25))
-    # A lag is refuted where one that runs backward does as well, as on a blurred, tiny object.
-    backward = replace(lag, fade=-lag.fade, first=float(angles[-1]))
-    return (lag, surveys(lag)) if surveys(lag).beats(surveys(backward)) else None
+    return lag, surveys(lag)
 
 
 def fitted_levels(start: Survey) -> tuple[Levels, Survey] | None:

@@ -196,19 +196,12 @@ def rims_read_zero(scan: Row) -> bool:
     return bool(is_level and not has_dip)
 
 
-def _calmed(scan: Row) -> Row:
-    """Return each view's mean with its neighbours, in which a faint object's outline shows."""
-    count = scan.geometry.views // 8 + 1
-    values = scipy.ndimage.uniform_filter1d(scan.values, count, axis=0)
-    return replace(scan, values=values, weights=count * scan.weights)
-
-
 def level_air(scan: Row, is_levelled: bool = False) -> Row:
     """Subtract the air's level, its drift from view to view, and its rise across the detector.
 
     If an estimated flat field has been removed, so that the row ``is_levelled``, only the drift.
     """
-    if rims_read_zero(scan) or (air := Air.of(scan) or Air.of(_calmed(scan))) is None:
+    if rims_read_zero(scan) or (air := Air.of(scan)) is None:
         return scan
     if is_levelled:  # all rays through air have told more than the views' ends can
         air = replace(air, levels=air.levels - air.level, rise=0.0, margins=(0, 0))
