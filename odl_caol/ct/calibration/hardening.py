@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from odl_caol.ct.calibration.coarse import Data
-from odl_caol.ct.calibration.survey import ALL_BUT_EXACT, Survey, smoothed
+from odl_caol.ct.calibration.survey import ALL_BUT_EXACT, SUSPICIOUS, Survey, smoothed
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.left_out import CLEARLY_BETTER
@@ -22,7 +22,7 @@ from odl_caol.ct.methods.model import ScanModel
 from odl_caol.ct.methods.shadows import overhang
 
 ROUNDS, DEGREE = 4, 4
-FEWEST_PHOTONS = 10
+FEWEST_PHOTONS, TRIED_GAINS = 10, (0.08, 0.3)
 EDGE = 1.5  # the slope that parts two regions, over the object's median one
 FAINTEST = 0.25  # of the typical value
 REACHES, FEWEST_PAIRS = (2, 4, 8), 100  # pixels on each side of a pair's middle
@@ -183,11 +183,16 @@ def _is_starved(survey: Survey) -> bool:
 
 
 def views_disagree(survey: Survey) -> bool:
-    """Return whether a slight curve makes a slice's views agree better, whatever its materials."""
+    """Return whether some curve makes a slice's views agree better, whatever its materials."""
     if survey.residual.misfit < ALL_BUT_EXACT or not (top := _top(survey)) > 0:
         return False
-    trial = Survey(_hardened(top, 2 * VISIBLE_CUPPING).removed(survey.scan), "a slight hardening")
-    return trial.residual.misfit < CLEARLY_BETTER * survey.residual.misfit and trial.beats(survey)
+    gains = TRIED_GAINS[: 1 + (survey.residual.misfit > SUSPICIOUS)]
+    trials = (
+        Survey(_hardened(top, gain).removed(survey.scan), f"a hardening of {gain:.0%}")
+        for gain in gains
+    )
+    limit = CLEARLY_BETTER * survey.residual.misfit
+    return any(one.residual.misfit < limit and one.beats(survey) for one in trials)
 
 
 def best_curve(survey: Survey, is_asked: bool) -> Curve | None:

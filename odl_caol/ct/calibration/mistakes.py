@@ -25,6 +25,7 @@ OTHER_SENSE = "the other sense of rotation: negate the angles"
 SHORTEST, SHORTER_TRIAL, FACTOR_ERROR = 0.2, 0.9, 0.02  # factors on the angles
 TELLING_SPAN = 130  # degrees; with less, an image takes up much of a wrong span
 MOST_JUMPS = 8  # more are jitter, or a beam that flickers
+STEEPER = 0.25  # the share of a rise that an image leaves unexplained at a gap
 JUMP = 1.7  # steps from one view to the next
 
 
@@ -94,7 +95,8 @@ def _shorter_by(row: Row, angles: NDArray) -> float | None:
 
 
 def _other_turns(row: Row, angles: NDArray) -> Iterator[Guess]:
-    span, turn = np.ptp(angles) * len(angles) / (len(angles) - 1), find_turn(row.values[None])
+    span = np.ptp(angles) * len(angles) / (len(angles) - 1)
+    turn = find_turn(coarse_row(row).values[None])
     fan = row.geometry.cells * row.geometry.resolution / row.geometry.source_distance
     if (
         turn
@@ -156,7 +158,7 @@ def missing_cells(survey: Survey) -> Iterator[Guess]:
     ratios = np.sum(rises * own, axis=0) / (powers + np.median(powers) / 4 + 1e-30)
     excess = ratios - scipy.ndimage.median_filter(ratios, 9, mode="mirror")
     is_peak = excess == scipy.ndimage.maximum_filter1d(excess, 7)
-    (gaps,) = np.nonzero(is_peak & (excess > 0.7 * excess.max()))
+    (gaps,) = np.nonzero(is_peak & (excess > max(0.7 * excess.max(), STEEPER)))
     before = listed(row.setup.cell_numbers(gaps))
     text = f"cells left out near the cells {before}: fill the gaps between modules with NaN"
     for width in (1, 2, 4) if 0 < len(gaps) <= MOST_JUMPS else ():

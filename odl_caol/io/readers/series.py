@@ -1,6 +1,7 @@
 """Numbered files that together hold one array: a folder, or a name with wildcards."""
 
 import itertools
+import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Collection
@@ -166,7 +167,7 @@ class FileSeries(StoredArray):
 
     def read(self, box: Box) -> NDArray:
         values = np.empty([part.stop - part.start for part in box], self.dtype)
-        with stage("reading files") as say:
+        with stage("reading files", logging.DEBUG) as say:
 
             def fill(ends: tuple[int, int]) -> None:
                 say(f"reading file {box[0].start + ends[0] + 1} of {len(self.files)}")
