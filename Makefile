@@ -59,7 +59,8 @@ bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/measured.py
 	$(BIN)/python benchmarks/population.py 3
-	$(BIN)/python benchmarks/recovery.py 2
+	$(BIN)/python benchmarks/faults.py 4
+	$(BIN)/python benchmarks/recovery.py 4
 	$(BIN)/python benchmarks/volumes.py
 	$(BIN)/python benchmarks/host_share.py
 	$(BIN)/python benchmarks/calibration.py
