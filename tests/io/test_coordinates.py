@@ -47,6 +47,18 @@ def by_imagej(path):
     return 10 * index * [width, width, stated["spacing"]]
 
 
+def places_in(names, folder):
+    return np.array(
+        [
+            by_itk(names["nii"]),
+            by_itk(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder))),
+            by_itk(names["mrc"], 1e-7),
+            by_ome(names["ome.zarr"]),
+            by_imagej(names["tif"]),
+        ]
+    )
+
+
 @pytest.mark.parametrize(("slices", "binning"), [(None, 1), (slice(7, 18), 1), (slice(6, 23), 2)])
 @pytest.mark.parametrize("kind", ["cone", "stack"])
 def test_a_ball_has_the_same_place_everywhere(kind, slices, binning, tmp_path, monkeypatch):
@@ -60,15 +72,7 @@ def test_a_ball_has_the_same_place_everywhere(kind, slices, binning, tmp_path, m
     names = {one: str(tmp_path / f"v.{one}") for one in ("nii", "dcm", "mrc", "ome.zarr", "tif")}
     scan = odl_caol.open_scan(tmp_path / "scan.toml", slices=slices, binning=binning)
     image = odl_caol.reconstruct(scan, "fbp", out=list(names.values()), corrections=False).image
-    places = np.array(
-        [
-            by_itk(names["nii"]),
-            by_itk(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(tmp_path))),
-            by_itk(names["mrc"], 1e-7),
-            by_ome(names["ome.zarr"]),
-            by_imagej(names["tif"]),
-        ]
-    )
+    places = places_in(names, tmp_path)
     assert np.ptp(places, axis=0).max() < 0.02
     assert places[0] == pytest.approx(CENTRE * [1, -1, -1], abs=0.5 * binning)
     assert by_ome(names["ome.zarr"], 1) == pytest.approx(places[0], abs=2.0 * binning)
@@ -76,3 +80,13 @@ def test_a_ball_has_the_same_place_everywhere(kind, slices, binning, tmp_path, m
         picture = odl_caol.read_picture(names[name])
         assert np.array_equal(picture.pixels, image)
         assert picture.pixel_size == pytest.approx(3.125 * binning)
+
+
+def test_a_ball_keeps_its_place_in_a_region(tmp_path):
+    grid = {"image_shape": (12, 14), "image_slices": 10, "image_center": (15.0, -5.0, 7.0)}
+    scan = cone_scan(BALL, cone(), photons=1e6, **grid)[0]
+    names = {one: str(tmp_path / f"v.{one}") for one in ("nii", "dcm", "mrc", "ome.zarr", "tif")}
+    odl_caol.reconstruct(scan, "fbp", out=list(names.values()), corrections=False)
+    assert places_in(names, tmp_path) == pytest.approx(
+        np.tile(CENTRE * [1, -1, -1], (5, 1)), abs=0.5
+    )

@@ -6,7 +6,7 @@ from typing import Any
 from odl_caol.ct.data.rays import Measured, Rays, Row
 from odl_caol.ct.data.setup import Image, Physics, Pose, Setup, Window
 
-_OF_IMAGE = "pixel_size", "whole_z_grid", "nonnegative", "maximum", "support"
+_OF_IMAGE = "pixel_size", "whole_z_grid", "nonnegative", "maximum", "support", "water"
 _OF_POSE = "axis_tilt", "roll_deg", "keystone", "unknown", "automatic"
 _OF_PHYSICS = "beam_hardening", "phase", "has_flat"
 
@@ -30,7 +30,7 @@ def setup_of(scan: Any) -> Setup:
     return Setup(
         scan.geometry,
         scan.slice_count,
-        Image(*grids, scan.nonnegative, scan.maximum, scan.support),
+        Image(*grids, scan.nonnegative, scan.maximum, scan.support, scan.image_center, scan.water),
         Window(*across, scan.row_pitch, scan.elevation),
         Pose(scan.axis_tilt, scan.roll_deg, scan.keystone, scan.unknown, scan.automatic),
         Physics(scan.beam_hardening, scan.phase, scan.has_flat),
@@ -61,6 +61,7 @@ def fields_of(part: Setup | Measured) -> dict[str, Any]:
     return {
         "geometry": part.geometry,
         "image_shape": image.shape,
+        "image_center": image.center,
         "layers": image.z_grid,
         "file_cells": None if cells == FileCells((count - 1) / 2, cells=count) else cells,
         "was_reversed": window.is_reversed,

@@ -26,8 +26,7 @@ def image_grid(
     geometry: Geometry, shape: int | Sequence[int] | None = None, pixel_size: float | None = None
 ) -> Grid:
     """Return the grid that was asked for; by default the scanned field at the cells' width."""
-    known = geometry.with_offset(0.0) if geometry.centre_is_unknown else geometry
-    width = 2 * known.field_radius
+    width = 2 * geometry.known.field_radius
     sizes = None
     if shape is not None:
         given = np.ravel(shape).tolist() * (2 if np.ndim(shape) == 0 else 1)
@@ -43,8 +42,12 @@ def image_grid(
 
 def with_grid(setup: Setup, request: ImageRequest) -> Setup:
     """Return the ``setup`` with the `image_grid` for a ``request``."""
-    grid = image_grid(setup.geometry, *request)
-    return setup.with_image(shape=grid.shape, pixel_size=grid.pixel_size)
+    shape, pixel_size = request
+    center = setup.image.center
+    if center is not None and pixel_size is None:  # a region's size is not the field's
+        pixel_size = setup.geometry.resolution
+    grid = image_grid(setup.geometry, shape, pixel_size)
+    return setup.with_image(shape=grid.shape, pixel_size=grid.pixel_size, center=center)
 
 
 def with_z_grid(setup: Setup, count: int | None, thickness: float | None) -> Setup:
@@ -69,7 +72,25 @@ def with_z_grid(setup: Setup, count: int | None, thickness: float | None) -> Set
             f"image.slices and image.slice_thickness = {thickness:g} make {count:,} slices from "
             f"{setup.rows} rows. Is the thickness in mm?"
         )
-    return setup.with_image(z_grid=ZGrid(count, thickness))
+    centre = known.centre if known and setup.image.center else 0.0
+    return setup.with_image(z_grid=ZGrid(count, thickness, centre))
+
+
+def _with_center(setup: Setup, center: ArrayLike) -> Setup:
+    """Return the ``setup`` with its image's middle at ``center``, which is yet to be checked."""
+    place = finite("the image's center", center, real=True).astype(float)
+    if place.shape not in ((2,), (3,)):
+        raise ValueError(f"the image's center must be [x, y] or [x, y, z] in mm, got {center!r}")
+    x, y, *z = place.tolist()
+    z_grid = setup.image.z_grid
+    if z and z_grid is None:
+        raise ValueError(
+            "a z in the image's center needs a cone beam. Give [x, y], and choose the slices of a "
+            "stack with --slices."
+        )
+    if z and z_grid:
+        z_grid = replace(z_grid, centre=z[0])
+    return setup.with_image(center=(x, y), z_grid=z_grid)
 
 
 def _is_auto(name: str, value: object) -> bool:
@@ -153,12 +174,17 @@ def completed(
         positive("row_pitch", setup.window.row_pitch)
     if setup.image.maximum is not None:
         setup = setup.with_image(maximum=positive("maximum", setup.image.maximum))
+    if setup.image.water is not None:
+        setup = setup.with_image(water=positive("water", setup.image.water))
     unknown = set[str]()
     if math.isnan(setup.middle_height):
         setup = replace(setup, geometry=replace(setup.geometry, row_offset=0.0))  # type: ignore[type-var]
-        unknown = {"row_offset"} if image_slices or setup.image.z_grid else {"row_offset", "slices"}
+        is_placed = image_slices or setup.image.z_grid or np.size(setup.image.center) == 3  # type: ignore[arg-type]
+        unknown = {"row_offset"} if is_placed else {"row_offset", "slices"}
     setup = with_pose(setup.with_pose(unknown=frozenset(unknown)), roll_deg, axis_offset)
     setup = with_z_grid(with_grid(setup, request), image_slices, slice_thickness)
+    if setup.image.center is not None:
+        setup = _with_center(setup, setup.image.center)
     _check_rows(setup)
     if support is not None and not isinstance(support, Support):
         support = Support.of(support, setup.grid)

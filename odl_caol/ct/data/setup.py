@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from odl_caol.checking.values import whole
 from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.support import Support
+from odl_caol.ct.geometry.coverage import thin_axis
 from odl_caol.ct.geometry.grids import ONE_SLICE, Grid, ZGrid
 from odl_caol.ct.geometry.protocol import Geometry
 
@@ -68,11 +69,15 @@ class Image:
     nonnegative: bool = True
     maximum: float | None = None
     support: Support | None = None
+    center: tuple[float, float] | None = None  # x and y, if it is a region of a larger object
+    water: float | None = None
 
     @property
     def grid(self) -> Grid:
         """The grid."""
-        return Grid(self.shape, self.pixel_size, self.z_grid or ONE_SLICE)
+        return Grid(
+            self.shape, self.pixel_size, self.z_grid or ONE_SLICE, self.center or (0.0, 0.0)
+        )
 
     def shape_for(self, reach: NDArray) -> tuple[int, int]:
         """Return the shape with whole pixels added on both sides, up to ``reach`` mm in y and x."""
@@ -123,8 +128,18 @@ class Setup:
     findings: tuple[Finding, ...] = ()
 
     def with_image(self, **changes: Any) -> Self:
-        """Return the setup with other fields of its `Image`."""
+        """Return the setup with other fields of its `Image`. A new shape ends a region."""
+        changes = {"center": None} | changes if "shape" in changes else changes
         return replace(self, image=replace(self.image, **changes))
+
+    def whole(self) -> Self:
+        """Return the setup whose image, if it is a region, has grown to the scanned field."""
+        if self.image.center is None:
+            return self
+        reach = abs(self.grid.bounds[1::-1]).max(axis=1)
+        if thin_axis(self.geometry, self.image.shape) is None:  # a slab keeps its thickness
+            reach = np.full(2, self.geometry.known.field_radius)
+        return self.with_image(shape=self.image.shape_for(reach))
 
     def with_pose(self, **changes: Any) -> Self:
         """Return the setup with other fields of its `Pose`."""
@@ -289,9 +304,12 @@ class Setup:
         return replace(self, geometry=geometry, rows=stop - first).with_window(elevation=elevation)
 
     def as_stack(self) -> Self:
-        """Return the setup in which each row is a 2-D scan. In a cone that holds near z = 0."""
+        """Return the setup in which each row is a 2-D scan of the `whole`.
+
+        In a cone that holds near z = 0.
+        """
         window = replace(self.window, row_pitch=self.row_pitch, elevation=self.middle_height)
-        return replace(self, geometry=self.geometry.mid_plane, window=window)
+        return replace(self.whole(), geometry=self.geometry.mid_plane, window=window)
 
     def binned(self, factor: int) -> Self:
         """Return the setup with ``factor`` cells and rows in one, and voxels to match."""

@@ -10,13 +10,6 @@ from odl_caol.ct.geometry.grids import Grid
 from odl_caol.operators.resampling import overlap_matrix
 
 
-def _edges(grid: Grid) -> list[NDArray]:
-    """Return those of the slices, the rows and the columns, in mm along the picture's axes."""
-    z_grid = grid.z_grid
-    across = [(np.arange(size + 1) - size / 2) * grid.pixel_size for size in grid.shape]
-    return [np.arange(z_grid.count + 1) * z_grid.thickness - z_grid.top, *across]
-
-
 @dataclass(frozen=True, eq=False)
 class Support:
     """A ``mask`` on a grid. One of a single slice holds for all, and its rim goes on outward."""
@@ -42,7 +35,7 @@ class Support:
         """Return ``(slices, rows, columns)`` the voxels of another grid that touch the mask."""
         values = self.mask.astype(np.float32)
         for axis in range(-values.ndim, 0):
-            target, source = _edges(grid)[axis], _edges(self.grid)[axis]
+            target, source = grid.edges[axis], self.grid.edges[axis]
             source[[0, -1]] = min(source[0], target[0]), max(source[-1], target[-1])
             moved = np.moveaxis(values, axis, 0)
             shares = overlap_matrix(target, source) @ moved.reshape(len(moved), -1)

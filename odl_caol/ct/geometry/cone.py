@@ -1,4 +1,4 @@
-"""A flat panel on a circle, and which of its rows see which heights."""
+"""A panel on a circle, and which of its rows see which heights."""
 
 import math
 from dataclasses import KW_ONLY, dataclass, fields, replace
@@ -22,7 +22,8 @@ class ConeGeometry(ScanGeometry):
 
     The source circles in the plane z = 0. Row 0 is the top, and row j lies at
     ``z = ((rows - 1) / 2 + row_offset - j) * row_pitch``. Its data is ``(rows, views, cells)``.
-    With ``row_offset="auto"``, a `Scan` finds that in its data.
+    With ``row_offset="auto"``, a `Scan` finds that in its data. With ``detector="cylinder"`` the
+    rows are arcs around the source, and ``detector_pitch`` is arc length.
 
     Examples
     --------
@@ -31,7 +32,7 @@ class ConeGeometry(ScanGeometry):
     [2.0, 0.0, -2.0]
     """
 
-    _detectors: ClassVar[tuple[str, ...]] = ("cone",)
+    _detectors: ClassVar[tuple[str, ...]] = ("cone", "cylinder")
     is_cone: ClassVar[bool] = True
     kind: ClassVar[str] = "cone"
     row_name: ClassVar[str] = "row"
@@ -76,7 +77,7 @@ class ConeGeometry(ScanGeometry):
     def mid_plane(self) -> ScanGeometry:
         """The fan beam in the plane of the source."""
         shared = {field.name: getattr(self, field.name) for field in fields(ScanGeometry)}
-        return ScanGeometry(**{**shared, "detector": "flat"})
+        return ScanGeometry(**{**shared, "detector": "arc" if self.is_arc else "flat"})
 
     def with_rows(self, first: int, stop: int) -> Self:
         """Return the scanner with only these rows."""
@@ -119,6 +120,8 @@ class ConeGeometry(ScanGeometry):
             z_grid, radius = low.z_grid.part(-1, low.z_grid.count + 1), self.radius_of(low)
             low, high = z_grid.bottom, z_grid.top
         heights = np.outer([low, high], self._zooms(radius)) / self.row_pitch
+        if self.is_arc:  # FDK filters along straight lines, which cross the rows of a cylinder
+            heights = np.outer(heights, [1, np.cos(self.known.fan_angles).min()])
         middle = (self.rows - 1) / 2 + self.row_offset
         first, last = round(middle - heights.max()), round(middle - heights.min())
         return range(max(first, 0), min(last + 1, self.rows))
@@ -153,6 +156,7 @@ class ConeGeometry(ScanGeometry):
             fan.det_partition.append(rows),
             src_radius=fan.src_radius,
             det_radius=fan.det_radius,
+            det_curvature_radius=(self.source_to_detector, None) if self.is_arc else None,
             src_to_det_init=(0, 1, 0),
             det_axes_init=[(-1 if self.detector_reversed else 1, 0, 0), (0, 0, 1)],
         )

@@ -1,7 +1,7 @@
 """Image grids, and the one conversion between pictures and ODL's arrays."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -58,11 +58,12 @@ ONE_SLICE = ZGrid(1, 1.0)
 
 @dataclass(frozen=True)
 class Grid:
-    """Square pixels around the rotation axis, in each slice. Its pictures are always 3-D."""
+    """Square pixels around ``center``, (x, y) in mm, in each slice. Its pictures are always 3-D."""
 
     shape: tuple[int, ...]
     pixel_size: float
     z_grid: ZGrid = ONE_SLICE
+    center: tuple[float, float] = (0.0, 0.0)
 
     @property
     def is_slice(self) -> bool:
@@ -77,25 +78,38 @@ class Grid:
     @property
     def bounds(self) -> NDArray:
         """The two ends along x, y and z."""
-        x, y = np.array(self.shape[::-1]) * self.pixel_size / 2
-        return np.array([(-x, x), (-y, y), (self.z_grid.bottom, self.z_grid.top)])
+        half = np.array(self.shape[::-1]) * self.pixel_size / 2
+        across = np.column_stack([self.center - half, self.center + half])
+        return np.vstack([across, (self.z_grid.bottom, self.z_grid.top)])
+
+    @property
+    def edges(self) -> list[NDArray]:
+        """Those of the slices, the rows and the columns, in mm along -z, -y and x."""
+        rows, columns = ((np.arange(size + 1) - size / 2) * self.pixel_size for size in self.shape)
+        slices = np.arange(self.z_grid.count + 1) * self.z_grid.thickness - self.z_grid.top
+        return [slices, rows - self.center[1], columns + self.center[0]]
+
+    @property
+    def axes(self) -> tuple[NDArray, NDArray]:
+        """The x of each column, and the y of each row."""
+        y, x = ((np.arange(size) - (size - 1) / 2) * self.pixel_size for size in self.shape)
+        return x + self.center[0], self.center[1] - y
 
     @property
     def corner_radius(self) -> float:
-        """The distance of the corners from the axis."""
-        return math.hypot(*self.shape) * self.pixel_size / 2
+        """The distance of the farthest corner from the axis."""
+        return math.hypot(*abs(self.bounds[:2]).max(axis=1))
 
     def refined(self, factor: float) -> "Grid":
         """Return a grid with pixels ``factor`` times smaller that covers this one."""
         shape = tuple(math.ceil(size * factor - 1e-9) for size in self.shape)
-        return Grid(shape, self.pixel_size / factor, self.z_grid)
+        return replace(self, shape=shape, pixel_size=self.pixel_size / factor)
 
     def space(self, device: Device | None = None, keeps_z: bool = False) -> Space:
         """Return the ODL space in single precision: [x, y, z], and [x, y] for a single slice."""
-        if self.is_slice and not keeps_z:
-            return image_space(self.shape, self.pixel_size, device=device)
-        shape = *self.shape[::-1], self.z_grid.count
-        return odl.uniform_discr(*self.bounds.T, shape, "float32", **library_of(device))
+        axes = 2 if self.is_slice and not keeps_z else 3
+        shape = (*self.shape[::-1], self.z_grid.count)[:axes]
+        return odl.uniform_discr(*self.bounds[:axes].T, shape, "float32", **library_of(device))
 
     def to_odl(self, picture: Array) -> Array:
         """Return a picture, or a bank's kernels, with the axes of the `space`."""

@@ -1,4 +1,4 @@
-"""ODL geometries with a flat panel of its own pose in each view. Their "angle" counts the views."""
+"""ODL geometries with a panel of its own pose in each view. Their "angle" counts the views."""
 
 from typing import Any
 
@@ -7,18 +7,43 @@ import odl
 from numpy.typing import ArrayLike, NDArray
 from odl.applications import tomo
 
+from odl_caol.ct.geometry.cylinder import Cylinder
+
+
+class RolledPanel(tomo.Detector):
+    """The `Cylinder` of some ``vectors``, in their panel's own coordinates."""
+
+    def __init__(self, cuts: odl.RectPartition, vectors: NDArray) -> None:
+        super().__init__(cuts, space_ndim=3)
+        self._cylinder = Cylinder.of(vectors, *cuts.shape)
+        source, centre, across, down = vectors[0]
+        frame = np.column_stack([across, np.cross(across, down), -down])
+        self._source = np.linalg.solve(frame, source - centre)
+
+    def surface(self, places: Any) -> NDArray:
+        """Return the points at ``places``: cells from the middle, and rows above it."""
+        cells, rows = np.broadcast_arrays(*places)
+        side, depth, _ = self._source
+        angles = (cells - side) / self._cylinder.radius
+        across = side + self._cylinder.radius * np.sin(angles)
+        return np.stack([across, depth * (1 - np.cos(angles)), rows], axis=-1)
+
 
 class ParallelViews(tomo.Geometry):
     """``vectors`` are ``(views, 4, 3)``. As in all of ODL, the rows count upward on the panel.
 
     ``axis`` names the axis of the volume along which a column of the panel is expected to lie.
+    With ``is_arc``, the panel is rolled around the source.
     """
 
-    def __init__(self, vectors: NDArray, cells: int, rows: int, axis: int = 2) -> None:
+    def __init__(
+        self, vectors: NDArray, cells: int, rows: int, axis: int = 2, is_arc: bool = False
+    ) -> None:
         self.vectors, self.axis, half = vectors, np.eye(3)[axis], np.array([cells, rows]) / 2
         views = odl.uniform_partition(-0.5, len(vectors) - 0.5, len(vectors))
         cuts = odl.uniform_partition(-half, half, (cells, rows))
-        super().__init__(3, views, tomo.Flat2dDetector(cuts, axes=[(1, 0, 0), (0, 0, 1)]))
+        flat = tomo.Flat2dDetector(cuts, axes=[(1, 0, 0), (0, 0, 1)])
+        super().__init__(3, views, RolledPanel(cuts, vectors) if is_arc else flat)
 
     @property
     def angles(self) -> NDArray:

@@ -23,6 +23,26 @@ def _step(values: NDArray) -> NDArray:
     return np.sin(math.pi / 2 * (values / 2 + 0.5).clip(0, 1)) ** 2
 
 
+def _through_the_axis(
+    geometry: Geometry, angles: NDArray, places: NDArray, distance: float
+) -> ScanGeometry | None:
+    """Return flat cells at the axis that span these ``places``, unless they miss the axis."""
+    step = geometry.resolution
+    cells = max(2, round(np.ptp(places) / step))
+    middle = (places.min() + places.max()) / 2
+    if abs(middle) >= cells * step / 2:
+        return None
+    return ScanGeometry(
+        "flat" if geometry.has_source else "parallel",
+        angles=angles,
+        cells=cells,
+        detector_pitch=step,
+        detector_offset=-middle / step,
+        source_to_center=distance,
+        source_to_detector=distance,
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Orbit:
     """Some views, each with an upright panel through the axis, and square to the way there.
@@ -42,7 +62,7 @@ class Orbit:
     feed
         The mm by which the levels rise in a turn.
     path
-        The real panels, unless they are the upright ones. Those of a circle are all alike, so its
+        The real detector, unless it is those panels. Those of a circle are all alike, so its
         arrays have one entry.
     seen
         The lowest and highest z that the rays reach within the scanned field.
@@ -70,7 +90,14 @@ class Orbit:
         zoom = geometry.resolution / geometry.detector_pitch
         panel = zoom * geometry.heights[:1], geometry.rows, zoom * geometry.row_pitch
         seen = geometry.reach(slice(None), geometry.field_radius)
-        return cls(geometry.mid_plane, distance, zero, zero, *panel, seen=seen)
+        if not geometry.is_arc:
+            return cls(geometry.mid_plane, distance, zero, zero, *panel, seen=seen)
+        radius = geometry.source_to_center
+        ends = geometry.positions[[0, -1]] + np.array([-0.5, 0.5]) * geometry.detector_pitch
+        places = radius * np.tan(geometry.fan_angles_at(ends))
+        fan = _through_the_axis(geometry, geometry.angles, places, radius)
+        path = VectorGeometry.from_circle(geometry)
+        return cls(fan, distance, zero, zero, *panel, path=path, seen=seen) if fan else None
 
     @classmethod
     def _of_path(cls, views: VectorGeometry) -> "Orbit | None":
@@ -100,17 +127,10 @@ class Orbit:
             return None
         places = rim[..., 0] * np.cos(angles)[:, None] + rim[..., 1] * np.sin(angles)[:, None]
         step, heights = views.resolution, rim[..., 2]
-        cells, middle = max(2, round(np.ptp(places) / step)), (places.min() + places.max()) / 2
-        if abs(middle) >= cells * step / 2:
+        if (fan := _through_the_axis(views, angles, places, scale)) is None:
             return None
-        fan = ScanGeometry(
-            "flat" if views.has_source else "parallel",
-            angles=angles,
-            cells=cells,
-            detector_pitch=step,
-            detector_offset=-middle / step,
-            **dict.fromkeys(["source_to_center", "source_to_detector"], scale),  # type: ignore[arg-type]
-        )
+        if views.cylinder:  # its corners reach higher, but the helix's window needs whole rows
+            heights = heights[:, 1::3].repeat(3, axis=1)
         row_step = float(np.median(np.ptp(heights[:, 1::6], axis=1))) / views.rows
         row_step = max(row_step, views.row_pitch * step / views.detector_pitch)
         rows = max(2, round(np.ptp(heights, axis=1).max() / row_step))

@@ -64,6 +64,9 @@ class Geometry(Protocol):
     def binned(self, factor: int) -> Self:
         """Return the scanner with ``factor`` cells, and rows, in one. Spare cells are dropped."""
 
+    def with_wider_cells(self, factor: int) -> Self:
+        """Return the scanner with ``factor`` cells in one, and the same rows."""
+
     def rows_seeing(self, box: Grid, /) -> range:
         """Return the rows whose rays meet ``box``, a part of the image."""
 
@@ -74,6 +77,10 @@ class Geometry(Protocol):
     def views_for(self, box: Grid) -> NDArray | None:
         """Return the views that ``box``, a part of the image, needs. None stands for all."""
         return None
+
+    def cells_seeing(self, box: Grid) -> slice:
+        """Return neighbouring cells that hold all whose rays meet ``box``, a part of the image."""
+        return slice(0, self.cells)
 
     def z_reach(self, grid: Grid) -> tuple[float, float]:
         """Return the lowest and highest z of the rays within the scanned part of ``grid``."""
@@ -132,8 +139,8 @@ class Geometry(Protocol):
 
     @property
     def is_arc(self) -> bool:
-        """Whether the cells lie on an arc around the source."""
-        return self.detector == "arc"
+        """Whether the cells lie on arcs around the source."""
+        return self.detector in ("arc", "cylinder")
 
     @property
     def source_distance(self) -> float:
@@ -144,6 +151,11 @@ class Geometry(Protocol):
     def centre_is_unknown(self) -> bool:
         """Whether ``detector_offset`` is ``"auto"``, which is kept as NaN until a scan sets it."""
         return math.isnan(self.detector_offset)
+
+    @property
+    def known(self) -> Self:
+        """The scanner, with a ``detector_offset`` of 0 while that is unknown."""
+        return self.with_offset(0.0) if self.centre_is_unknown else self
 
     def _require_centre(self) -> None:
         if self.centre_is_unknown:
@@ -200,10 +212,9 @@ class Geometry(Protocol):
         """Draw the trajectory, a panel of ``rows`` rows and a ``grid`` on a 3-D ``axis``."""
         from odl_caol.drawing.geometry import draw_scanner
 
-        known = self.with_offset(0.0) if self.centre_is_unknown else self
-        reach = None if self.has_source else 2 * known.field_radius
+        reach = None if self.has_source else 2 * self.known.field_radius
         box = grid.bounds if grid else None
-        draw_scanner(axis, known.vectors(), (self.cells, rows), reach, box)
+        draw_scanner(axis, self.known.vectors(), (self.cells, rows), reach, box)
 
     def figure(self) -> Figure:
         """Return a Matplotlib figure of it, which needs no display."""

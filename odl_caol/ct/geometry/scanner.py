@@ -171,6 +171,8 @@ class ScanGeometry(Geometry, Shown, metaclass=_CheckedProtocol):
             self, cells=cells, detector_pitch=self.detector_pitch * factor, detector_offset=offset
         )
 
+    with_wider_cells = binned
+
     def with_rows(self, first: int, stop: int) -> Self:
         """Return the scanner with only the rows ``first:stop``. A stack's rows are all alike."""
         return self
@@ -183,6 +185,11 @@ class ScanGeometry(Geometry, Shown, metaclass=_CheckedProtocol):
     def rows_seeing(self, box: Grid) -> range:
         """Return the rows whose rays meet a part of the image. In a stack, each slice has one."""
         return range(box.z_grid.first, box.z_grid.first + box.z_grid.count)
+
+    def cells_seeing(self, box: Grid) -> slice:
+        """Return the cells whose rays pass the axis no farther than the corners of ``box``."""
+        near = np.flatnonzero(abs(self.ray_distances) <= box.corner_radius + 2 * self.resolution)
+        return slice(int(near[0]), int(near[-1]) + 1)
 
     def vectors(self) -> NDArray:
         """Return twelve numbers a view, which are four vectors (x, y, z) in mm.

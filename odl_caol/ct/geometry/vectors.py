@@ -12,14 +12,16 @@ from odl.applications import tomo
 from scipy.spatial.transform import Rotation
 
 from odl_caol.checking.values import finite, one_of, whole
+from odl_caol.ct.geometry.cylinder import Cylinder
 from odl_caol.ct.geometry.grids import Grid
-from odl_caol.ct.geometry.odl_views import ConeViews, ParallelViews
+from odl_caol.ct.geometry.odl_views import ConeViews, ParallelViews, RolledPanel
 from odl_caol.ct.geometry.protocol import TURN, Geometry
 from odl_caol.ct.geometry.scanner import ScanGeometry
 from odl_caol.feedback.display import Shown
 from odl_caol.storage.records import Record, digested
 
 ASTRA_KINDS = {"cone": "cone_vec", "parallel": "parallel3d_vec"}
+PANELS = (*ASTRA_KINDS, "cylinder")
 AXIS_POINTS = 513
 STEEP = 0.1  # the sine of the angle to the z axis, below which a ray has no nearest point to it
 LEANING = math.radians(10)  # from which a wide image is taken for a plate
@@ -66,7 +68,7 @@ class PathRow(ScanGeometry):
 
 @ScanGeometry.register  # programs ask isinstance(geometry, ScanGeometry) of any scanner
 class VectorGeometry(Geometry, Shown):
-    """A flat panel of ``rows`` x ``cells``, with a pose of its own in each view.
+    """A panel of ``rows`` x ``cells``, with a pose of its own in each view.
 
     Parameters
     ----------
@@ -75,7 +77,8 @@ class VectorGeometry(Geometry, Shown):
         rays' direction; the panel's centre; the step from a cell to the next; and that from a row
         to the next, which points down on an upright panel. This is ASTRA's layout.
     detector
-        ``"cone"`` or ``"parallel"``.
+        ``"cone"`` or ``"parallel"``; or ``"cylinder"`` for that panel rolled around the source,
+        about an axis along z, so that it touches its plane at the point nearest to the source.
 
     Notes
     -----
@@ -103,7 +106,7 @@ class VectorGeometry(Geometry, Shown):
             raise ValueError(f"vectors needs twelve numbers a view, got the shape {table.shape}")
         self.cells = whole("cells", cells, 2)
         self.rows = whole("rows", rows)
-        self.detector = one_of("detector", detector, ASTRA_KINDS)
+        self.detector = one_of("detector", detector, PANELS)
         self.poses = table.reshape(-1, 4, 3)
         ways, (_, _, across, down) = self.ways, self.poses.swapaxes(0, 1)
         sizes = np.linalg.norm([ways, across, down], axis=-1)
@@ -113,6 +116,7 @@ class VectorGeometry(Geometry, Shown):
                 f"in view {is_flat.argmax()} of the vectors, the rays do not cross the panel. They "
                 "are (x, y, z) of the source, the panel's centre, a cell's step and a row's step."
             )
+        self.cylinder = Cylinder.of(self.poses, self.cells, self.rows) if self.is_arc else None
         self.angles = np.arctan2(-ways[:, 0], ways[:, 1])
         self.detector_pitch = float(np.median(sizes[1]))
         self.row_pitch = float(np.median(sizes[2]))
@@ -166,7 +170,10 @@ class VectorGeometry(Geometry, Shown):
 
     @cached_property
     def matrices(self) -> NDArray:
-        """``(views, 3, 4)``: what takes a point to (cell, row, 1) over its magnification."""
+        """``(views, 3, 4)``: what takes a point to (cell, row, 1) over its magnification.
+
+        That is a place on the panel's plane, from which `on_detector` goes on.
+        """
         frames, first = self.corner_frames, self.poses[:, 0]
         origins = first if self.has_source else frames[..., 2].copy()
         frames[..., 2] = frames[..., 2] - first if self.has_source else first
@@ -175,6 +182,11 @@ class VectorGeometry(Geometry, Shown):
         if not self.has_source:
             matrices[:, 2] = 0, 0, 0, 1
         return matrices
+
+    def on_detector(self, seen: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the cells and rows of what the `matrices` give, which is ``(3, ...)``."""
+        cells, rows = seen[:2] / seen[2].clip(1e-6)
+        return self.cylinder.from_plane(cells, rows) if self.cylinder else (cells, rows)
 
     def _changed(self, poses: NDArray, **shape: int) -> Self:
         shape = {"cells": self.cells, "rows": self.rows} | shape
@@ -221,6 +233,10 @@ class VectorGeometry(Geometry, Shown):
         """Return the scanner with ``factor`` cells, and rows, in one."""
         return self.part(range(0, self.rows, factor), range(0, self.cells - factor + 1, factor))
 
+    def with_wider_cells(self, factor: int) -> Self:
+        """Return the scanner with ``factor`` cells in one, and the same rows."""
+        return self.part(range(self.rows), range(0, self.cells - factor + 1, factor))
+
     def part(self, rows: range, cells: range) -> Self:
         """Return a part of the panel. The ranges' steps are the bins that are joined."""
         poses = self.poses.copy()
@@ -244,7 +260,7 @@ class VectorGeometry(Geometry, Shown):
             "source_to_detector": max(self.source_to_detector, near),
         }
         return PathRow(
-            "flat" if self.has_source else "parallel",
+            {"cone": "flat", "cylinder": "arc"}.get(self.detector, "parallel"),
             angles=self.angles,
             cells=self.cells,
             detector_pitch=self.detector_pitch
@@ -259,6 +275,7 @@ class VectorGeometry(Geometry, Shown):
 
     def rays(self, cells: ArrayLike, rows: ArrayLike) -> tuple[NDArray, NDArray]:
         """Return ``(views, places, 3)`` a start and a way of the rays to places on the panel."""
+        cells, rows = self.cylinder.on_plane(cells, rows) if self.cylinder else (cells, rows)
         places = np.stack(np.broadcast_arrays(cells, rows, 1), axis=-1).reshape(-1, 3)
         ends, first = places @ self.corner_frames.swapaxes(1, 2), self.poses[:, :1]
         return np.broadcast_arrays(*((first, ends - first) if self.has_source else (ends, first)))  # type: ignore[return-value]
@@ -340,14 +357,21 @@ class VectorGeometry(Geometry, Shown):
         heights, counts = self.axis_coverage
         return 2 * float(abs(heights[counts >= counts.max() * 2 / 3]).max())
 
-    def to_odl(self) -> Any:
-        """Return an ODL geometry. Its data is [view, cell, row], with rows going up."""
-        return (ConeViews if self.has_source else ParallelViews)(self.poses, self.cells, self.rows)
+    def to_odl(self, axis: int = 2) -> Any:
+        """Return an ODL geometry. Its data is [view, cell, row], with rows going up.
+
+        ``axis`` is that of the volume along which the panel's columns are expected to lie.
+        """
+        kind = ConeViews if self.has_source else ParallelViews
+        return kind(self.poses, self.cells, self.rows, axis, self.is_arc)
 
     @classmethod
     def from_odl(cls, geometry: tomo.Geometry) -> Self:
         """Return a 3-D ODL geometry with a flat, even detector. Its last row becomes row 0."""
         cuts = geometry.det_partition
+        if isinstance(geometry.detector, RolledPanel):
+            cells, rows = cuts.shape
+            return cls(geometry.vectors, cells=cells, rows=rows, detector="cylinder")
         if not (isinstance(geometry.detector, tomo.Flat2dDetector) and cuts.is_uniform):
             raise ValueError(
                 "only a 3-D geometry with a flat, even detector has twelve numbers a view"
@@ -366,6 +390,7 @@ class VectorGeometry(Geometry, Shown):
 
     def to_astra(self) -> dict[str, Any]:
         """Return ASTRA's ``cone_vec`` or ``parallel3d_vec`` projection geometry."""
+        one_of("for ASTRA, the detector", self.detector, ASTRA_KINDS)
         counts = {"DetectorRowCount": self.rows, "DetectorColCount": self.cells}
         return {"type": ASTRA_KINDS[self.detector], **counts, "Vectors": self.vectors()}
 
@@ -404,9 +429,10 @@ class VectorGeometry(Geometry, Shown):
             raise ValueError(f"lean_deg must lie between -90 and 90, got {lean_deg:g}")
         row_pitch = geometry.row_step or row_pitch
         rows = getattr(geometry, "rows", rows)
-        if geometry.detector not in ASTRA_KINDS or not rows or not row_pitch:
+        if geometry.detector not in PANELS or not rows or not row_pitch:
             raise ValueError(
-                'a path needs detector = "cone", or "parallel" with rows and a row_pitch'
+                'a path needs detector = "cone" or "cylinder", or "parallel" with rows and a '
+                "row_pitch"
             )
         # At the angle 0 the rays run along +y, and the panel is square to them.
         poses = geometry.with_angles(np.zeros(1)).vectors().reshape(4, 3)

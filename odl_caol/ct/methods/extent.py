@@ -95,5 +95,5 @@ def with_reached_grid(setup: Setup) -> Setup:
         z_grid = setup.image.whole_z_grid or z_grid
         shape = setup.image.shape_for(hull.plate_reach(setup, z_grid))
         return setup.with_image(shape=shape, z_grid=z_grid)
-    low, high = setup.geometry.z_reach(setup.grid)
+    low, high = setup.geometry.z_reach(setup.whole().grid)
     return setup.with_image(z_grid=z_grid.covering(ZGrid(1, max(high - low, 0), (low + high) / 2)))

@@ -26,7 +26,7 @@ from odl_caol.kernels.astra_calls import AstraCalls, Scanner
 from odl_caol.kernels.backprojection import smear_columns, smear_views
 from odl_caol.kernels.fourier import FourierViews
 from odl_caol.kernels.runtime import split_range, thread_map
-from odl_caol.kernels.warps import MARGIN, warp
+from odl_caol.kernels.warps import MARGIN, sample_at, warp
 
 RAYS_AT_ONCE = 1 << 24  # that a device filters
 
@@ -53,7 +53,18 @@ def _upright(scan: Measured, orbit: Orbit, cutoff: float | NDArray) -> tuple[NDA
     padded = np.pad(np.moveaxis(rays, 0, 2), [(0, 0), (MARGIN, MARGIN), (MARGIN, MARGIN)], "edge")
     moved = np.array([[1, 0, MARGIN], [0, 1, MARGIN], [0, 0, 1]])
     views = np.zeros((orbit.fan.views, orbit.fan.cells, orbit.rows), np.float32)
-    warp(np.ascontiguousarray(padded), moved @ orbit.path.matrices @ orbit.frames, views)
+    padded = np.ascontiguousarray(padded)
+    path = orbit.path
+    if path.cylinder:
+        lattice = np.concatenate([np.indices(views.shape[1:]), np.ones((1, *views.shape[1:]))])
+
+        def unroll(view: int, matrix: NDArray) -> None:
+            places = np.dstack(path.on_detector(np.tensordot(matrix, lattice, 1)))
+            sample_at(padded[view], (places + MARGIN).astype(np.float32), views[view])
+
+        thread_map(lambda pair: unroll(*pair), list(enumerate(path.matrices @ orbit.frames)))
+    else:
+        warp(padded, moved @ path.matrices @ orbit.frames, views)
     fullest = abs(rays).sum(axis=(1, 2)).argmax()
     return np.moveaxis(views, 2, 0), np.full(orbit.rows, cutoffs[fullest])
 
@@ -62,15 +73,15 @@ def _back_projected_on_cpu(
     views: NDArray, places: NDArray, step: float, orbit: Orbit, grid: Grid, sums: NDArray | None
 ) -> NDArray:
     fan, lines = orbit.fan, orbit.row_lines(grid.z_grid)
-    y, x = ((np.arange(size) - (size - 1) / 2) * grid.pixel_size for size in grid.shape)
+    x, y = grid.axes
     sampling = float(places[0]), step, fan.angles
     if lines is None and not fan.has_source and fourier.suits(fan, grid):
         samples = places[0] / grid.pixel_size, step / grid.pixel_size, len(places)
         one = FourierViews(fan.angles, samples, grid.shape[::-1], False, math.inf)
         return np.array([grid.from_odl(one.back_project(row))[0] * samples[1] for row in views])
     if lines is None and grid.is_slice:
-        return smear_views(views[0], *sampling, 1 / fan.source_distance, x, -y)[None]
-    voxels = x, -y, grid.z_grid.count
+        return smear_views(views[0], *sampling, 1 / fan.source_distance, x, y)[None]
+    voxels = x, y, grid.z_grid.count
     columns = smear_columns(
         np.moveaxis(views, 0, -1), *sampling, 1 / orbit.distances, voxels, lines, sums
     )
@@ -92,6 +103,7 @@ def _back_projected_on_gpu(
         views, rows = views[wanted.tolist()], len(wanted)
         vectors[:, 1, 2], vectors[:, 3, 2] = orbit.heights.mean(), -orbit.row_step
         vectors[:, :2, 2] -= z_grid.centre
+    vectors[:, 1 - fan.has_source : 2, :2] -= grid.center
     vectors /= grid.pixel_size, grid.pixel_size, z_grid.thickness
     scanner = Scanner(vectors, fan.has_source, len(places), rows)
     calls = AstraCalls(scanner, (*grid.shape[::-1], z_grid.count), squared=True)
@@ -145,7 +157,7 @@ def filtered_back_projection(
     """Return the picture on ``grid`` of a ``scan`` that is in order, within its bounds.
 
     The ``window`` ends at ``cutoff`` times the detector's Nyquist frequency, by default as the
-    paper's. Each row may have its own. Only a circle is back projected on a GPU.
+    paper's. Each row may have its own. Only a flat panel on a circle is back projected on a GPU.
     """
     cutoff = paper_cutoff(scan.geometry.resolution, grid.pixel_size) if cutoff is None else cutoff
     return bounded(_unbounded(scan, grid, cutoff, backend, device, window), scan.image, grid)

@@ -46,8 +46,8 @@ def heights(scan: Rays, radius: float) -> tuple[float, float] | None:
     is_air = (counts == 0) & (np.hypot(x, y) > radius)
     for view, (matrix, (bottom, top)) in enumerate(zip(geometry.matrices, ranges, strict=True)):
         near = slice(*np.searchsorted(levels, [bottom, top]))
-        cells, rows, depths = np.moveaxis(points[near] @ matrix.T, -1, 0)
-        cells, rows = (np.rint(one / depths.clip(1e-6)).astype(int) for one in (cells, rows))
+        seen = np.moveaxis(points[near] @ matrix.T, -1, 0)
+        cells, rows = np.rint(geometry.on_detector(seen)).astype(int)
         hits = (cells >= 0) & (cells < geometry.cells) & (rows >= 0) & (rows < geometry.rows)
         counts[near] += hits
         is_air[near] |= hits & ~shadows[rows * hits, view, cells * hits]

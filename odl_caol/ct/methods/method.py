@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from odl_caol.checking.values import finite
 from odl_caol.ct.data.rays import Rays
-from odl_caol.ct.data.setup import Setup
+from odl_caol.ct.data.setup import Image, Setup
 from odl_caol.ct.data.shared import NOTHING_SHARED, Shared, Traits
-from odl_caol.ct.geometry.grids import Grid, circle_mask
+from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.orbit import Orbit
 from odl_caol.ct.methods.bounds import bounded
 from odl_caol.ct.methods.fbp import add_back_projection, adds_in_place, filtered_back_projection
@@ -28,6 +28,7 @@ from odl_caol.ct.methods.model import Residual, ScanModel, bytes_needed
 from odl_caol.ct.methods.noise_filter import NoiseSpectrum, row_likeness
 from odl_caol.ct.methods.parameters import MODEL_ERROR
 from odl_caol.ct.methods.priors import AdaptivePrior, Parameters, Prior
+from odl_caol.ct.methods.region import coarse_model, region_model, solved_grid
 from odl_caol.ct.methods.rough import enlarged, rough_picture
 from odl_caol.ct.methods.schedules import (
     DEFAULT_OPTIONS,
@@ -40,7 +41,7 @@ from odl_caol.ct.methods.schedules import (
 from odl_caol.ct.methods.shadows import overhang
 from odl_caol.ct.methods.windows import best_cutoffs, paper_cutoff
 from odl_caol.feedback.stages import log_trial
-from odl_caol.kernels.arrays import Array, empty_on, like
+from odl_caol.kernels.arrays import Array, empty_on, like, to_numpy
 from odl_caol.kernels.astra_calls import GpuError
 from odl_caol.kernels.backprojection import empty_columns
 from odl_caol.machine.devices import waiting
@@ -157,7 +158,7 @@ class IterativeMethod:
 
     def bytes_needed(self, setup: Setup) -> float:
         """Return the memory that solving a ``setup`` takes."""
-        return bytes_needed(setup, setup.grid.refined(self.refinement), self._is_quick)
+        return bytes_needed(setup, solved_grid(setup).refined(self.refinement), self._is_quick)
 
     def total_steps(self) -> int:
         """Return how often `solve` usually calls back."""
@@ -216,7 +217,10 @@ class IterativeMethod:
             return None
         # A weak prior, so that the noise model, and not EP's rule, makes the difference.
         flat = replace(self._surveyor(scan), schedule=replace(SURVEY, softness=0.15))
-        own, (kept, left_out) = flat.model(scan, model.shared), split(views, 2)
+        own = (
+            replace(model, refinement=1.0) if scan.image.center else flat.model(scan, model.shared)
+        )
+        kept, left_out = split(views, 2)
         fewer, unseen = own.of_views(kept), own.of_views(left_out)
         white = unseen.residual(flat.start(fewer)).scores
         noise = NoiseSpectrum.between(
@@ -252,7 +256,7 @@ class IterativeMethod:
             self._is_quick and not scan.setup.is_plate
         ):  # beyond the object's reach FBP leaves a haze
             reach = geometry.field_radius + overhang(model.outline, model.attenuation)
-            picture *= like(circle_mask(grid.shape, reach / grid.pixel_size), picture)
+            picture *= like(np.hypot(grid.axes[0], grid.axes[1][:, None]) <= reach, picture)
         return picture
 
     def traits(self, scan: Rays, shared: Shared) -> Traits | None:
@@ -332,10 +336,19 @@ class IterativeMethod:
         model = replace(model, model_error=error) if self.model_error is None else model
         return model, replace(self.prior, bank=bank, convex=convex)
 
+    def _of_region(self, whole: ScanModel, region: Image) -> ScanModel:
+        """Return the model of a ``region``, once the ``whole`` is solved coarsely."""
+        coarse = replace(coarse_model(whole), is_quick=True, is_poisson=False)
+        surveyor = replace(self, schedule=SURVEY, refinement=1.0, initial=None)
+        picture = to_numpy(coarse.fine_grid.from_odl(surveyor.start(coarse).data))
+        return region_model(whole, region, picture, coarse.fine_grid)
+
     def _solve(self, scan: Rays, shared: Shared, callback: StepCallback | None) -> Solution:
         model = self.model(scan, shared)
         if model.attenuation == 0:  # no positive image fits the data better than none
             return Solution.blank(scan.grid)
+        if scan.image.center:
+            model = self._of_region(model, scan.image)
         model, x, features = self.begin(model, callback)
         model, prior = self.under_laws(model, features)
         parameters = {**prior.parameters(model.scales), "model_error": model.model_error}
@@ -349,8 +362,8 @@ class IterativeMethod:
         del descent
         if stages and stages[-1].settled:
             parameters |= {"steps": history.iterations, "settled": history.converged}
-        with waiting(True):
-            residual = model.checked(x) if self.keeps_residual else None
+        with waiting(True):  # a region's residual would show the detail outside it
+            residual = model.checked(x) if self.keeps_residual and not scan.image.center else None
         if residual and residual.offsets is not None:
             count, largest = int((problem.offset_variances > 0).sum()), abs(residual.offsets).max()
             parameters["instrument"] = [f"offsets of {count} cells, up to {float(largest):.2g}"]

@@ -103,19 +103,25 @@ class Residual:
         return to_numpy(median(values, 1)), to_numpy(scores) / 1.25
 
 
+def without(scan: Rays, picture: NDArray, grid: Grid) -> Rays:
+    """Return the ``scan`` less the projection of a ``picture`` on a ``grid``."""
+    values = scan.values.copy()
+    x = np.ascontiguousarray(grid.to_odl(picture))
+    for first in range(0, scan.geometry.views, VIEWS_AT_ONCE):
+        views = slice(first, first + VIEWS_AT_ONCE)
+        projectors = Projectors(scan.geometry.take(views), scan.setup.rows, grid)
+        values[:, views] -= projectors.of_views(0, 1)(element_of(projectors.space, x)).data
+    return replace(scan, values=values)
+
+
 def _inside(scan: Rays, grid: Grid, outside: CoarseVolume | None) -> Rays | None:
     """Return the ``scan`` without what lies beyond ``grid``, if anything does."""
     if scan.setup.is_plate and grid.shape != scan.image.shape:
         return within_the_plate(scan, grid)
     if outside is None:
         return None
-    outside, values = outside.around(grid.z_grid), scan.values.copy()
-    x = np.ascontiguousarray(outside.grid.to_odl(outside.picture))
-    for first in range(0, scan.geometry.views, VIEWS_AT_ONCE):
-        views = slice(first, first + VIEWS_AT_ONCE)
-        projectors = Projectors(scan.geometry.take(views), scan.setup.rows, outside.grid)
-        values[:, views] -= projectors.of_views(0, 1)(element_of(projectors.space, x)).data
-    return replace(scan, values=values)
+    outside = outside.around(grid.z_grid)
+    return without(scan, outside.picture, outside.grid)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +146,11 @@ class ScanModel:
 
     @classmethod
     def of(cls, scan: Rays, shared: Shared = NOTHING_SHARED, **settings: Any) -> Self:
-        """Return the model of a ``scan``, given what it has ``shared`` with other slabs."""
+        """Return the model of a ``scan``, given what it has ``shared`` with other slabs.
+
+        If its image is a region, this is the model of the whole.
+        """
+        scan = replace(scan, setup=scan.setup.whole())
         outline, rough = envelope(scan), None
         row = shared.row or outline
         shared = replace(
@@ -209,7 +219,9 @@ class ScanModel:
 
         def wider(scan: Data) -> Data:
             grid = scan.grid.refined(1 / factor)
-            return scan.with_image(shape=grid.shape, pixel_size=grid.pixel_size)
+            return scan.with_image(
+                shape=grid.shape, pixel_size=grid.pixel_size, center=scan.image.center
+            )
 
         return replace(
             self,

@@ -51,11 +51,12 @@ def rough_picture(scan: Rays, outline: Row) -> tuple[NDArray, Grid]:
 
 
 def enlarged(picture: NDArray, grid: Grid, target: Grid) -> NDArray:
-    """Return a picture interpolated linearly on a finer grid of the same place."""
+    """Return a picture interpolated linearly on a finer grid."""
     z_zoom = target.z_grid.thickness / grid.z_grid.thickness
     zoom = target.pixel_size / grid.pixel_size
     top = (grid.z_grid.heights[0] - target.z_grid.heights[0]) / grid.z_grid.thickness
     corner = (np.array(grid.shape) - 1 - zoom * (np.array(target.shape) - 1)) / 2
+    corner += np.subtract(target.center, grid.center)[::-1] * [-1, 1] / grid.pixel_size
     shape = target.z_grid.count, *target.shape
     return scipy.ndimage.affine_transform(
         picture, [z_zoom, zoom, zoom], [top, *corner], shape, order=1, mode="nearest"

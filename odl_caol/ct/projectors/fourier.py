@@ -21,7 +21,7 @@ def suits(geometry: Geometry, grid: Grid) -> bool:
     """Return whether it is as accurate as tracing rays, and faster."""
     fewest = FEWEST_VIEWS * (3 if geometry.has_source else 1)
     is_fine = geometry.resolution <= WIDEST_CELL * grid.pixel_size
-    return not geometry.is_cone and geometry.views >= fewest and is_fine
+    return not geometry.is_cone and geometry.views >= fewest and is_fine and not any(grid.center)
 
 
 def pays(geometry: Geometry, grid: Grid) -> bool:

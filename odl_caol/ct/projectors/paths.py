@@ -1,4 +1,4 @@
-"""The native back end for flat panels on any path.
+"""The native back end for flat panels on any path, and for upright cylinders.
 
 The fast tracer needs a panel whose columns lie along an axis of the volume. Every view has an axis
 that is nearly square to its rays. So it is traced onto such an upright panel, which a homography
@@ -13,7 +13,7 @@ import odl
 from numpy.typing import NDArray
 from odl.applications import tomo
 
-from odl_caol.ct.geometry.odl_views import ConeViews, ParallelViews
+from odl_caol.ct.geometry.odl_views import ParallelViews, RolledPanel
 from odl_caol.ct.geometry.vectors import VectorGeometry, unit
 from odl_caol.ct.projectors.backend import Backend
 from odl_caol.ct.projectors.native_volume import NativeVolumeBackend, column_tracer
@@ -87,9 +87,7 @@ class _Group:
             or np.ptp(np.sign(views.poses[:, 3, axis]))
         ):
             views, self._matrices = _upright(views, axis)
-        geometry = (ConeViews if views.has_source else ParallelViews)(
-            views.poses, views.cells, views.rows, axis
-        )
+        geometry = views.to_odl(axis)
         part = odl.uniform_discr_frompartition(space.partition[:, :, slices])
         self._tracer, self._traced = column_tracer(geometry, part, rays), geometry.partition.shape
         assert self._tracer is not None
@@ -128,7 +126,7 @@ def _runs(ranges: NDArray) -> Iterator[tuple[NDArray, slice]]:
 
 
 class PathBackend(Backend):
-    """For an ODL geometry with a flat, even detector; the transpose is exact."""
+    """For an ODL geometry that `VectorGeometry` can hold; the transpose is exact."""
 
     def __init__(
         self,
@@ -140,7 +138,7 @@ class PathBackend(Backend):
         super().__init__(geometry, vol_space, proj_space)
         views, cuts = VectorGeometry.from_odl(geometry), vol_space.partition
         rises = abs(unit(views.ways))
-        axes = np.where(rises[:, 2] < STEEPEST, 2, rises.argmin(axis=1))
+        axes = np.where((rises[:, 2] < STEEPEST) | views.is_arc, 2, rises.argmin(axis=1))
         radius = math.hypot(*np.maximum(abs(cuts.min_pt), abs(cuts.max_pt))[:2])
         ranges = (views.z_ranges(radius) - cuts.min_pt[2]) / cuts.cell_sides[2] + [
             -MARGIN,
@@ -175,6 +173,8 @@ def volume_backend(
     geometry: tomo.Geometry, vol_space: Space, proj_space: Space, rays_per_cell: int | None
 ) -> Backend:
     """Return the fastest native back end for a 3-D geometry."""
+    if isinstance(geometry.detector, RolledPanel):
+        return PathBackend(geometry, vol_space, proj_space, rays_per_cell)
     is_flat = (
         isinstance(geometry.detector, tomo.Flat2dDetector) and geometry.det_partition.is_uniform
     )

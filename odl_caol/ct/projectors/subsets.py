@@ -9,7 +9,7 @@ import numpy as np
 import odl
 from array_api_compat import array_namespace
 
-from odl_caol.ct.geometry.grids import Grid, image_space
+from odl_caol.ct.geometry.grids import ONE_SLICE, Grid
 from odl_caol.ct.geometry.protocol import Geometry
 from odl_caol.ct.projectors import fourier
 from odl_caol.ct.projectors.astra_cuda import FINENESS, CudaProjector
@@ -101,7 +101,7 @@ class Projectors:
             tracer = StackTracer(ray_tracer(space, scanner))
             forward, backward = tracer.project, tracer.back_project
         else:
-            plane = image_space(self.grid.shape, self.grid.pixel_size)
+            plane = replace(self.grid, z_grid=ONE_SLICE).space()
             one = RayTransform(plane, scanner, self.backend).get_impl()
             forward, backward = (
                 lambda values, function=function: np.dstack(

@@ -32,6 +32,7 @@ def coarse_volume_of(
 ) -> CoarseVolume | None:
     """Return all that the rays through the volume of a cone's ``setup`` cross, in wider voxels."""
     geometry = cast(ConeGeometry, setup.geometry)
+    setup = setup.whole()
     cells = coarse_cells(setup)
     step = max(1, int(len(panel.views) / VIEWS_PER_CELL / cells))
     copy = replace(panel, views=panel.views[::step]).copy(cells).in_order()

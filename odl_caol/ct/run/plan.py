@@ -6,9 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.methods.fbp import orbit_of
 from odl_caol.ct.methods.method import IterativeMethod, Method
+from odl_caol.ct.methods.region import solved_grid
 from odl_caol.ct.methods.subsets import STEPS_PER_ROUND
 from odl_caol.ct.projectors import fourier
 from odl_caol.ct.run.coarse_volume import coarse_cells
@@ -83,7 +86,7 @@ def _nanoseconds(slab: Setup, method: Method) -> float:
     total += FILTERING * rays
     if not isinstance(method, IterativeMethod):
         return total
-    schedule, grid = method.schedule, grid.refined(method.refinement)
+    schedule, grid = method.schedule, solved_grid(slab).refined(method.refinement)
     # A ray of a cone is followed only through the slab, in whole vectors.
     crossed = min(rows, grid.z_grid.count * slab.rows_per_slice + LANES) / max(rows, 1)
     traced = crossed * rays * max(grid.shape) * TRACING[kind]
@@ -117,7 +120,17 @@ def _check_disk(files: Mapping[Path, float]) -> None:
 def check_run(run: Run, bytes_per_voxel: Mapping[Path, float]) -> float:
     """Refuse a ``run`` that cannot be done, or whose files do not fit. Return their bytes."""
     setup, _ = run.setup, run.slab_size  # a job that fits no memory is refused for that
-    geometry, reach = setup.geometry, max(setup.image.shape) * setup.image.pixel_size / 2
+    geometry = setup.geometry
+    bounds = setup.grid.bounds[:2]
+    reach = abs(bounds).max()
+    nearest = math.hypot(*np.clip(0, *bounds.T))
+    if nearest > geometry.known.field_radius and not (
+        geometry.centre_is_unknown or geometry.is_leaning
+    ):
+        raise ValueError(
+            f"image.center puts the image {nearest:.4g} mm from the axis, outside the scanned "
+            f"field of {geometry.field_radius:.4g} mm. Is it in mm?"
+        )
     if reach >= geometry.source_distance and not setup.is_plate:
         raise ValueError(
             f"image.size and image.pixel_size reach {reach:.4g} mm from the axis, "

@@ -36,6 +36,8 @@ def describe(setup: Setup, settings: Settings) -> Record:
     record |= {
         "device": settings.named_device,
         "corrections": [name for name, on in asdict(settings.wanted_corrections).items() if on],
+        "center": image.center,
+        "water": image.water,
         "maximum": image.maximum,
         "support": image.support and digested(image.support.mask),
         "axis_tilt": pose.axis_tilt or None,

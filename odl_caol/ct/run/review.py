@@ -82,6 +82,8 @@ def _residual(run: Run, volume: StoredArray) -> tuple[NDArray | None, float]:
     setup, index = run.setup, next(iter(run.sample.rows))
     row = run.sample.prepared_row(run.calibration, run.settings.wanted_corrections)
     geometry = row.geometry
+    if setup.image.center:  # a region explains no row
+        return None, float(row.values.max())
     grid = Grid(setup.image.shape, setup.image.pixel_size)
     slices = slice(index, index + 1)
     if z_grid := setup.image.z_grid:

@@ -152,21 +152,25 @@ class LazyScan(LazyScanMembers, Shown):
         geometry = setup.geometry.take(setup.nth_views(view_step))
         slices = f"{setup.rows} slice{'s' * (setup.rows > 1)}"
         if setup.image.z_grid:
-            slices = f"{setup.rows} rows of a {geometry.detector} beam, for {setup.slices} slices"
+            beam = "cone" if geometry.has_source else "parallel"
+            slices = f"{setup.rows} rows of a {beam} beam, for {setup.slices} slices"
         elif self.is_stack:
             slices += f" (rows {self.rows.start}:{self.rows[-1] + 1})"
         binning = f", binned by {self.binning}" if self.binning > 1 else ""
         return f"{geometry.views} views {geometry.span}, {geometry.cells} cells, {slices}{binning}"
 
     def middle_slice(self) -> Scan:
-        """Read the middle slice alone; of a cone beam, the row nearest to the mid-plane.
+        """Read the middle slice alone; of a cone beam, the row that sees it on the axis.
 
         On an arbitrary trajectory no row is a slice, so it is the volume's middle one.
         """
         setup = self._reader.setup
         if setup.geometry.is_free:
             return self.select(self._reader.stored.slices // 2).load()
-        index = int(abs(setup.heights).argmin()) if setup.image.z_grid else setup.rows // 2
+        index = setup.rows // 2
+        if setup.image.z_grid:
+            zoom = setup.geometry.detector_pitch / setup.geometry.resolution
+            index = int(abs(setup.heights - zoom * setup.centre_z).argmin())
         row = self._reader.of_rows(range(index, index + 1))
         row = replace(row, stored=row.stored.with_pose(unknown=frozenset()))
         return self._with(row)._loaded(range(1)).slices()[0]

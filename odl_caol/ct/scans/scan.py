@@ -1,6 +1,7 @@
 """A scan in memory, checked and with its unusable rays repaired."""
 
 import math
+import warnings
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import reduce
 from pathlib import Path
@@ -15,7 +16,7 @@ from odl_caol.ct.calibration.settling import sample_of, settled, with_unknowns_f
 from odl_caol.ct.compat.fields import data_of, fields_of, rays_of, setup_of
 from odl_caol.ct.compat.members import ScanMembers, of_setup
 from odl_caol.ct.data.description import completed, physics_of, with_pose
-from odl_caol.ct.data.findings import Finding, summary, warn_of
+from odl_caol.ct.data.findings import Finding, ScanWarning, summary, warn_of
 from odl_caol.ct.data.rays import Measured
 from odl_caol.ct.data.setup import Setup
 from odl_caol.ct.data.source import Field, Source
@@ -45,6 +46,8 @@ _OPTIONS += (
     "nonnegative",
     "maximum",
     "support",
+    "water",
+    "image_center",
     "image_slices",
     "slice_thickness",
     "layers",
@@ -81,8 +84,12 @@ class Scan(ScanMembers, Shown, metaclass=Checked):
     image_shape, pixel_size
         The image, as a size or ``(rows, columns)``, and mm. By default it covers the scanned field
         at the detector's resolution.
+    image_center
+        ``(x, y)``, or in a cone beam ``(x, y, z)``: the mm from the origin to the image's middle.
+        The image is then a region of interest, by default with pixels as wide as a cell, and
+        what lies outside it is solved coarsely. The z ends up in ``z_grid``.
     image_slices, slice_thickness
-        For those two, the volume's slices, and mm. By default its voxels are cubes, and it is as
+        For a cone beam, the volume's slices, and mm. By default its voxels are cubes, and it is as
         high as the detector sees at the axis. Both end up in ``z_grid``, which ``layers`` also
         names.
     row_pitch
@@ -101,6 +108,8 @@ class Scan(ScanMembers, Shown, metaclass=Checked):
     maximum, support
         The largest value that the image may have, in 1/mm, and a mask of the image's shape that is
         zero where there is no object. The mask of one slice holds for all.
+    water
+        Water's attenuation in 1/mm, for files in Hounsfield units. By default it is 0.02.
     beam_hardening
         Coefficients ``(c1, c2, ...)``: `reconstruct` takes ``c1 p + c2 p^2 + ...`` for each line
         integral p. With ``"auto"`` it fits them.
@@ -123,6 +132,7 @@ class Scan(ScanMembers, Shown, metaclass=Checked):
     relative_weights: bool = False
     image_shape: Any = None
     pixel_size: Any = None
+    image_center: Any = None
     image_slices: int | None = None
     slice_thickness: float | None = None
     row_pitch: float | None = None
@@ -133,6 +143,7 @@ class Scan(ScanMembers, Shown, metaclass=Checked):
     nonnegative: bool = True
     maximum: float | None = None
     support: Any = None
+    water: float | None = None
     beam_hardening: Any = ()
     findings: tuple[Finding, ...] = ()
     inputs: tuple[Path, ...] = ()
@@ -158,7 +169,7 @@ class Scan(ScanMembers, Shown, metaclass=Checked):
         counts: ArrayLike,
         geometry: Geometry,
         *,
-        photons: float | Literal["auto"] | None = None,
+        photons: ArrayLike | Literal["auto"] | None = None,
         flat: ArrayLike | None = None,
         flat_after: ArrayLike | None = None,
         dark: ArrayLike | None = None,
@@ -175,11 +186,13 @@ class Scan(ScanMembers, Shown, metaclass=Checked):
         counts
             ``(views, cells)`` or ``(slices, views, cells)``.
         photons
-            What air reads, or ``"auto"`` to take that from the rays that miss the object.
+            What air reads, or ``"auto"`` to take that from the rays that miss the object. It may
+            be an array like ``flat``, or have a number for each view.
         flat, flat_after, dark
             Measured fields, in place of ``photons``; then any unit will do. Each broadcasts
-            against the counts, or has frames along the view axis, which are averaged. The flat
-            field changes evenly from ``flat`` to ``flat_after`` as the views go by.
+            against the counts, is one picture ``(slices, cells)``, or has frames along the view
+            axis, which are averaged. The flat field changes evenly from ``flat`` to
+            ``flat_after`` as the views go by.
         electronic_noise
             The readout's standard deviation, in counts.
         geometry, weights, image_shape, pixel_size, **options
@@ -192,10 +205,16 @@ class Scan(ScanMembers, Shown, metaclass=Checked):
         values = single("the counts", counts)
         _check_shape("the counts", values, geometry)
         timed = [("flat", flat, -0.5), ("flat_after", flat_after, geometry.views - 0.5)]
+        air: Any = photons
+        if np.ndim(air):  # it is checked as a flat field
+            timed = [("photons", air, -0.5)]
+            air = None
+        elif air is not None and air != "auto":
+            air = positive("photons", air)
         source = Source(
             MemoryArray(values),
             "counts",
-            photons=photons if photons in (None, "auto") else positive("photons", photons),
+            photons=air,
             electronic_noise=electronic_noise,
             weights=None
             if weights is None
@@ -210,7 +229,8 @@ class Scan(ScanMembers, Shown, metaclass=Checked):
             "has_flat": flat is not None,
         }
         given = unchecked(cls, sinogram=values, geometry=geometry, **options)
-        return _with_readings(given, read(source), counts, weights)
+        readings = _read_as_photons(source) if np.ndim(photons) else read(source)  # type: ignore[arg-type]
+        return _with_readings(given, readings, counts, weights)
 
     @classmethod
     def from_odl(cls, ray_transform: Any, data: Any, weights: Any = None, **options: Any) -> "Scan":
@@ -269,7 +289,8 @@ class Scan(ScanMembers, Shown, metaclass=Checked):
         """Return a 2-D scan for each row. In a cone, that holds only near the mid-plane."""
         if not self.is_stack:
             return [self]
-        return [holding(self, row, row_pitch=self.row_pitch) for row in rays_of(self).rows()]
+        own = {name: getattr(self, name) for name in ("row_pitch", "image_shape", "image_center")}
+        return [holding(self, row, **own) for row in rays_of(self).rows()]
 
     def take(self, views: ArrayLike) -> Self:
         """Return some of the ``views``."""
@@ -354,9 +375,26 @@ def _check_shape(name: str, values: NDArray, geometry: Any) -> None:
 
 def _field(name: str, values: ArrayLike | None, view: float, shape: tuple[int, ...]) -> Field:
     frames = single(name, values)
+    if len(shape) == 3 and shape[0] > 1 and frames.shape == shape[::2]:
+        if shape[0] != shape[1]:
+            frames = frames[:, None]
+        else:
+            message = f"{name} is taken as (views, cells). For one picture, give {name}[:, None]."
+            warnings.warn(message, ScanWarning, stacklevel=3)
+    elif name == "photons" and frames.shape == shape[-2:-1] != shape[-1:]:
+        frames = frames[:, None]
     if frames.ndim == len(shape) and frames.shape[-2] != shape[-2]:
         frames = frames.mean(axis=-2, keepdims=True, dtype=np.float64)
     return Field(MemoryArray(single(name, frames, shape)), per_view=True, view=view)
+
+
+def _read_as_photons(source: Source) -> Readings:
+    """Read counts whose flat field is in photons, so that their weights need no scale."""
+    air = np.asarray(source.flats[0].frames)
+    positive("each of photons", float(air.min()))
+    level = float(air.max())
+    readings = read(replace(source, photons=level, flats=()))
+    return replace(readings, sinogram=readings.sinogram + np.log(air / level))
 
 
 def described(given: Scan) -> Setup:

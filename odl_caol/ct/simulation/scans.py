@@ -61,12 +61,13 @@ def _cone_integrals(
     grid = Grid(volume.shape[1:], pixel_size, ZGrid(len(volume), thickness))
     space, voxels = grid.space(keeps_z=True), np.atleast_3d(grid.to_odl(volume)).copy()
     views: NDArray | slice = slice(None)
+    way = -1 if geometry.detector_reversed else 1
     if not geometry.is_free:
         angles, views = np.unique(geometry.angles, return_inverse=True)
-        geometry = geometry.with_angles(angles)
+        geometry = geometry.unreversed().with_angles(angles)
     rays = max(2, math.ceil(geometry.resolution / pixel_size))
     operator = RayTransform(space, geometry.to_odl(), "native", rays_per_cell=rays)
-    return rows_first(operator(voxels).data[views]).astype(np.float64)
+    return rows_first(operator(voxels).data[views, ::way]).astype(np.float64)
 
 
 def line_integrals(

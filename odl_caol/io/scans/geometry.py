@@ -25,7 +25,10 @@ from odl_caol.storage.files import named
 
 def _check_panel(description: ScanFile) -> None:
     if "slice" not in (description.data.axes or []):
-        raise ValueError('a cone beam needs "row" in data.axes. A single row is detector = "flat".')
+        row = "arc" if description.geometry.detector == "cylinder" else "flat"
+        raise ValueError(
+            f'a cone beam needs "row" in data.axes. A single row is detector = "{row}".'
+        )
     if description.geometry.row_pitch is None and description.geometry.vectors is None:
         raise ValueError("a cone beam needs geometry.row_pitch, the mm between the detector's rows")
 
@@ -42,13 +45,13 @@ def circle_of(description: ScanFile, angles: NDArray, rows: int, cells: int) -> 
         "detector_offset": scanner.detector_offset,
         "detector_reversed": scanner.detector_reversed,
     }
-    if scanner.detector != "cone":
+    if scanner.detector not in ("cone", "cylinder"):
         if scanner.row_offset:
-            raise ValueError('geometry.row_offset needs detector = "cone"')
+            raise ValueError('geometry.row_offset needs detector = "cone" or "cylinder"')
         return ScanGeometry(scanner.detector, **shared)
     _check_panel(description)
     shared |= {"row_offset": scanner.row_offset, "row_pitch": scanner.row_pitch}
-    return ConeGeometry(rows=rows, **shared)
+    return ConeGeometry(scanner.detector, rows=rows, **shared)
 
 
 def _reader(source: Source) -> Callable[[NDArray, NDArray], NDArray]:

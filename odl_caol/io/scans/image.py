@@ -15,9 +15,11 @@ def image_arguments(folder: Path, wanted: schema.Image) -> dict[str, Any]:
     return {
         "image_shape": wanted.size,
         "pixel_size": wanted.pixel_size,
+        "image_center": wanted.center,
         "image_slices": wanted.slices,
         "slice_thickness": wanted.slice_thickness,
         "nonnegative": wanted.nonnegative,
         "maximum": wanted.maximum,
         "support": mask,
+        "water": wanted.water,
     }

@@ -93,14 +93,19 @@ def _write(path: PathLike, scan: Scan, arrays: dict[str, NDArray], **data: Any) 
     if "weights" in entries:
         data["weights"] = entries["weights"]
     image: dict[str, Any] = {"size": list(scan.image_shape), "pixel_size": float(scan.pixel_size)}
+    if scan.image_center:
+        image["center"] = list(scan.image_center)
     if scan.z_grid is not None:
-        if abs(scan.z_grid.centre) > 1e-6 * scan.z_grid.thickness:
+        if scan.image_center:
+            image["center"].append(scan.z_grid.centre)
+        elif abs(scan.z_grid.centre) > 1e-6 * scan.z_grid.thickness:
             raise ValueError(
                 "a scan file holds a cone beam's whole volume: save it without slices="
             )
         image |= {"slices": scan.z_grid.count, "slice_thickness": float(scan.z_grid.thickness)}
     image |= {} if scan.nonnegative else {"nonnegative": False}
     image |= {"maximum": scan.maximum} if scan.maximum else {}
+    image |= {"water": scan.water} if scan.water else {}
     image |= {"support": entries["support"]} if scan.support else {}
     tables = {"version": schema.VERSION, "data": data, "geometry": layout, "image": image}
     with atomic_write(*files, path) as drafts:

@@ -110,7 +110,7 @@ class Data(ArrayFile):
 class Geometry(_Table):
     """The table ``[geometry]``."""
 
-    detector: Annotated[Literal["flat", "arc", "parallel", "cone"], Word]
+    detector: Annotated[Literal["flat", "arc", "parallel", "cone", "cylinder"], Word]
     source_to_center: Positive | None = None
     source_to_detector: Positive | None = None
     detector_pitch: Positive | None = None  # NXtomo may give it
@@ -139,11 +139,13 @@ class Image(_Table):
 
     size: Size | tuple[Size, Size] | None = None
     pixel_size: Positive | None = None
+    center: Annotated[list[Number], Field(min_length=2, max_length=3)] | None = None
     slices: Size | None = None
     slice_thickness: Positive | None = None
     nonnegative: bool = True
     maximum: Positive | None = None
     support: ArrayFile | None = None
+    water: Positive | None = None
 
 
 class ScanFile(_Table):

@@ -61,8 +61,8 @@ class Levels:
         least = math.inf
         most = -math.inf
         for picture in pictures:
-            clipped += np.count_nonzero(picture < self.low - self.step / 2)
-            clipped += np.count_nonzero(picture > self.high + self.step / 2)
+            is_beyond = (picture < self.low - self.step / 2) | (picture > self.high + self.step / 2)
+            clipped += int(is_beyond.sum())
             total += picture.size
             least = min(least, picture.min())
             most = max(most, picture.max())
