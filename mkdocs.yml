@@ -11,6 +11,7 @@ nav:
   - Start:
       - A measured slice: docs/tutorial.md
       - A measured cone beam: docs/cone-tutorial.md
+      - Centres, batches and 16-bit slices: docs/batches.md
       - Notebooks and reports: docs/looking.md
       - When the image looks wrong: docs/troubleshooting.md
       - Glossary: docs/glossary.md

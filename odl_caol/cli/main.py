@@ -7,7 +7,17 @@ from typing import Annotated
 import typer
 
 import odl_caol
-from odl_caol.cli import demo, doctor, inspect, learn, scans
+from odl_caol.cli import (
+    centres,
+    compare,
+    demo,
+    doctor,
+    inspect,
+    learn,
+    reconstruct,
+    simulate,
+    strengths,
+)
 from odl_caol.cli.console import reporting
 
 app = typer.Typer(
@@ -39,11 +49,12 @@ def _options(
 for command in (
     demo.demo,
     learn.learn,
-    scans.simulate,
+    simulate.simulate,
     inspect.inspect,
-    scans.reconstruct,
-    scans.strengths,
-    scans.compare,
+    centres.centres,
+    reconstruct.reconstruct,
+    strengths.strengths,
+    compare.compare,
     doctor.doctor,
 ):
     app.command()(reporting(command))
