@@ -55,7 +55,6 @@ def test_fbp_gives_the_same_pixels(detector, backend):
 @pytest.mark.parametrize("detector", ["parallel", "flat"])
 def test_a_tenth_of_the_width_is_as_good_as_in_the_whole(detector, method):
     ours, theirs = errors(*slice_scan(detector), (70, 110, (20, 20)), method)
-    print(detector, method, ours, theirs)
     assert ours < 1.05 * theirs
 
 
@@ -73,7 +72,6 @@ def test_so_is_a_region_of_a_volume(kind, monkeypatch):
         monkeypatch.setattr(partition.Partition, "slab_size", lambda _: 10)
     size = scan.image_shape[0]
     ours, theirs = errors(scan, truth, (size // 3, size // 2, (size // 6, size // 5)), "caol")
-    print(kind, ours, theirs)
     assert ours < 1.05 * theirs
 
 

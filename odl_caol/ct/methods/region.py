@@ -14,7 +14,7 @@ from odl_caol.operators.resampling import overlap_matrix
 
 # These are from benchmarks/region.py. The margin takes up the seam, and what the coarse image
 # misses along the region's rays: with 3 coarse pixels, that raised a flat region's error by 25%.
-COARSENING, MARGIN, VIEWS_PER_PIXEL = 4, 10, 2
+COARSENING, MARGIN = 4, 10
 FEWEST_PIXELS = 48  # across the coarse image
 
 
@@ -41,8 +41,6 @@ def coarse_model(whole: ScanModel) -> ScanModel:
     """Return the model of the ``whole`` in wider pixels and cells, and in the same slices."""
     geometry = whole.scan.geometry
     model = replace(whole, refinement=1.0).coarsened(_coarsening(whole.coarse_grid))
-    step = geometry.views_per_point // (VIEWS_PER_PIXEL * max(model.coarse_grid.shape))
-    model = model.of_views(np.arange(0, geometry.views, max(step, 1)))
     factor = math.floor(model.scan.image.pixel_size / geometry.resolution + 1e-6)
     factor = min(max(factor, 1), geometry.cells // 2)
 
