@@ -63,7 +63,10 @@ def centres(
     def open_at(centre: object) -> "odl_caol.LazyScan":
         return open_with([*overrides, f"geometry.detector_offset={centre}"])
 
-    check_output(output, open_at(0).inputs, (".png", ".pdf"))
+    scan = open_at(0)
+    check_output(output, scan.inputs, (".png", ".pdf"))
+    if scan.angle_key == "geometry.vectors":
+        raise ValueError(f"{scan_file}: geometry.vectors leaves no centre of rotation to vary")
     chosen = _automatic(open_at)
     low, high = ends or ((chosen or 0) - REACH * binning, (chosen or 0) + REACH * binning)
     for end in (low, high):  # refused in the file's own cells, and before any work

@@ -129,7 +129,8 @@ def reconstruct(
     # What would fail for every scan is refused before the first.
     Levels.of(**levels)
     slices_of(slices)
-    list(map(Override.of, overrides or []))
+    for text in overrides or []:
+        Override.of(text)
     jobs = batch.jobs_of(scan_files, outputs)
     for output in filter(Path.is_file, [one for job in jobs for one in job.outputs]):
         check_output(output, [Path(filters)] if filters else [])

@@ -11,7 +11,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from ellipsoids import Ellipsoids, cone_scan
 from helpers import posix, projections, relative, write_stack_file
+from paths import helix
 from typer.testing import CliRunner
 
 import odl_caol
@@ -150,6 +152,12 @@ def test_the_marked_centre_is_the_true_one_and_has_the_true_slice(more, monkeypa
 
 def test_centres_refuses_a_range_beside_the_detector():
     assert "outside the 48 cells" in run("centres a.toml -o c.png --range 0:40", 1)
+
+
+def test_centres_refuses_vectors():
+    scan = cone_scan(Ellipsoids.random(), helix(16, 8), 16)[0]
+    odl_caol.save_scan("helix.toml", scan)
+    assert "no centre of rotation to vary" in run("centres helix.toml -o c.png", 1)
 
 
 @posix

@@ -111,7 +111,7 @@ def scan_file(folder, scanner, path, keys=""):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("path", reversed(FEEDS))
+@pytest.mark.parametrize("path", ["helix", "circle"])
 def test_a_scan_file_finds_its_centre_and_is_saved(path, tmp_path):
     scanner = circle("cylinder", path, detector_offset=1.7)
     scan = odl_caol.load_scan(scan_file(tmp_path, scanner, path, 'detector_offset = "auto"'))

@@ -51,7 +51,7 @@ def test_fbp_gives_the_same_pixels(detector, backend):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("method", ["caol", "ep"])
+@pytest.mark.parametrize("method", ["ep", "caol"])
 @pytest.mark.parametrize("detector", ["parallel", "flat"])
 def test_a_tenth_of_the_width_is_as_good_as_in_the_whole(detector, method):
     ours, theirs = errors(*slice_scan(detector), (70, 110, (20, 20)), method)
@@ -81,6 +81,17 @@ def test_a_region_on_tensors_is_that_on_arrays(device):
     options = {"preset": "fast", "backend": "native", "corrections": False}
     arrays, tensors = (odl_caol.reconstruct(part, device=one, **options) for one in (None, device))
     assert relative(tensors.image, arrays.image) < 5e-3
+
+
+@pytest.mark.parametrize("method", ["fbp", "ep"])
+def test_a_region_of_lone_slices_is_streamed_from_a_file(method, tmp_path):
+    scan, truth = stack_scan(parallel(48, 48, 180), 4, 48, 100 / 48, 10.0)
+    part, box = region_of(replace(scan, row_pitch=None), 14, 26, (8, 10))
+    odl_caol.save_scan(tmp_path / "scan.toml", part)
+    options = {"preset": "fast", "corrections": False}
+    region = odl_caol.reconstruct(odl_caol.open_scan(tmp_path / "scan.toml"), method, **options)
+    whole = odl_caol.reconstruct(replace(scan, row_pitch=None), method, **options)
+    assert relative(region.image, truth[box]) < 1.05 * relative(whole.image[box], truth[box])
 
 
 def test_a_support_lies_in_the_region():

@@ -68,7 +68,7 @@ def test_formats_with_a_scale_give_the_values_back(tmp_path):
     dicom = pydicom.dcmread(tmp_path / "v_0001.dcm")
     hounsfield = pydicom.pixels.apply_modality_lut(dicom.pixel_array, dicom)
     assert by_imagej == pytest.approx(VALUES, abs=5e-7)
-    assert nibabel.load(tmp_path / "v.nii").get_fdata().T == pytest.approx(VALUES, abs=5e-7)
+    assert pytest.approx(VALUES, abs=5e-7) == nibabel.load(tmp_path / "v.nii").get_fdata().T
     assert 0.02 * (1 + hounsfield / 1000) == pytest.approx(VALUES[1], abs=5e-7)
 
 

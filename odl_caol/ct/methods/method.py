@@ -217,9 +217,8 @@ class IterativeMethod:
             return None
         # A weak prior, so that the noise model, and not EP's rule, makes the difference.
         flat = replace(self._surveyor(scan), schedule=replace(SURVEY, softness=0.15))
-        own = (
-            replace(model, refinement=1.0) if scan.image.center else flat.model(scan, model.shared)
-        )
+        is_region = scan.image.center is not None  # whose model cannot be made anew from its scan
+        own = replace(model, refinement=1.0) if is_region else flat.model(scan, model.shared)
         kept, left_out = split(views, 2)
         fewer, unseen = own.of_views(kept), own.of_views(left_out)
         white = unseen.residual(flat.start(fewer)).scores

@@ -45,9 +45,9 @@ def coarse_model(whole: ScanModel) -> ScanModel:
     factor = min(max(factor, 1), geometry.cells // 2)
 
     def binned(scan: Rays) -> Rays:
-        values, weights = (one.reshape(-1, geometry.cells) for one in (scan.values, scan.weights))
+        lines = [one.reshape(-1, geometry.cells) for one in (scan.values, scan.weights)]
         shape = *scan.values.shape[:2], -1
-        values, weights = (one.reshape(shape) for one in bin_means(values, weights, factor))
+        values, weights = (one.reshape(shape) for one in bin_means(lines[0], lines[1], factor))
         scan = scan.with_geometry(scan.geometry.with_wider_cells(factor))
         return replace(scan, values=values, weights=weights, offset_variances=None)
 
