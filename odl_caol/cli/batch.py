@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import typer
 
-from odl_caol.cli.console import EXPECTED_ERRORS
+from odl_caol.cli.console import EXPECTED_ERRORS, routine_summary
 from odl_caol.ct.scans.lazy import LazyScan
 from odl_caol.filters.bank import FilterBank
 from odl_caol.filters.storage import digest_of
@@ -135,7 +135,8 @@ def _outcome(job: Job, attempt: Callable[[Job], str]) -> Outcome:
     with warnings.catch_warnings():
         warnings.showwarning = count
         try:
-            status = attempt(job)
+            with routine_summary():
+                status = attempt(job)
             note = str(job.outputs[0])
         except Exception as error:  # whatever it is, the other scans may do without it
             if os.environ.get("ODL_CAOL_DEBUG"):

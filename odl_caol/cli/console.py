@@ -31,8 +31,36 @@ Verbose = Annotated[
 ]
 
 
+def _severity(warning: Any) -> str | None:
+    return getattr(getattr(warning, "finding", None), "severity", None)
+
+
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    typer.echo(f"warning: {message}", err=True)
+    is_doubt = _severity(message) == "geometry"
+    lead = typer.style("CHECK THE GEOMETRY: ", "red", bold=True) * is_doubt
+    typer.echo(f"warning: {lead}{message}", err=True)
+
+
+@contextmanager
+def routine_summary() -> Iterator[None]:
+    """Hold back a block's routine findings, and name their kinds in one line at its end."""
+    show, kinds = warnings.showwarning, []
+
+    def hold_back(message: Any, *more: Any, **named: Any) -> None:
+        is_verbose = logging.getLogger("odl_caol").isEnabledFor(logging.INFO)
+        if is_verbose or _severity(message) != "routine":
+            show(message, *more, **named)
+        else:
+            kinds.append(message.finding.kind)
+
+    warnings.showwarning = hold_back
+    try:
+        yield
+    finally:
+        warnings.showwarning = show
+        if kinds:
+            names = ", ".join(dict.fromkeys(kinds))
+            typer.echo(f"routine corrections: {names} (--verbose gives the details)", err=True)
 
 
 @contextmanager
@@ -62,7 +90,8 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
         with warnings.catch_warnings(), _log_shown() if verbose else nullcontext():
             warnings.showwarning = _show_warning
             try:
-                command(*args, **kwargs)
+                with routine_summary():
+                    command(*args, **kwargs)
             except KeyboardInterrupt as interrupt:
                 typer.echo(
                     "; ".join(["interrupted", *getattr(interrupt, "__notes__", [])]), err=True

@@ -8,6 +8,7 @@ import typer
 
 import odl_caol
 from odl_caol.cli import (
+    calibrate,
     centres,
     compare,
     demo,
@@ -52,6 +53,7 @@ for command in (
     simulate.simulate,
     inspect.inspect,
     centres.centres,
+    calibrate.calibrate,
     reconstruct.reconstruct,
     strengths.strengths,
     compare.compare,

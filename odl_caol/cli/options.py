@@ -30,6 +30,14 @@ CorrectionsFlag = Annotated[
     bool,
     Option(help="Correct rings, outliers, the air level and the weights, and check the result."),
 ]
+Skip = Annotated[
+    list[str] | None,
+    Option(
+        metavar="KIND",
+        help="Turns off one of weights, rings, outliers, air, motion, alignment, flat, metal, lag "
+        "and checks; may repeat.",
+    ),
+]
 Backend = Annotated[
     str, Option(help="The projector: auto, native (CPU), astra_cuda (GPU) or astra_cpu.")
 ]
@@ -58,6 +66,14 @@ def slices_of(text: str | None) -> slice | int | None:
         )
     parts = [int(part) if part.strip() else None for part in text.split(":")]
     return parts[0] if len(parts) == 1 else slice(*parts)
+
+
+def corrections_of(is_on: bool, skipped: Sequence[str] | None) -> "bool | odl_caol.Corrections":
+    """Return the library's option for --corrections and --skip."""
+    if not skipped:
+        return is_on
+    kinds = ",".join(skipped).lower().replace(",", " ").split()
+    return odl_caol.Corrections.of(is_on).without(*kinds)
 
 
 def range_of(text: str | None) -> tuple[float, float] | None:

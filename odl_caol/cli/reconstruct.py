@@ -23,8 +23,10 @@ from odl_caol.cli.options import (
     Method,
     Overrides,
     Preset,
+    Skip,
     Slices,
     ViewStep,
+    corrections_of,
     opened,
     placement,
     range_of,
@@ -91,6 +93,10 @@ def reconstruct(
         Option(help="Allow for noise that neighbouring cells share. Default: the preset's."),
     ] = None,
     overrides: Overrides = None,
+    skip: Skip = None,
+    calibration: Annotated[
+        Path | None, Option(help="A file from 'calibrate', of this scan or of its scanner.")
+    ] = None,
     dtype: Annotated[
         str | None, Option(help="uint8 or uint16, with --range. Default: float32.")
     ] = None,
@@ -119,7 +125,8 @@ def reconstruct(
         "view_step": view_step,
         "iterations": iterations,
         "momentum": momentum,
-        "corrections": corrections,
+        "corrections": corrections_of(corrections, skip),
+        "calibration": odl_caol.Calibration.load(calibration) if calibration else None,
         "cutoff": cutoff,
         "window": window,
         "noise_filter": noise_filter,
@@ -133,7 +140,7 @@ def reconstruct(
         Override.of(text)
     jobs = batch.jobs_of(scan_files, outputs)
     for output in filter(Path.is_file, [one for job in jobs for one in job.outputs]):
-        check_output(output, [Path(filters)] if filters else [])
+        check_output(output, [Path(one) for one in (filters, calibration) if one])
     open_file = partial(opened, slices=slices, binning=binning, overrides=overrides)
     with ExitStack() as cluster:
         workers = cache(lambda: cluster.enter_context(_workers(scheduler, options, plan)))
@@ -141,6 +148,7 @@ def reconstruct(
         work = request.show_plan if plan else request.run
         if batch.is_batch(scan_files, outputs):
             recipe = options | levels | {"slices": slices, "binning": binning}
+            recipe["calibration"] = calibration and calibration.read_bytes()
             batch.run(jobs, open_file, work, None if plan else recipe)
         else:
             work(open_file(scan_files[0]), outputs)
@@ -182,6 +190,8 @@ class _Request:
         from odl_caol.io.writers.output import image_files
         from odl_caol.storage.locks import locked
 
+        if calibration := self.options["calibration"]:  # so that no centre is searched for below
+            scan = calibration.applied(scan)
         announce = cache(lambda: typer.echo(f"read {scan.describe(self.options['view_step'])}"))
         if self.scheduler == "processes":
             with locked(*map(odl_caol.image_output, outputs)):

@@ -121,6 +121,12 @@ def test_gaps_that_are_left_out_of_the_file_put_the_geometry_in_doubt(seed):
     assert "geometry" in {finding.severity for finding in result.findings}
 
 
+def test_half_a_turn_beside_the_detectors_middle_lacks_no_line_of_an_object_that_it_encloses():
+    case = Case.random(0, detector="parallel", degrees=180, offset=-25.0, cells=128)
+    case = replace(case, geometry=case.geometry.with_angles(np.arange(90) * np.pi / 90))
+    assert not reconstruct(replace(case, ellipses=[(0.02, 45j, (9, 9), 0)]).scan(), "fbp").findings
+
+
 def test_a_step_that_fails_is_dropped_and_the_others_go_on(monkeypatch):
     def failing(search):
         raise ValueError("this trial has no image")

@@ -68,5 +68,5 @@ class CoarseCopies:
             values = np.array([row.values for row in some])
             bins.append(bin_means(values, np.array([row.weights for row in some]), factor))
         values, weights = map(np.concatenate, zip(*bins, strict=True))
-        setup = reader.stored.of_rows(0, count * factor).binned(factor)
+        setup = reader.stored.whole().of_rows(0, count * factor).binned(factor)
         return Rays(values, weights, setup, noise_model=some[0].noise_model)

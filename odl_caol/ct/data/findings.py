@@ -10,6 +10,7 @@ from typing import Any, Literal
 _OF_GEOMETRY = {"misfit", "centre"}
 _ROUTINE = {"rings", "columns", "spots", "stray cells", "outliers", "lost rays", "weights", "air"}
 _ROUTINE |= {"flat", "motion", "tilt", "hardening", "lag", "levels", "calibration"}
+_ROUTINE_LOSS = 0.05  # of the rays
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class Finding:
         """Whether it was corrected as a routine, limits the image, or doubts the geometry."""
         if self.kind in _OF_GEOMETRY:
             return "geometry"
-        return "routine" if self.kind in _ROUTINE else "warning"
+        is_slight = self.values.get("lost_share", 0) <= _ROUTINE_LOSS
+        return "routine" if self.kind in _ROUTINE and is_slight else "warning"
 
 
 class ScanWarning(UserWarning):

@@ -62,8 +62,11 @@ def line_weights(geometry: Geometry) -> NDArray:
     return turn.shares[:, None] * rise * fall
 
 
-def measured_share(geometry: Geometry, radius: float) -> float:
-    """Return the share of the lines within a radius of the axis that are seen from either side."""
+def measured_share(geometry: Geometry, radius: float, is_enclosed: bool = False) -> float:
+    """Return the share of the lines within a radius of the axis that are seen from either side.
+
+    If the object ``is_enclosed`` by air in all views, the rays beside the detector are known too.
+    """
     turn, distances = Coverage.of(geometry.angles, TURN), geometry.ray_distances
     order = np.argsort(distances)
     start, span = (geometry.angles[0] - turn.places[0], turn.shares.sum())
@@ -73,9 +76,8 @@ def measured_share(geometry: Geometry, radius: float) -> float:
     for way, half_turn in (1, 0), (-1, math.pi):
         fan = np.interp(way * sides, distances[order], geometry.fan_angles[order])
         is_scanned = turn.complete | ((normals + half_turn + fan - start) % TURN <= span + 1e-9)
-        is_seen |= is_scanned & (
-            abs(way * sides - distances.mean()) <= (np.ptp(distances) + geometry.resolution) / 2
-        )
+        reach = (np.ptp(distances) + geometry.resolution) / 2
+        is_seen |= is_scanned & (is_enclosed | (abs(way * sides - distances.mean()) <= reach))
     return float(is_seen.mean())
 
 

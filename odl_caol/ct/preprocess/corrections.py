@@ -130,7 +130,9 @@ def _unmeasured_share(scan: Row) -> float:
     radius = abs(scan.geometry.ray_distances[is_inside]).max(initial=0)
     # At its ends an arc lacks no more than it does between two of its views.
     slack = np.sort(Coverage.of(scan.geometry.angles, TURN).shares)[-1] / math.pi
-    share = 1 - measured_share(scan.geometry, radius) if radius else 0.0
+    share = (
+        1 - measured_share(scan.geometry, radius, not is_inside[[0, -1]].any()) if radius else 0.0
+    )
     return share if share > NOTABLE_SHARE + slack else 0.0
 
 

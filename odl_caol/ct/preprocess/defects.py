@@ -66,4 +66,4 @@ def mend(
         return weights, []
     message = f"{lost} of {good.size} rays get no weight: NaN, infinite, zero or negative counts"
     cells = f", or in dead cells ({listed(np.flatnonzero(dead))})" if dead.any() else ""
-    return weights, [Finding("lost rays", message + cells)]
+    return weights, [Finding("lost rays", message + cells, {"lost_share": lost / good.size})]

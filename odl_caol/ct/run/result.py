@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from odl_caol.ct.data.findings import Finding
-from odl_caol.ct.geometry.grids import image_space, to_element
+from odl_caol.ct.geometry.grids import Grid
 from odl_caol.ct.geometry.odl_frame import OdlFrame
 from odl_caol.feedback.display import Figure, Shown
 from odl_caol.filters.bank import FilterBank
 from odl_caol.solvers.bpegm import History
-from odl_caol.spaces.elements import Element
+from odl_caol.spaces.elements import Element, element_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +56,8 @@ class Reconstruction(Shown):
             return self.frame.element(self.image, grid)
         if self.image.ndim != 2:
             raise AttributeError("a volume has an element only if its scan is from Scan.from_odl")
-        return to_element(image_space(shape, self.pixel_size), self.image)
+        grid = Grid(shape, self.pixel_size, center=tuple(self.settings.get("center", (0.0, 0.0))))
+        return element_of(grid.space(), grid.to_odl(self.image[None]).copy())
 
     def figure(self) -> Figure:
         """Return a figure of the image, or of three cuts through a volume."""
