@@ -145,8 +145,9 @@ def test_a_stack_that_was_begun_without_the_filter_ends_without_it(tmp_path, mon
         if share >= 0.5:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("odl_caol.ct.run.run.Run.calibrated", lambda run: run)
-    then = {"corrections": odl_caol.Corrections(motion=False, alignment=False, flat=False)}
+    monkeypatch.setattr("odl_caol.ct.run.run.Run.calibrated", lambda run, known: run)
+    later = "motion", "alignment", "flat", "metal", "lag"
+    then = {"corrections": odl_caol.Corrections().without(*later)}
     with monkeypatch.context() as earlier_release, pytest.raises(KeyboardInterrupt):
         earlier_release.setattr("odl_caol.checkpoints.slices.NEWEST", Model.CORRECTED)
         earlier_release.setattr(Preset, "filters_noise", property(lambda _: False))

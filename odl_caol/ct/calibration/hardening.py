@@ -186,6 +186,8 @@ def views_disagree(survey: Survey) -> bool:
     """Return whether some curve makes a slice's views agree better, whatever its materials."""
     if survey.residual.misfit < ALL_BUT_EXACT or not (top := _top(survey)) > 0:
         return False
+    if _lacks_lines(survey.model):
+        return False
     gains = TRIED_GAINS[: 1 + (survey.residual.misfit > SUSPICIOUS)]
     trials = (
         Survey(_hardened(top, gain).removed(survey.scan), f"a hardening of {gain:.0%}")

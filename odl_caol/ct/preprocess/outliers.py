@@ -161,8 +161,8 @@ def drop_empty_views(scan: Row) -> Row:
 def drop_repeated_views(scan: Row) -> Row:
     """Take the weight from neighbouring views that are the very same, as from a stalled camera."""
     sinogram, repeated = scan.values, np.zeros(scan.geometry.views, bool)
-    counts = scan.weights.any(axis=1)
-    is_same = (sinogram[1:] == sinogram[:-1]).all(axis=1) & counts[1:] & counts[:-1]
+    is_used = scan.weights.max(axis=1) > 0
+    is_same = (sinogram[1:] == sinogram[:-1]).all(axis=1) & is_used[1:] & is_used[:-1]
     for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(is_same)[0]):
         # Without noise, a symmetric object has equal views too, and so are those around them.
         before, after = sinogram[run.start - 1], sinogram[(run.stop + 1) % len(sinogram)]

@@ -80,6 +80,8 @@ def solve(
     picture, parameters = to_numpy(solution.picture), solution.parameters
     if metal:
         picture = with_metal(picture, metal, method_of(settings))
+    if not rays.geometry.is_cone:  # a slice without a ray would be made up
+        picture[~rays.weights.any(axis=(1, 2))] = 0
     findings: RowFindings = [
         (strays[row],) if row in strays else () for row in range(rays.setup.rows)
     ]
@@ -147,10 +149,6 @@ class Job:
         if self.reader and part.setup.geometry.is_cone:  # its rows belong to no slice
             numbers = self.reader.numbers[:: self.reader.binning]
             own = {part.kept.start: summary(dict(zip(numbers, findings, strict=True)), "row")}
-        else:  # a slice without a ray would be made up
-            solution.picture[
-                [any(one.kind == "blank" for one in row) for row in findings[part.used]]
-            ] = 0
         for index in part.kept:
             found, picture = own.get(index, ()), solution.picture[index - part.solved.start]
             record = SliceRecord(solution.parameters, settings.backend, found, settings.device)
