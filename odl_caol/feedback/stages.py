@@ -32,6 +32,11 @@ def stage(words: str, level: int = logging.INFO) -> Iterator[Callable[[str], Non
 def log_trial(hypothesis: str, measure: str, score: float) -> None:
     """Log the ``score`` of a ``hypothesis`` that was tried, by some ``measure``."""
     logger.info("trial of %s: %s %.4g", hypothesis, measure, score)
+    keep_trial(hypothesis, score)
+
+
+def keep_trial(hypothesis: str, score: float) -> None:
+    """Put the ``score`` of a ``hypothesis`` into the table of `trials_kept`, if there is one."""
     _trials.get({})[hypothesis] = round(float(score), 4)
 
 

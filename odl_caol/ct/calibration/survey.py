@@ -20,7 +20,7 @@ from odl_caol.ct.methods.model import Residual, ScanModel
 from odl_caol.ct.methods.priors import EdgePrior
 from odl_caol.ct.methods.schedules import Stage
 from odl_caol.ct.preprocess.weights import wide_noise_ratio
-from odl_caol.feedback.stages import log_trial
+from odl_caol.feedback.stages import keep_trial, log_trial
 from odl_caol.kernels.arrays import to_numpy
 from odl_caol.spaces.elements import Element, element_of
 
@@ -164,4 +164,5 @@ class Survey:
 
     def beats(self, other: "Survey", share: float = left_out.CLEARLY_BETTER) -> bool:
         """Return whether it predicts views clearly better than another."""
+        keep_trial(other.hypothesis, other.held_out)  # an earlier step may have scored it
         return self.held_out < share * other.held_out
