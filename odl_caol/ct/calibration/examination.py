@@ -75,8 +75,11 @@ def _mistake(
     for text, other in other_axes:
         if Survey(other.stacked(), text).relative_held_out < NAMED**2 * least:
             return text
-    if is_cured:
-        return cause
+    return cause if is_cured else None
+
+
+def _negative_values(best: Survey) -> str | None:
+    """Return the advice to allow them, if that explains a row."""
     if not best.scan.image.nonnegative:
         return None
     # More freedom fits many faults a little, and lets edges ring. So the image must have negative
@@ -125,8 +128,8 @@ def examined_row(setup: Setup, start: Placement, other_axes: Iterable[mistakes.G
     best = _with_shifts(_centred(start), ("across",))
     if guesses and (mistake := _mistake(start.survey, best.survey, guesses, other_axes)):
         return Outcome(None, mistake, True)  # shifts that are fitted to a wrong model run away
-    if is_suspicious and (gaps := _gaps(best.survey)):
-        return Outcome(None, gaps, True)
+    if is_suspicious and (mistake := _negative_values(best.survey) or _gaps(best.survey)):
+        return Outcome(None, mistake, True)
     return Outcome(best.all_shifts, _alignment(setup, best, start.survey))
 
 

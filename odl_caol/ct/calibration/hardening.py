@@ -14,7 +14,13 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from odl_caol.ct.calibration.coarse import Data
-from odl_caol.ct.calibration.survey import ALL_BUT_EXACT, SUSPICIOUS, Survey, smoothed
+from odl_caol.ct.calibration.survey import (
+    ALL_BUT_EXACT,
+    FAR_TOO_LARGE,
+    SUSPICIOUS,
+    Survey,
+    smoothed,
+)
 from odl_caol.ct.geometry.coverage import Coverage
 from odl_caol.ct.methods.fbp import filtered_back_projection
 from odl_caol.ct.methods.left_out import CLEARLY_BETTER
@@ -193,7 +199,7 @@ def views_disagree(survey: Survey) -> bool:
         Survey(_hardened(top, gain).removed(survey.scan), f"a hardening of {gain:.0%}")
         for gain in gains
     )
-    limit = CLEARLY_BETTER * survey.residual.misfit
+    limit = min(CLEARLY_BETTER * survey.residual.misfit, FAR_TOO_LARGE)
     return any(one.residual.misfit < limit and one.beats(survey) for one in trials)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from odl_caol.ct.data.findings import listed
 from odl_caol.ct.data.rays import Row
 from odl_caol.ct.preprocess.defects import fill_in
+from odl_caol.ct.preprocess.traces import without_traces
 from odl_caol.kernels.arrays import median
 
 SIGNIFICANCE = 6.0  # standard deviations of the noise
@@ -68,7 +69,7 @@ def _spikes(scan: Row, value_range: float) -> tuple[NDArray, NDArray]:
 def _adds_mass(scan: Row, suspects: NDArray, sizes: NDArray) -> NDArray:
     """Return the ``suspects`` that no object explains, since they change their view's mass.
 
-    A wire, or a plate that is seen edge-on, stands out as a zinger does. But the views before and
+    A plate that is seen edge-on stands out as a zinger does. But the views before and
     after it hold the same mass nearby, only moved or spread.
     """
     geometry, cells = scan.geometry, np.arange(scan.geometry.cells)
@@ -121,7 +122,7 @@ def drop_outliers(scan: Row) -> Row:
     """Take the weight from rays that stand out of their view, unless the object explains them."""
     sizes, ratios = _spikes(scan, scan.value_range)
     if (suspects := ratios > ABOVE_DETAIL).any():
-        suspects = _adds_mass(scan, suspects, sizes)
+        suspects = without_traces(scan, _adds_mass(scan, suspects, sizes), sizes)
     suspects |= _outshine_air(scan)
     # A cell that is known to fail is believed less in the other views too.
     failing = suspects.sum(axis=0) >= max(3, 0.02 * len(suspects))
