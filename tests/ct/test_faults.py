@@ -60,6 +60,15 @@ def test_metal_is_reported_and_kept_and_casts_few_streaks(seed):
     assert error < min(0.5 * before, 0.1 * np.linalg.norm(wanted[away]))
 
 
+def test_a_region_beside_the_metal_gets_none_of_its_streaks():
+    body = Case.random(0)
+    rods = [(1.0, centre, (4.5, 4.5), 0) for centre in (-22 - 5j, 20 - 7j)]
+    region = {"image_shape": 24, "image_center": (0, 16)}
+    wanted = reconstruct(body.scan(**region)).image
+    result = reconstruct(replace(body, ellipses=body.ellipses + rods).scan(**region))
+    assert np.linalg.norm(result.image - wanted) < 0.1 * np.linalg.norm(wanted)
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.sampled
 def test_gamma_spots_in_the_views_and_the_flat_frames_do_little_harm(seed):

@@ -10,7 +10,9 @@ import pydicom
 import pytest
 from helpers import as_sinograms, projections, write_stack_file
 
+import odl_caol
 from odl_caol import ScanWarning, load_scan, load_volumes, open_scan, read_array
+from odl_caol.checkpoints.models import Model
 
 COUNTS = projections()
 BEAM = np.linspace(1.1, 0.7, 30)
@@ -183,6 +185,26 @@ def test_nxtomos_own_monitor_is_used_unless_it_is_turned_off(tmp_path):
     assert np.allclose(scan.sinogram, as_sinograms(COUNTS), atol=1e-5)
     plain = open_scan(nxtomo(tmp_path, readings, "monitor = false"))
     assert plain.source.monitor is None and "monitor" not in json.loads(plain.description)["data"]
+
+
+@pytest.mark.filterwarnings("ignore::odl_caol.ScanWarning")
+def test_a_checkpoint_from_before_the_monitor_was_read_is_finished_without_it(
+    tmp_path, monkeypatch
+):
+    def interrupt(share):
+        if kept.exists():
+            raise KeyboardInterrupt
+
+    path, kept = nxtomo(tmp_path, 200 * np.r_[0, 1.2, BEAM, 0.9], "monitor = false"), tmp_path / "k"
+    then = {"corrections": odl_caol.Corrections(metal=False, lag=False), "iterations": 2}
+    with monkeypatch.context() as earlier_release, pytest.raises(KeyboardInterrupt):
+        earlier_release.setattr("odl_caol.checkpoints.slices.NEWEST", Model.SETTLED)
+        odl_caol.reconstruct(open_scan(path), "ep", checkpoint=kept, progress=interrupt, **then)
+    wanted = odl_caol.reconstruct(open_scan(path), "ep", **then).image
+    path.write_text(path.read_text().replace("monitor = false", ""))
+    with pytest.warns(UserWarning, match="begun without the beam monitor"):
+        resumed = odl_caol.reconstruct(open_scan(path), "ep", checkpoint=kept, iterations=2)
+    assert np.array_equal(resumed.image, wanted)
 
 
 @pytest.mark.parametrize("readings", [np.zeros(33), np.full(33, 7.0), np.r_[np.ones(32), np.nan]])

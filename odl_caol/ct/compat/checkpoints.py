@@ -1,5 +1,6 @@
 """Going on with an earlier release's checkpoint as it was begun, under that one's defaults."""
 
+import json
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -50,6 +51,21 @@ def _with_shifted_rows(scan: Scan | LazyScan, stored: Record) -> Scan | LazyScan
     return holding(scan, setup.with_pose(axis_tilt=stored.get("axis_tilt", 0.0)))
 
 
+def _without_monitor(scan: Scan | LazyScan) -> Scan | LazyScan:
+    """Return the ``scan`` as it was before a file's own beam monitor was read."""
+    if not isinstance(scan, LazyScan) or scan.source.monitor is None:
+        return scan
+    warnings.warn(
+        "the checkpoint was begun without the beam monitor, and is finished so. Delete it to have "
+        "the beam corrected.",
+        stacklevel=5,
+    )
+    # The text is cut and not written anew, since the oldest checkpoints keep only its digest.
+    before, _, after = scan.description.partition(',"monitor":')
+    description = before + after[json.JSONDecoder().raw_decode(after)[1] :]
+    return replace(scan, source=replace(scan.source, monitor=None), description=description)
+
+
 def _with_white_noise(run: Run) -> Run:
     """Return the ``run`` with the paper's window, or without the noise filter."""
     method = method_of(run.settings)
@@ -76,6 +92,7 @@ def resumed(
     given = replace(
         given, corrections=replace(Corrections.of(given.corrections), metal=False, lag=False)
     )
+    scan = _without_monitor(scan)
     if begun.settings and begun.model < Model.CALIBRATED:
         scan = _with_shifted_rows(scan, begun.settings)
         wanted = replace(

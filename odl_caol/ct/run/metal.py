@@ -29,5 +29,8 @@ def with_metal(picture: NDArray, metal: Rays, method: Method) -> NDArray:
     """Return a ``picture`` with the ``metal``: by FBP, or by ``method`` where none exists."""
     method = FilteredBackProjection(1.0) if Orbit.of(metal.geometry) else method
     own = to_numpy(method.solve(metal).picture)
-    is_metal = scipy.ndimage.binary_dilation(own > CORE * own.max(), np.ones((1, 3, 3)))
+    # The metal may lie outside a region or a slab, which then holds only its streaks.
+    width = (metal.values != 0).sum(axis=2).max() * metal.geometry.resolution
+    level = max(own.max(), metal.values.max() / width)
+    is_metal = scipy.ndimage.binary_dilation(own > CORE * level, np.ones((1, 3, 3)))
     return (picture + own * is_metal).clip(max=metal.image.maximum or np.inf)
