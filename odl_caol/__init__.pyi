@@ -22,6 +22,7 @@ from .ct.run.backends import resolve_backend as resolve_backend
 from .ct.run.plan import Plan as Plan
 from .ct.run.result import Reconstruction as Reconstruction
 from .ct.run.settings import Settings as Settings
+from .ct.scans.calibrating import calibrate as calibrate
 from .ct.scans.calibration import Calibration as Calibration
 from .ct.scans.lazy import LazyScan as LazyScan
 from .ct.scans.scan import Scan as Scan
@@ -91,7 +92,6 @@ from .operators.autoencoder import Autoencoder as Autoencoder
 from .operators.convolution import ConvolutionOperator as ConvolutionOperator
 from .operators.convolution import FilterConvolutionOperator as FilterConvolutionOperator
 from .operators.pooling import AveragePooling as AveragePooling
-from .reconstruction import calibrate as calibrate
 from .reconstruction import held_out_error as held_out_error
 from .reconstruction import held_out_misfit as held_out_misfit
 from .reconstruction import plan_reconstruction as plan_reconstruction

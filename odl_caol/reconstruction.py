@@ -15,11 +15,10 @@ from odl_caol.checking.values import suggestion, whole
 from odl_caol.checkpoints.models import NEWEST
 from odl_caol.checkpoints.slices import begun_with
 from odl_caol.ct.compat import checkpoints as earlier_releases
-from odl_caol.ct.data.findings import Finding, warn_of
+from odl_caol.ct.data.findings import warn_of
 from odl_caol.ct.data.shared import Shared
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.corrections import Corrections
-from odl_caol.ct.run.calibrating import instrument_of
 from odl_caol.ct.run.held_out import held_out_views, with_strength
 from odl_caol.ct.run.plan import Plan, check_run, plan_of
 from odl_caol.ct.run.preparing import Subproblem
@@ -31,9 +30,10 @@ from odl_caol.ct.run.settings import Settings
 from odl_caol.ct.run.sinks import MemorySink, Sink
 from odl_caol.ct.run.stream import all_findings, fill, final_record
 from odl_caol.ct.run.workers import Scheduler
+from odl_caol.ct.scans.calibrating import as_calibration, calibrated
 from odl_caol.ct.scans.calibration import Calibration
 from odl_caol.ct.scans.identity import sink_for
-from odl_caol.ct.scans.lazy import LazyScan, opened, unread
+from odl_caol.ct.scans.lazy import LazyScan, check_scan, opened, unread
 from odl_caol.ct.scans.scan import Scan
 from odl_caol.feedback.progress import progress_bar
 from odl_caol.feedback.stages import stage
@@ -50,8 +50,7 @@ Outputs = PathLike | Sequence[PathLike] | None
 
 
 def _settings(scan: Scan | LazyScan, method: str, options: dict[str, Any]) -> Settings:
-    if not isinstance(scan, Scan | LazyScan):
-        raise TypeError(f"scan must be a Scan, as load_scan returns, got {type(scan).__name__}")
+    check_scan(scan)
     known = [field.name for field in fields(Settings)]
     for name in options.keys() - known:
         raise TypeError(f"reconstruct has no option {name!r}. {suggestion(name, known)}")
@@ -69,53 +68,6 @@ def _run(
     )
 
 
-def _loaded(calibration: Calibration | PathLike | None) -> Calibration | None:
-    if calibration is None or isinstance(calibration, Calibration):
-        return calibration
-    return Calibration.load(calibration)
-
-
-def _calibrated(scan: Scan | LazyScan, run: Run, calibration: Calibration | None) -> Run:
-    """Return the ``run`` calibrated, with what holds of a ``calibration`` for its ``scan``."""
-    wanted = run.settings.wanted_corrections
-    known = calibration.instrument_for(scan, run.sample, wanted) if calibration else None
-    if not isinstance(known, Finding):
-        return run.calibrated(known)
-    found = (run := run.calibrated()).calibration
-    return replace(run, calibration=replace(found, findings=(known, *found.findings)))
-
-
-def calibrate(
-    scan: Scan | LazyScan, *, view_step: int = 1, corrections: bool | Corrections = True
-) -> Calibration:
-    """Find the faults of a scan's instrument, as `reconstruct` does before it solves.
-
-    Parameters
-    ----------
-    scan, view_step, corrections
-        As for `reconstruct`.
-
-    Returns
-    -------
-    Calibration
-        For ``reconstruct(calibration=)``, on this scan or on the next sample of its scanner.
-
-    Examples
-    --------
-    >>> from odl_caol import random_phantom, scanner_geometry, simulate_scan
-    >>> scan = simulate_scan(random_phantom(128), 3.0, scanner_geometry(views=60), size=64)
-    >>> calibrate(scan).findings
-    ()
-    """
-    wanted = _settings(scan, "fbp", {"corrections": corrections}).wanted_corrections
-    if isinstance(scan, LazyScan) and not wanted.air:
-        scan = scan.with_one_flat()
-    sample = Sample(opened(scan), whole("the view step", view_step))
-    if isinstance(scan, LazyScan):
-        warn_of(sample.setup.findings)
-    return Calibration.of(scan, sample, wanted, instrument_of(sample, wanted, True))
-
-
 class HeldOut:
     """`held_out_misfit` and `held_out_error` of one scan, which is read and calibrated once."""
 
@@ -129,9 +81,9 @@ class HeldOut:
         **settings: Any,
     ) -> None:
         self._given = _settings(scan, method, settings)
-        scan = known.applied(scan) if (known := _loaded(calibration)) else scan
+        scan = known.applied(scan) if (known := as_calibration(calibration)) else scan
         check_run(run := _run(scan, self._given, view_step), {})
-        self._run = _calibrated(scan, run.with_reader(opened(scan)), known)
+        self._run = calibrated(scan, run.with_reader(opened(scan)), known)
 
     def misfit(self) -> float:
         """See `held_out_misfit`."""
@@ -211,7 +163,7 @@ def _started(
     if begun.fitted:
         run = run.with_fitted(begun.fitted)
     else:
-        run = adapted(_calibrated(scan, run, known), given)
+        run = adapted(calibrated(scan, run, known), given)
     run = with_strength(run, given.strength, begun.settings.get("strength"))
     return run, sink_for(scan, run, kept)
 
@@ -265,7 +217,7 @@ def plan_reconstruction(
     (1, 64, 64)
     """
     given = _settings(scan, method, settings)
-    scan = known.applied(scan) if (known := _loaded(calibration)) else scan
+    scan = known.applied(scan) if (known := as_calibration(calibration)) else scan
     run = _run(scan, given, view_step, scheduler)
     return plan_of(run, _bytes_per_voxel(*_files(scan, out, checkpoint)))
 
@@ -339,7 +291,7 @@ def reconstruct(
         warnings.warn(f"{name} does not apply to the method {method!r}", stacklevel=2)
     if scheduler is not None and callback is not None:
         raise ValueError("a callback cannot follow steps on other workers: use progress instead")
-    scan = known.applied(scan) if (known := _loaded(calibration)) else scan
+    scan = known.applied(scan) if (known := as_calibration(calibration)) else scan
     if isinstance(scan, LazyScan) and not given.wanted_corrections.air:
         scan = scan.with_one_flat()
     outputs, kept = _files(scan, out, checkpoint)

@@ -220,6 +220,12 @@ class LazyScan(LazyScanMembers, Shown):
         return plot_views(middle, values[:, 0], f"{self.source.kind}, as stored")
 
 
+def check_scan(scan: object) -> None:
+    """Refuse what is no ``scan``."""
+    if not isinstance(scan, Scan | LazyScan):
+        raise TypeError(f"scan must be a Scan, as load_scan returns, got {type(scan).__name__}")
+
+
 def with_setup(scan: AnyScan, setup: Setup) -> AnyScan:
     """Return a ``scan`` with a ``setup`` that has its centre of rotation."""
     centred = scan._centred_as(setup) if isinstance(scan, LazyScan) else holding(scan, setup)

@@ -1,0 +1,63 @@
+"""Making a scan's `Calibration`, and giving one to a run."""
+
+from dataclasses import replace
+
+from odl_caol.checking.values import whole
+from odl_caol.ct.data.findings import Finding, warn_of
+from odl_caol.ct.preprocess.corrections import Corrections
+from odl_caol.ct.run.calibrating import instrument_of
+from odl_caol.ct.run.run import Run
+from odl_caol.ct.run.sample import Sample
+from odl_caol.ct.scans.calibration import Calibration
+from odl_caol.ct.scans.lazy import LazyScan, check_scan, opened
+from odl_caol.ct.scans.scan import Scan
+from odl_caol.storage.files import PathLike
+
+
+def as_calibration(calibration: Calibration | PathLike | None) -> Calibration | None:
+    """Return a ``calibration``, which is read if it is a file's name."""
+    if calibration is None or isinstance(calibration, Calibration):
+        return calibration
+    return Calibration.load(calibration)
+
+
+def calibrated(scan: Scan | LazyScan, run: Run, calibration: Calibration | None) -> Run:
+    """Return the ``run`` calibrated, with what holds of a ``calibration`` for its ``scan``."""
+    wanted = run.settings.wanted_corrections
+    known = calibration.instrument_for(scan, run.sample, wanted) if calibration else None
+    if not isinstance(known, Finding):
+        return run.calibrated(known)
+    found = (run := run.calibrated()).calibration
+    return replace(run, calibration=replace(found, findings=(known, *found.findings)))
+
+
+def calibrate(
+    scan: Scan | LazyScan, *, view_step: int = 1, corrections: bool | Corrections = True
+) -> Calibration:
+    """Find the faults of a scan's instrument, as `reconstruct` does before it solves.
+
+    Parameters
+    ----------
+    scan, view_step, corrections
+        As for `reconstruct`.
+
+    Returns
+    -------
+    Calibration
+        For ``reconstruct(calibration=)``, on this scan or on the next sample of its scanner.
+
+    Examples
+    --------
+    >>> from odl_caol import random_phantom, scanner_geometry, simulate_scan
+    >>> scan = simulate_scan(random_phantom(128), 3.0, scanner_geometry(views=60), size=64)
+    >>> calibrate(scan).findings
+    ()
+    """
+    check_scan(scan)
+    wanted = Corrections.of(corrections)
+    if isinstance(scan, LazyScan) and not wanted.air:
+        scan = scan.with_one_flat()
+    sample = Sample(opened(scan), whole("the view step", view_step))
+    if isinstance(scan, LazyScan):
+        warn_of(sample.setup.findings)
+    return Calibration.of(scan, sample, wanted, instrument_of(sample, wanted, True))
