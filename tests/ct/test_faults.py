@@ -60,6 +60,13 @@ def test_metal_is_reported_and_kept_and_casts_few_streaks(seed):
     assert error < min(0.5 * before, 0.1 * np.linalg.norm(wanted[away]))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dense_pipe_is_the_object_and_no_metal_in_one(seed):
+    wall = [(0.3, 1, (35, 35), 0), (-0.3, 1, (33, 33), 0)]
+    scan = replace(Case.random(seed), ellipses=wall, photons=1000).scan()
+    assert "metal" not in kinds(reconstruct(scan, "fbp"))
+
+
 def test_a_region_beside_the_metal_gets_none_of_its_streaks():
     body = Case.random(0)
     rods = [(1.0, centre, (4.5, 4.5), 0) for centre in (-22 - 5j, 20 - 7j)]

@@ -80,7 +80,8 @@ def _mistake(
 
 def _negative_values(best: Survey) -> str | None:
     """Return the advice to allow them, if that explains a row."""
-    if not best.scan.image.nonnegative:
+    rims = best.scan.values[..., [0, -1]]
+    if not best.scan.image.nonnegative or rims.mean() < -rims.std() / 2:  # then it is air's level
         return None
     # More freedom fits many faults a little, and lets edges ring. So the image must have negative
     # regions, and must explain the data.

@@ -87,7 +87,8 @@ def fitted_lag(start: Survey, angles: NDArray) -> tuple[Lag, Survey] | None:
 
     def without(lag: Lag) -> Survey:
         name = f"a lag of {lag.share:.1%} over {abs(math.degrees(lag.fade)):.0f} degrees"
-        return Survey(lag.removed(row).stacked(), name)
+        # With its own weights, any lag would gain by ignoring the darkest rays.
+        return Survey(replace(lag.removed(row), weights=row.weights).stacked(), name)
 
     surveys = cache(without)
 

@@ -18,6 +18,7 @@ from odl_caol.ct.preprocess.defects import fill_in
 DENSE = 4.0  # what a part adds to the line integrals around it
 STARVED = 20.0  # a weight, and so about a count
 FEWEST_VIEWS = 0.25  # the share of them in which such a part starves rays
+AIR = 0.1  # a line integral
 DISTRUST = 0.5  # the error of a ray through metal
 
 
@@ -32,7 +33,10 @@ def _shadow(row: Row) -> NDArray | None:
         return None
     in_a_view = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]])
     core = scipy.ndimage.binary_propagation(excess > DENSE / 2, in_a_view, excess > DENSE / 4)
-    return scipy.ndimage.maximum_filter1d(core, 3)
+    shadow = scipy.ndimage.maximum_filter1d(core, 3)
+    # A pipe's wall or a bare rod borders on air. It is the object itself, and hides nothing.
+    beside = scipy.ndimage.maximum_filter1d(shadow, 7) & ~scipy.ndimage.maximum_filter1d(shadow, 5)
+    return shadow if beside.any() and np.quantile(row.values[beside], 0.3) > AIR else None
 
 
 def distrust_metal(row: Row) -> Row:
