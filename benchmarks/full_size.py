@@ -198,7 +198,7 @@ def _one_slab(method: str, binning: int) -> None:
     others = set(range(plan.shape[0])) - set(range(first, first + plan.slab_slices))
 
     def share() -> None:
-        runs.append(next(jobs_of(runs[0].calibrated(), others, plan.slab_slices, None)))
+        runs.append(next(jobs_of([runs[0].calibrated()], others, plan.slab_slices, None)))
 
     shared, peak = with_peak(share)
     solve = FilteredBackProjection.solve_in_passes

@@ -76,7 +76,7 @@ def _polar(radius: float, angle: float) -> tuple[float, float]:
     return radius * np.cos(angle), radius * np.sin(angle)
 
 
-def _circles(
+def circles(
     rng: Generator, count: int, radii: tuple[float, float], reach: float
 ) -> list[tuple[float, float, float]]:
     """Return up to ``count`` circles ``(x, y, radius)`` that do not touch."""
@@ -103,7 +103,7 @@ def body(
 
 def rods(rng: Generator) -> list[Solid]:
     value = rng.uniform(3, 8)
-    dense = [rod(value, *one) for one in _circles(rng, 4, (0.04, 0.18), 0.7)]
+    dense = [rod(value, *one) for one in circles(rng, 4, (0.04, 0.18), 0.7)]
     return [rod(1, 0.02, -0.03, 0.84), *dense]
 
 
@@ -115,13 +115,13 @@ def lattice(rng: Generator) -> list[Solid]:
 
 
 def fibres(rng: Generator) -> list[Solid]:
-    strands = [rod(1, *one) for one in _circles(rng, 60, (0.025, 0.04), 0.72)]
+    strands = [rod(1, *one) for one in circles(rng, 60, (0.025, 0.04), 0.72)]
     return [rod(1, 0.03, -0.02, 0.8), *strands]
 
 
 def foam(rng: Generator) -> list[Solid]:
     count, radii = (12, (0.12, 0.2)) if rng.random() < 0.3 else (50, (0.05, 0.14))
-    return [rod(1, 0, 0, 0.82), *(ball(-1, *one) for one in _circles(rng, count, radii, 0.78))]
+    return [rod(1, 0, 0, 0.82), *(ball(-1, *one) for one in circles(rng, count, radii, 0.78))]
 
 
 def battery(rng: Generator) -> list[Solid]:
@@ -133,7 +133,7 @@ def battery(rng: Generator) -> list[Solid]:
 
 def beads(rng: Generator) -> list[Solid]:
     value = rng.uniform(5, 20)
-    return body(rng) + [ball(value, *one) for one in _circles(rng, 5, (0.02, 0.05), 0.5)]
+    return body(rng) + [ball(value, *one) for one in circles(rng, 5, (0.02, 0.05), 0.5)]
 
 
 def concentric(rng: Generator) -> list[Solid]:
@@ -153,14 +153,14 @@ def plates(rng: Generator) -> list[Solid]:
 
 def pipe(rng: Generator) -> list[Solid]:
     at, radius, wall = rng.uniform(-0.1, 0.1, 2), rng.uniform(0.5, 0.8), rng.uniform(0.015, 0.06)
-    inside = [rod(rng.uniform(0.1, 0.6), *one) for one in _circles(rng, 2, (0.08, 0.2), 0.33)]
+    inside = [rod(rng.uniform(0.1, 0.6), *one) for one in circles(rng, 2, (0.08, 0.2), 0.33)]
     return [rod(1, *at, radius), rod(-1, *at, radius - wall), *inside]
 
 
 def machined(rng: Generator) -> list[Solid]:
     turn = rng.choice([0, rng.uniform(0, np.pi)])
     solids = [bar(1, 0.02, 0.01, *rng.uniform(0.5, 0.65, 2), turn)]
-    for x, y, radius in _circles(rng, 7, (0.04, 0.16), 0.48):
+    for x, y, radius in circles(rng, 7, (0.04, 0.16), 0.48):
         slot = bar(-1, x, y, 0.9 * radius, radius * rng.uniform(0.1, 0.4), turn)
         solids.append(slot if rng.random() < 0.5 else rod(-1, x, y, radius))
     return solids
@@ -185,7 +185,7 @@ def grains(rng: Generator) -> list[Solid]:
             rng.uniform(0, np.pi),
             rng.choice(["box", "ellipsoid"]),
         )
-        for x, y, radius in _circles(rng, 40, (0.05, 0.17), 0.88)
+        for x, y, radius in circles(rng, 40, (0.05, 0.17), 0.88)
     ]
 
 

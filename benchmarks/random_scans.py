@@ -39,6 +39,7 @@ class RandomScan:
     blur: float  # of the detector, in cells
     distance: float  # of the source, in widths of the detector at the axis
     seed: int
+    first_view: int = 0  # of an endless golden order
 
     @classmethod
     def drawn(cls, seed: int, index: int) -> "RandomScan":
@@ -71,7 +72,7 @@ class RandomScan:
         return CONE_ROWS if self.beam == "cone" else 1
 
     @property
-    def _half_fan(self) -> float:
+    def half_fan(self) -> float:
         return 0.0 if self.beam == "parallel" else float(np.arctan(0.5 / self.distance))
 
     @cached_property
@@ -81,9 +82,9 @@ class RandomScan:
         if self.order == "turn":
             return 2 * np.pi * steps
         if self.order == "short":
-            return steps * (np.pi + (2 * self._half_fan + 0.05 if self._half_fan else 0))
+            return steps * (np.pi + (2 * self.half_fan + 0.05 if self.half_fan else 0))
         if self.order == "golden":
-            return np.arange(self.views) * turn * (np.sqrt(5) - 1) / 2 % turn
+            return (self.first_view + np.arange(self.views)) * turn * (np.sqrt(5) - 1) / 2 % turn
         errors = np.random.default_rng(self.seed).uniform(-0.9, 0.9, self.views) / self.views
         return turn * np.sort(steps + errors)
 
@@ -98,7 +99,7 @@ class RandomScan:
             return odl_caol.ScanGeometry("flat", detector_pitch=2.0, **shared)
         return odl_caol.ConeGeometry(rows=self.rows, row_pitch=2.0, detector_pitch=2.0, **shared)
 
-    def _of_solids(self, solids: list[Solid]) -> tuple[np.ndarray, np.ndarray]:
+    def of_solids(self, solids: list[Solid]) -> tuple[np.ndarray, np.ndarray]:
         """Return the rays ``(rows, views, cells)`` and the volume, each as means of samples."""
         rows, cells, in_height = self.rows, self.cells, 2 if self.beam == "cone" else 1
         z, angles = -_centres(rows, in_height)[:, None, None], self.angles[:, None]
@@ -119,8 +120,8 @@ class RandomScan:
     def _exact(self) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(self.seed)
         if self.object in SOLIDS:
-            radius = self.cells / 2 * np.cos(self._half_fan)
-            return self._of_solids([one.scaled(radius) for one in SOLIDS[self.object](rng)])
+            radius = self.cells / 2 * np.cos(self.half_fan)
+            return self.of_solids([one.scaled(radius) for one in SOLIDS[self.object](rng)])
         fine = cutout(self.object, 2 * self.cells, rng)
         rays = odl_caol.line_integrals(fine, 0.5, self.geometry)
         return rays[None], odl_caol.match_grid(fine, (self.cells, self.cells))[None]

@@ -6,10 +6,12 @@ its first use.
 | To | Use |
 |---|---|
 | Reconstruct a scan | `open_scan`, `load_scan`, `reconstruct`, `Settings`, `save_reconstruction` |
+| Reconstruct several energies or times | `reconstruct_together`, `MultichannelRegularizer` |
 | Know its cost first | `plan_reconstruction` |
 | Describe arrays in memory | `Scan`, `ScanGeometry`, `ConeGeometry`, `VectorGeometry` |
 | Check a scan or an image | `inspect_scan`, `Corrections`, `held_out_error`, `compare` |
-| Learn filters | `load_images`, `load_volumes`, `learn_filters`, `train_for_scan` |
+| Learn filters | `load_images`, `load_volumes`, `learn_filters` |
+| Train filters for your scans | `train_on_good_scan`, `train_for_scan`, `train_on_scans` |
 | Keep filters | `FilterBank`, `save_filters`, `load_filters` |
 | Simulate | `simulate_scan`, `scanner_geometry`, `ScannerFlaws`, `random_phantom`, `add_lesions` |
 | Build an ODL problem | `ray_transform`, `ConvolutionalRegularizer`, `WeightedLeastSquares` |

@@ -50,6 +50,7 @@ from .functionals.diversity import FilterDiversity as FilterDiversity
 from .functionals.diversity import IndicatorFilterNorm as IndicatorFilterNorm
 from .functionals.edge_preserving import EdgePreservingRegularizer as EdgePreservingRegularizer
 from .functionals.least_squares import WeightedLeastSquares as WeightedLeastSquares
+from .functionals.multichannel import MultichannelRegularizer as MultichannelRegularizer
 from .functionals.regularizer import ConvolutionalRegularizer as ConvolutionalRegularizer
 from .functionals.smooth_penalties import HyperbolaPenalty as HyperbolaPenalty
 from .functionals.smooth_penalties import LogPenalty as LogPenalty
@@ -77,6 +78,7 @@ from .io.writers.output import save_reconstruction as save_reconstruction
 from .kernels.runtime import thread_count as thread_count
 from .learning.caol import LearningResult as LearningResult
 from .learning.caol import learn_filters as learn_filters
+from .learning.channels import learn_channel_filters as learn_channel_filters
 from .learning.layered import Layer as Layer
 from .learning.layered import LayeredResult as LayeredResult
 from .learning.layered import learn_layers as learn_layers
@@ -107,6 +109,8 @@ from .solvers.majorizers import DiagonalMajorizer as DiagonalMajorizer
 from .solvers.majorizers import MatrixMajorizer as MatrixMajorizer
 from .solvers.majorizers import ScalarMajorizer as ScalarMajorizer
 from .storage.files import writable_file as writable_file
+from .together import reconstruct_together as reconstruct_together
+from .training.good_scan import train_on_good_scan as train_on_good_scan
 from .training.scans import train_for_scan as train_for_scan
 from .training.scans import train_on_scans as train_on_scans
 

@@ -21,6 +21,7 @@ from odl_caol.operators.resampling import area_resample
 from odl_caol.storage.files import PathLike
 
 MEASURED = ("rods", "rock", "tooth", "wood", "imat")
+QUAIL = ("quail_low", "quail_mid", "quail_high")  # at 50, 80 and 120 kV
 MATERIALS = ("asphalt", "scroll")
 XCAT_PIXEL_SIZE, XCAT_SLICE_SPACING = 500 / 512, 1.25
 # Slice 31 is the test slice; its neighbours resemble it too much to train on.
@@ -109,12 +110,19 @@ def open_measured_scan(name: str, folder: PathLike | None = None) -> LazyScan:
     """Return a published scan, unread.
 
     ``name`` is ``"ta"`` or ``"tb"`` (the Helsinki discs), ``"dose10000"`` (MIRT's low-dose XCAT),
-    ``"cylinder"`` (a cone beam of 78 MB), or one of `MEASURED`.
+    ``"cylinder"`` (a cone beam of 78 MB), or one of `MEASURED` or `QUAIL`.
     """
-    if one_of("scan", name, ("ta", "tb", "dose10000", "cylinder", *MEASURED)) == "dose10000":
+    if (
+        one_of("scan", name, ("ta", "tb", "dose10000", "cylinder", *MEASURED, *QUAIL))
+        == "dose10000"
+    ):
         names = ["xcat/dose10000/sino_fan.mat", "xcat/dose10000/wi.mat"]
     elif name in (*MEASURED, "cylinder"):
         names = files_under(f"measured/{name}/", "")
+    elif name in QUAIL:
+        names = files_under(
+            f"measured/quail/QuailChestPhantomA{name.partition('_')[2].title()}", ""
+        )
     else:
         names = [f"htc2022/htc2022_{name}_full.mat"]
     files = [fetch_data(one, folder) for one in names]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -16,12 +16,12 @@ from odl_caol.checkpoints.models import NEWEST
 from odl_caol.checkpoints.slices import begun_with
 from odl_caol.ct.compat import checkpoints as earlier_releases
 from odl_caol.ct.data.findings import warn_of
-from odl_caol.ct.data.shared import Shared
+from odl_caol.ct.data.shared import Shared, Subproblem
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.ct.preprocess.corrections import Corrections
+from odl_caol.ct.reading.reader import Reader
 from odl_caol.ct.run.held_out import held_out_views, with_strength
 from odl_caol.ct.run.plan import Plan, check_run, plan_of
-from odl_caol.ct.run.preparing import Subproblem
 from odl_caol.ct.run.result import Reconstruction
 from odl_caol.ct.run.review import review_of
 from odl_caol.ct.run.run import Run
@@ -49,7 +49,8 @@ from odl_caol.training.own_views import adapted, adapted_bank, adapts
 Outputs = PathLike | Sequence[PathLike] | None
 
 
-def _settings(scan: Scan | LazyScan, method: str, options: dict[str, Any]) -> Settings:
+def settings_of(scan: Scan | LazyScan, method: str, options: dict[str, Any]) -> Settings:
+    """Return the ``options`` of `reconstruct` as they are given, once all are checked."""
     check_scan(scan)
     known = [field.name for field in fields(Settings)]
     for name in options.keys() - known:
@@ -57,11 +58,16 @@ def _settings(scan: Scan | LazyScan, method: str, options: dict[str, Any]) -> Se
     return Settings(method=method, **options)
 
 
-def _run(
-    scan: Scan | LazyScan, given: Settings, view_step: int, scheduler: Scheduler = None
-) -> Run:
+def as_run(scan: Scan | LazyScan, given: Settings, known: Calibration | None) -> Scan | LazyScan:
+    """Return a ``scan`` with a ``known`` centre, and with the flat field that is asked for."""
+    scan = known.applied(scan) if known else scan
+    is_plain = isinstance(scan, LazyScan) and not given.wanted_corrections.air
+    return cast(LazyScan, scan).with_one_flat() if is_plain else scan
+
+
+def unread_run(reader: Reader, given: Settings, view_step: int, scheduler: Scheduler = None) -> Run:
     """Return the run before any data is read, at the rule's strength if that is ``"auto"``."""
-    sample = Sample(unread(scan), whole("the view step", view_step))
+    sample = Sample(reader, whole("the view step", view_step))
     chosen = given.with_preset(sample.setup.has_thin_slices)
     return Run(
         sample, replace(chosen, strength=1.0) if given.strength == "auto" else chosen, scheduler
@@ -80,9 +86,9 @@ class HeldOut:
         calibration: Calibration | PathLike | None = None,
         **settings: Any,
     ) -> None:
-        self._given = _settings(scan, method, settings)
+        self._given = settings_of(scan, method, settings)
         scan = known.applied(scan) if (known := as_calibration(calibration)) else scan
-        check_run(run := _run(scan, self._given, view_step), {})
+        check_run(run := unread_run(unread(scan), self._given, view_step), {})
         self._run = calibrated(scan, run.with_reader(opened(scan)), known)
 
     def misfit(self) -> float:
@@ -160,7 +166,7 @@ def _started(
     if kept and begun.model < NEWEST:
         return earlier_releases.resumed(scan, run, given, kept, begun)
     run = run.with_reader(opened(scan))
-    if begun.fitted:
+    if begun.fitted and "calibration" in begun.fitted:  # else it is that of several scans
         run = run.with_fitted(begun.fitted)
     else:
         run = adapted(calibrated(scan, run, known), given)
@@ -183,7 +189,7 @@ def _write(
             write_volume(path, volume, levels)
 
 
-def _image(sink: Sink, is_written: bool, kept: Path | None) -> NDArray:
+def finished_image(sink: Sink, is_written: bool, kept: Path | None) -> NDArray:
     """Return the slices. The checkpoint is deleted once the outputs are written."""
     if kept is None:
         return sink.array()
@@ -216,9 +222,9 @@ def plan_reconstruction(
     >>> plan_reconstruction(scan).shape
     (1, 64, 64)
     """
-    given = _settings(scan, method, settings)
+    given = settings_of(scan, method, settings)
     scan = known.applied(scan) if (known := as_calibration(calibration)) else scan
-    run = _run(scan, given, view_step, scheduler)
+    run = unread_run(unread(scan), given, view_step, scheduler)
     return plan_of(run, _bytes_per_voxel(*_files(scan, out, checkpoint)))
 
 
@@ -285,29 +291,27 @@ def reconstruct(
     >>> errors[0] < errors[1] / 2
     True
     """
-    given = _settings(scan, method, settings)
+    given = settings_of(scan, method, settings)
     levels = Levels.of(dtype, value_range)
     for name in given.ignored:
         warnings.warn(f"{name} does not apply to the method {method!r}", stacklevel=2)
     if scheduler is not None and callback is not None:
         raise ValueError("a callback cannot follow steps on other workers: use progress instead")
-    scan = known.applied(scan) if (known := as_calibration(calibration)) else scan
-    if isinstance(scan, LazyScan) and not given.wanted_corrections.air:
-        scan = scan.with_one_flat()
+    scan = as_run(scan, given, known := as_calibration(calibration))
     outputs, kept = _files(scan, out, checkpoint)
     bar = progress_bar("reconstructing") if progress is True else nullcontext(progress or None)
     with locked(*outputs, kept), bar as show:
-        run = _run(scan, given, view_step, scheduler)
+        run = unread_run(unread(scan), given, view_step, scheduler)
         if scheduler is None and given.backend != "auto":  # refused before any data is read
             given.placed()
         check_run(run, _bytes_per_voxel(outputs, kept))
         run, sink = _started(scan, run, given, kept, known)
         if isinstance(scan, LazyScan):  # a `Scan` has given these as it was made
             warn_of(run.setup.findings)
-        history = fill(run, sink, show, callback)
+        history = fill([run], {0: sink}, show, callback)
         record = final_record(run, sink)
         _write(run, sink, record, outputs, command, levels)
-        image = _image(sink, bool(outputs), kept)
+        image = finished_image(sink, bool(outputs), kept)
     picture, frame = image if scan.is_stack else image[0], getattr(scan, "frame", None)
     return Reconstruction(
         picture,

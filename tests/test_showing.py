@@ -195,3 +195,19 @@ def test_the_reports_residual_is_about_the_noise(geometry, tmp_path, monkeypatch
     monkeypatch.setattr(report, "_draw_residual", lambda _, scores: drawn.append(scores))
     odl_caol.reconstruct(scan, out=tmp_path / "a.html", preset="fast")
     assert 0.4 < drawn[0].std() < 1.3
+
+
+def test_the_report_of_several_scans_steps_through_them(browser, tmp_path):
+    scan = small_scan()
+    scans = [scan, scan.changed(sinogram=scan.sinogram[:, ::-1].copy())]
+    with pytest.warns(odl_caol.ScanWarning, match="same object"):
+        results = odl_caol.reconstruct_together(
+            scans, preset="fast", corrections=False, out=tmp_path / "a.html"
+        )
+    opened(browser, tmp_path / "a.html")
+    for number, result in enumerate(results):
+        ours, theirs = panes(browser, channel=number, black=0, white=report.LEVELS)
+        fbp = odl_caol.reconstruct(scans[number], "fbp", corrections=False)
+        assert alike(ours, result.image) and alike(theirs, fbp.image)
+        assert browser.find_element("id", "channel-text").text == str(number)
+    assert "For 1: it does not show" in browser.find_element("id", "findings").text

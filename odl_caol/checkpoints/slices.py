@@ -38,7 +38,7 @@ class StackJob:
     fitted: Record | None = None
 
 
-def _portable(settings: Record) -> Record:
+def portable(settings: Record) -> Record:
     """Leave out where the work is done, so that a run may go on on other machines."""
     return {key: value for key, value in settings.items() if key not in ("backend", "device")}
 
@@ -119,9 +119,9 @@ class SliceFile:
 
     def _check_job(self) -> None:
         job, first = self._job, self.lines[0]
-        settings = _portable(first["settings"])
+        settings = portable(first["settings"])
         before = settings | {"shape": self._header["shape"]}
-        now = _portable(job.settings) | {"shape": list(self.shape)}
+        now = portable(job.settings) | {"shape": list(self.shape)}
         refuse_if_any(self.path, differences(before, now))
         if self._header["version"] > 2:
             refuse_if_any(self.path, differences(first["data"], job.data))

@@ -19,10 +19,10 @@ from odl_caol.filters.storage import digest_of
 from odl_caol.io.guard import refuse_inputs
 from odl_caol.io.scans.opening import scan_inputs
 from odl_caol.io.writers import output
+from odl_caol.io.writers.series import NAME, frame_path
 from odl_caol.storage.files import atomic_write
 from odl_caol.storage.records import fingerprint
 
-NAME = "{name}"
 DIGEST = "batch_digest"  # the key under which an output's settings say what it was made from
 _OF_THE_MACHINE = ("backend", "device")  # options that do not change the image
 Opener = Callable[[Path], LazyScan]
@@ -30,10 +30,19 @@ Work = Callable[[LazyScan, list[Path]], None]
 
 
 class Job(NamedTuple):
-    """A scan file and its outputs."""
+    """A scan file and its ``patterns`` of outputs, in which ``{frame}`` is left for ``frames``."""
 
     scan_file: Path
-    outputs: list[Path]
+    patterns: list[Path]
+    frames: int | None = None
+
+    @property
+    def outputs(self) -> list[Path]:
+        """Those of all frames."""
+        if self.frames is None:
+            return self.patterns
+        paths = (frame_path(one, number) for one in self.patterns for number in range(self.frames))
+        return list(dict.fromkeys(paths))
 
 
 class Outcome(NamedTuple):
@@ -51,10 +60,12 @@ def is_batch(scan_files: Sequence[Path], outputs: Sequence[Path]) -> bool:
     return len(scan_files) > 1 or any(NAME in str(one) for one in outputs)
 
 
-def jobs_of(scan_files: Sequence[Path], outputs: Sequence[Path]) -> list[Job]:
+def jobs_of(
+    scan_files: Sequence[Path], outputs: Sequence[Path], frames: int | None = None
+) -> list[Job]:
     """Return each of the ``scan_files`` with its name put into the ``outputs``."""
     return [
-        Job(file, [Path(str(one).replace(NAME, file.stem)) for one in outputs])
+        Job(file, [Path(str(one).replace(NAME, file.stem)) for one in outputs], frames)
         for file in scan_files
     ]
 
@@ -111,12 +122,12 @@ def _status(job: Job, open_file: Opener, work: Work, recipe: dict[str, Any] | No
     """Do a ``job`` unless it is finished, and return the word for that."""
     scan = open_file(job.scan_file)
     if recipe is None:
-        work(scan, job.outputs)
+        work(scan, job.patterns)
         return "planned"
     digest = _digest(scan, recipe)
     if all(_is_finished(path, scan.volume_slices, digest) for path in job.outputs):
         return "skipped"
-    work(scan, job.outputs)
+    work(scan, job.patterns)
     for path in job.outputs:
         _mark_finished(path, digest)
     return "done"
@@ -137,7 +148,7 @@ def _outcome(job: Job, attempt: Callable[[Job], str]) -> Outcome:
         try:
             with routine_summary():
                 status = attempt(job)
-            note = str(job.outputs[0])
+            note = str(job.patterns[0])
         except Exception as error:  # whatever it is, the other scans may do without it
             if os.environ.get("ODL_CAOL_DEBUG"):
                 raise

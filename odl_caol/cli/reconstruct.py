@@ -54,7 +54,8 @@ def reconstruct(
             "--output",
             "-o",
             help=".npy, .tif, .h5, .mat, .[ome.]zarr, .mrc, .nii, .dcm, .png or .html; may repeat. "
-            "{name} stands for the scan file's name, and {index} gives a file a slice.",
+            "{name} stands for the scan file's name and {frame} for a frame's number, and {index} "
+            "gives a file a slice.",
         ),
     ],
     method: Method = "caol",
@@ -107,11 +108,19 @@ def reconstruct(
     plan: Annotated[
         bool, Option("--plan", help="Print the slabs, the memory, the disk and the time, and stop.")
     ] = False,
+    together: Annotated[
+        bool,
+        Option("--together", help="Solve the scans as one object at several energies or times."),
+    ] = False,
+    frames: Annotated[
+        int | None,
+        Option(help="Cut a scan's views into that many frames, and solve these together.", min=1),
+    ] = None,
 ) -> None:
     """Reconstruct scans. After an interruption, repeat the command to continue.
 
     With several scans, or {name} in the output, finished scans are skipped, and one that fails
-    does not stop the others.
+    does not stop the others. With --together they are one job.
     """
     from odl_caol.cli import batch
     from odl_caol.io.scans.overrides import Override
@@ -138,7 +147,8 @@ def reconstruct(
     slices_of(slices)
     for text in overrides or []:
         Override.of(text)
-    jobs = batch.jobs_of(scan_files, outputs)
+    _check_joining(together, frames, held_out, outputs)
+    jobs = batch.jobs_of(scan_files, outputs, len(scan_files) if together else frames)
     for output in filter(Path.is_file, [one for job in jobs for one in job.outputs]):
         check_output(output, [Path(one) for one in (filters, calibration) if one])
     open_file = partial(opened, slices=slices, binning=binning, overrides=overrides)
@@ -146,12 +156,27 @@ def reconstruct(
         workers = cache(lambda: cluster.enter_context(_workers(scheduler, options, plan)))
         request = _Request(options, levels, held_out, scheduler, workers)
         work = request.show_plan if plan else request.run
-        if batch.is_batch(scan_files, outputs):
-            recipe = options | levels | {"slices": slices, "binning": binning}
+        if frames:
+            work = partial(request.join, frames=frames, is_plan=plan)
+        if together:
+            request.join(list(map(open_file, scan_files)), outputs, None, plan)
+        elif batch.is_batch(scan_files, outputs):
+            recipe = options | levels | {"slices": slices, "binning": binning, "frames": frames}
             recipe["calibration"] = calibration and calibration.read_bytes()
             batch.run(jobs, open_file, work, None if plan else recipe)
         else:
             work(open_file(scan_files[0]), outputs)
+
+
+def _check_joining(together: bool, frames: int | None, held_out: bool, outputs: list[Path]) -> None:
+    from odl_caol.io.writers.series import FRAME
+
+    if together and frames:
+        raise ValueError("--frames cuts each scan by itself, so it does not go with --together")
+    if (together or frames) and held_out:
+        raise ValueError("--held-out does not apply to scans or frames that are solved together")
+    if not (together or frames) and any(FRAME in str(one) for one in outputs):
+        raise ValueError(f"{FRAME} in an output needs --frames or --together")
 
 
 def _workers(scheduler: str | None, options: dict[str, Any], is_plan: bool) -> Any:
@@ -224,6 +249,31 @@ class _Request:
             + ("; made on a GPU" if "cuda" in f"{result.settings['backend']}" else "")
         )
         _tell_held_out(scan, self.options, result.settings, self.held_out)
+
+    def join(self, scans: Any, outputs: list[Path], frames: int | None, is_plan: bool) -> None:
+        """Make the ``outputs`` of some ``scans`` together, or of the ``frames`` of one."""
+        from odl_caol.ct.scans.channels import channels_of, scans_of
+        from odl_caol.io.writers.series import paths_of
+        from odl_caol.together import plan_together
+
+        given: dict[str, Any] = {"frames": frames, "out": outputs, "scheduler": self.workers()}
+        given |= self.options
+        planned = plan_together(scans, **given)
+        names = [one.name for one in channels_of(scans_of(scans), frames)]
+        files = [paths_of(pattern, names) for pattern in outputs]
+        if is_plan or planned.seconds > LONG_RUN:
+            typer.echo(f"plan: {len(names)} images, each of {planned}")
+        if is_plan:
+            return
+        command = shlex.join(["odl-caol", *sys.argv[1:]])
+        with resumable(checkpoint_of(files[0][0])):
+            results = odl_caol.reconstruct_together(
+                scans, progress=True, command=command, **given | self.levels
+            )
+        for first, *others in files:
+            typer.echo(f"wrote {first} and {len(others)} more" if others else f"wrote {first}")
+        size = " x ".join(map(str, results[0].image.shape))
+        typer.echo(f"{len(results)} images of {size} pixels of {results[0].pixel_size:.4g} mm")
 
 
 def _tell_held_out(

@@ -57,7 +57,7 @@ def _drawer() -> Iterator[Drawer]:
         def tell(words: str, *_: float) -> None:
             if words == COMPILING and words not in told:
                 told.add(words)
-                print(words, file=sys.stderr)
+                print(words, file=sys.stderr, flush=True)
 
         yield tell
         return

@@ -17,7 +17,6 @@ from odl_caol.spaces.elements import (
     array_of,
     copy_of,
     element_of,
-    model_of,
 )
 
 MOST_STEPS = 2000
@@ -31,22 +30,23 @@ class IterativeProximal(Differentiable):
     curvature_bound: Any
 
     def _nearby_minimum(self, steps: Any, point: Element) -> Element:
-        if is_tracked(point.data):
+        if is_tracked(values := array_of(point)):
             raise ValueError(
                 "autograd cannot follow this proximal: detach the tensor, or use that of "
                 "odl_caol.torch.Regularizer"
             )
         space, gradient = self.domain, self.gradient
         pull = element_of(space, np.broadcast_to(1 / steps, space.shape))
+        pulls = array_of(pull)
         cost = SmoothFunctional(
             space,
             lambda x: self(x) + complex((pull * (x - point)).inner(x - point)).real / 2,
-            lambda x: element_of(space, gradient(x).data + pull.data * (x.data - point.data)),
+            lambda x: element_of(space, array_of(gradient(x)) + pulls * (array_of(x) - values)),
         )
         curvature = to_numpy(self.curvature_bound) + 1 / steps
         # A step is the remaining error over this condition number, or more.
         condition = float(np.max(curvature) * np.max(steps))
-        error, rounding = TOLERANCES[model_of(space).real.itemsize]
+        error, rounding = TOLERANCES[values.real.itemsize]
         block = Block(copy_of(point), cost, majorizer=curvature, extrapolation="nesterov")
         history = bpegm(block, MOST_STEPS, tolerance=max(error / condition, rounding), cost=False)
         if not history.converged:

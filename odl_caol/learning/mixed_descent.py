@@ -1,5 +1,6 @@
 """Adam on a bank with a second layer and laws, whose filters come in four turned copies."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -75,11 +76,11 @@ class MixedDescent:
 
     A filter is even or odd, both within a slice and across slices. It has zero mean and unit norm,
     and is held as its DCT. Low frequencies move in smaller steps, since images have far more
-    of them.
+    of them. The ``rates`` of the three kinds of values multiply the learning rate.
     """
 
-    def __init__(self, start: FilterBank) -> None:
-        self._start, shape = start, start.filter_shape
+    def __init__(self, start: FilterBank, rates: Mapping[str, float] = RATES) -> None:
+        self._start, self._rates, shape = start, rates, start.filter_shape
         turned = np.rot90(start.kernels[::COPIES], axes=(-2, -1))
         if start.mixing is None or not np.array_equal(turned, start.kernels[1::COPIES]):
             raise ValueError(
@@ -152,7 +153,7 @@ class MixedDescent:
             square += slow * ((gradient[name] * kept / norm) ** 2 - square)
             step = (
                 rate
-                * RATES[name]
+                * self._rates[name]
                 * mean
                 / (np.sqrt(square) + 1e-4 * np.sqrt(square.mean()) + 1e-30)
             )

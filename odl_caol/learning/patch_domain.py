@@ -39,7 +39,8 @@ def _patch_matrix(training: TrainingSet) -> NDArray:
     return patches
 
 
-def _threshold_patches(patches: NDArray, alpha: float, kernels: NDArray) -> tuple[NDArray, float]:
+def threshold_patches(patches: NDArray, alpha: float, kernels: NDArray) -> tuple[NDArray, float]:
+    """Return what `threshold_sweep` does, for stored ``patches``, one a column."""
     codes = kernels.reshape(len(kernels), -1).astype(patches.dtype) @ patches
     sizes, threshold = np.abs(codes), math.sqrt(2 * alpha)
     codes *= sizes >= threshold
@@ -74,7 +75,7 @@ def learn_patch_tight_frame(
     constraint = IndicatorTightFrame(filters.space)
     filters.assign(constraint.proximal(1.0)(filters))
     hessian = (patches.conj() @ patches.T).astype(filters.dtype)
-    smooth = ExactCodes(filters.space, hessian, partial(_threshold_patches, patches, alpha))
+    smooth = ExactCodes(filters.space, hessian, partial(threshold_patches, patches, alpha))
     block = Block(filters, smooth, constraint, MatrixMajorizer(hessian))
     history = bpegm(block, max_iterations, tolerance=tolerance, callback=callback)
     return learning_result(

@@ -9,15 +9,16 @@ scan keeps its two images between visits, so that a visit only brings them up to
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from odl_caol.checking.values import positive, whole
+from odl_caol.checking.values import finite, positive, whole
 from odl_caol.checkpoints.archive import Checkpoint
 from odl_caol.ct.compat.fields import rays_of
-from odl_caol.ct.data.shared import Shared
+from odl_caol.ct.data.shared import Shared, Subproblem
 from odl_caol.ct.geometry.grids import ZGrid, circle_mask
 from odl_caol.ct.methods.features import adapted, coherent_error
 from odl_caol.ct.methods.method import SURVEY
@@ -25,7 +26,6 @@ from odl_caol.ct.methods.parameters import DataScales, object_attenuation
 from odl_caol.ct.methods.priors import AdaptivePrior
 from odl_caol.ct.methods.problem import Problem
 from odl_caol.ct.methods.schedules import Descent, Stage
-from odl_caol.ct.run.preparing import Subproblem
 from odl_caol.ct.run.sample import Sample
 from odl_caol.ct.run.settings import Settings, iterative_method
 from odl_caol.ct.scans.scan import Scan, reader_of
@@ -55,7 +55,7 @@ LESION_WEIGHT, SMALLEST_CONTRAST = 8.0, 0.3  # a shortfall counts over EP's cont
 LARGEST_PULL = 20.0  # of the discs' term, over the RMSE's
 
 
-def _as_one_problem(scan: Scan) -> Subproblem:
+def as_one_problem(scan: Scan) -> Subproblem:
     """Return a slice in order, and a stack with the grid along z that makes it a volume."""
     rays = rays_of(scan).in_order()
     if not scan.is_stack:
@@ -64,26 +64,50 @@ def _as_one_problem(scan: Scan) -> Subproblem:
     return Subproblem(rays.with_image(z_grid=z_grid), Shared(Sample(reader_of(scan)).raw_row()))
 
 
-class _Example:
-    """One scan, with its two images on the internal grid."""
+def truth_of(scan: Scan, image: NDArray) -> NDArray:
+    """Return a true ``image`` on the grid of its ``scan``."""
+    shape = (scan.slice_count, *scan.image_shape)[not scan.is_stack :]
+    return match_grid(finite("the true image", image, real=True), shape).astype(np.float64)
 
-    def __init__(self, scan: Scan, truth: NDArray, settings: Settings) -> None:
+
+def _cost_gradient(bank: FilterBank, picture: NDArray) -> Arrays:
+    """Return `cost_gradient` on a ``picture``. 2-D filters act on each of its slices."""
+    boundary = "circular" if len(picture) == 1 else "symmetric"
+    images = [picture] if len(bank.filter_shape) == 3 else picture
+    parts = [cost_gradient(bank, image, boundary) for image in images]
+    return {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
+
+
+class Example:
+    """One ``slab`` with its two images on the internal grid. The ``truth`` holds in a ``mask``."""
+
+    def __init__(self, slab: Subproblem, truth: NDArray, mask: NDArray, settings: Settings) -> None:
         method = replace(iterative_method(settings), schedule=SURVEY)
-        model = method.model(*_as_one_problem(scan))
+        model = method.model(*slab)
         if model.attenuation == 0:
             raise ValueError("a training scan shows no object")
         self.model, x, features = replace(method, adapts_grid=False).begin(model)
         assert features is not None
         self.features, start = features, model.fine_grid.from_odl(x.data)
         self.fixed_error = settings.model_error
-        self.truth = truth.reshape(-1, *scan.image_shape)
-        self.mask = np.broadcast_to(circle_mask(scan.image_shape), self.truth.shape)
+        self.truth = truth.reshape(-1, *truth.shape[-2:])
+        self.mask = np.broadcast_to(mask, self.truth.shape)
         self.images = np.array([start, start])
+
+    @classmethod
+    def of(cls, scan: Scan, truth: NDArray, settings: Settings) -> "Example":
+        """Return that of a ``scan`` whose ``truth`` is known."""
+        return cls(as_one_problem(scan), truth, circle_mask(scan.image_shape), settings)
+
+    @property
+    def picture(self) -> NDArray:
+        """The mean of the two images, on the scan's grid."""
+        return self.model.fine_grid.resample(self.images.mean(axis=0), self.model.scan.grid)
 
     @property
     def error(self) -> NDArray:
-        picture = self.model.fine_grid.resample(self.images.mean(axis=0), self.model.scan.grid)
-        return self.mask * (picture - self.truth).astype(np.float64)
+        """That less the truth."""
+        return self.mask * (self.picture - self.truth).astype(np.float64)
 
     @property
     def distance(self) -> float:
@@ -91,7 +115,11 @@ class _Example:
         half = np.linalg.norm(self.images[0] - self.images[1]) / 2 / self.model.refinement
         return float(half / np.linalg.norm(self.error))
 
+    def prepare(self) -> None:
+        """Bring the truth up to date before a visit. A known one stays as it is."""
+
     def scale_distance(self, factor: float) -> None:
+        """Multiply that by a ``factor``."""
         mean = self.images.mean(axis=0)
         self.images = mean + factor * (self.images - mean)
 
@@ -134,11 +162,7 @@ class _Example:
             loss = self._loss(problem, sign * weight, sign * pull)
             x = Descent(problem, regularizer, model.image(image), extra=loss).run(stages).x
             image[:] = problem.grid.from_odl(x.data)
-            part = cost_gradient(
-                bank,
-                image.squeeze(0) / level if problem.grid.is_slice else image / level,
-                "circular" if problem.grid.is_slice else "symmetric",
-            )
+            part = _cost_gradient(bank, image / level)
             # A weight is 1 / (the noise's variance + the model's), and the latter is error^2 units.
             squares = problem.weights * problem.residual(x).astype(np.float64) ** 2
             shares = problem.weights * (error * level * problem.grid.pixel_size) ** 2
@@ -177,18 +201,19 @@ def _discs(scan: Scan, truth: NDArray, lesions: Lesions, rng: np.random.Generato
 
 
 @dataclass
-class _Task:
+class Task:
     """One example; or two that differ by faint discs, and what EP keeps of those."""
 
-    examples: list[_Example]
+    examples: list[Example]
     discs: NDArray | None = None
     kept_by_ep: float = 0.0
     stiffness: float = 0.0  # a force's norm over that of the change it makes, once that is known
 
     @classmethod
-    def of(cls, scan: Scan, truth: NDArray, settings: Settings, discs: NDArray | None) -> "_Task":
+    def of(cls, scan: Scan, truth: NDArray, settings: Settings, discs: NDArray | None) -> "Task":
+        """Return that of a ``scan``, with those ``discs`` if there are any."""
         if discs is None or not discs.any():
-            return cls([_Example(scan, truth, settings)])
+            return cls([Example.of(scan, truth, settings)])
         shadows = line_integrals(discs, scan.pixel_size, scan.geometry, refine=True).astype("f4")
         scans = [scan.changed(sinogram=scan.sinogram + sign * shadows) for sign in (1, -1)]
         baseline = Settings(
@@ -198,11 +223,11 @@ class _Task:
             noise_filter=settings.noise_filter,
         )
         ep = iterative_method(baseline.with_preset())
-        bright, dark = (ep.solve(*_as_one_problem(one)).picture for one in scans)
+        bright, dark = (ep.solve(*as_one_problem(one)).picture for one in scans)
         kept = float(np.vdot((bright - dark).ravel(), discs.ravel()) / np.vdot(discs, discs) / 2)
         examples = [
-            _Example(scans[0], truth + discs, settings),
-            _Example(scans[1], truth - discs, settings),
+            Example.of(scans[0], truth + discs, settings),
+            Example.of(scans[1], truth - discs, settings),
         ]
         # Both must have one cost, whatever the discs do to their features.
         examples[1].features = examples[0].features
@@ -230,6 +255,8 @@ class _Task:
                 one.visit(bank, 0.0, 0 * one.truth, steps)
             scales = examples[0].model.scales
             self.stiffness = scales.information**0.7 / scales.attenuation**2
+        for one in examples:
+            one.prepare()
         size = float(np.linalg.norm([one.error for one in examples]))
         pulls = self._disc_term(contrast)[1]
         share = size * float(np.linalg.norm(pulls))  # over the RMSE's gradient
@@ -291,37 +318,58 @@ def train_adaptive(
     descent = MixedDescent(
         replace(start, refinement=settings.refinement or start.refinement, training=record)
     )
-    tasks = list[_Task]()
+    tasks = list[Task]()
     for index, (scan, truth) in enumerate(pairs):
-        truth = match_grid(
-            truth, (scan.slice_count, *scan.image_shape)[not scan.is_stack :]
-        ).astype(np.float64)
+        truth = truth_of(scan, truth)
         with_discs = sum(task.discs is not None for task in tasks)
         has_discs = keep_lesions and LESION_PERIOD * with_discs <= index
         discs = _discs(scan, truth, lesions, np.random.default_rng(index)) if has_discs else None
-        tasks.append(_Task.of(scan, truth, settings, discs))
-    examples, losses, saver = [one for task in tasks for one in task.examples], [], None
+        tasks.append(Task.of(scan, truth, settings, discs))
+    saver = None
     if checkpoint is not None:
         data = [scan.sinogram for scan, _ in pairs]
         job = record | {"start": digested(*start.arrays.values())}
         saver = Checkpoint(checkpoint, job, fingerprint(record, *start.arrays.values(), *data))
-        if saved := saver.load():
-            descent.restore(saved)
-            losses = saved["losses"].tolist()
-            for index, example in enumerate(examples):
-                example.images = saved[f"images {index}"].reshape(example.images.shape)
-            for task, stiffness in zip(tasks, saved["stiffness"].tolist(), strict=True):
-                task.stiffness = stiffness
-    with single_threaded_blas():
-        for done in range(len(losses), iterations):
-            loss, gradient = tasks[done % len(tasks)].visit(descent.bank(), steps, contrast)
-            rate = learning_rate * (1 + math.cos(math.pi * done / iterations)) / 2
-            descent.step(gradient, rate * min(1, (done + 1) / min(30, len(tasks))), done)
-            losses.append(loss)
-            if saver is not None and (saver.due or done + 1 == iterations):
-                images = {f"images {index}": one.images for index, one in enumerate(examples)}
-                stiffness = [task.stiffness for task in tasks]
-                saver.save({**descent.state(), **images, "losses": losses, "stiffness": stiffness})
-            if callback is not None:
-                callback(done + 1, loss)
+    schedule = Visits(iterations, learning_rate, steps, contrast)
+    return descended(descent, tasks, schedule, saver, callback)
+
+
+class Visits(NamedTuple):
+    """How many there are, their learning rate, the solver's steps in each, and `CONTRAST`."""
+
+    total: int
+    learning_rate: float
+    steps: int
+    contrast: float = CONTRAST
+
+
+@single_threaded_blas()
+def descended(
+    descent: MixedDescent,
+    tasks: Sequence[Task],
+    visits: Visits,
+    saver: Checkpoint | None,
+    callback: Callable[[int, float], object] | None,
+) -> TaskResult:
+    """Visit the ``tasks`` in turn, from where a ``saver`` has stopped, with a step after each."""
+    examples, losses = [one for task in tasks for one in task.examples], []
+    if saver is not None and (saved := saver.load()):
+        descent.restore(saved)
+        losses = saved["losses"].tolist()
+        for index, example in enumerate(examples):
+            example.images = saved[f"images {index}"].reshape(example.images.shape)
+        for task, stiffness in zip(tasks, saved["stiffness"].tolist(), strict=True):
+            task.stiffness = stiffness
+    for done in range(len(losses), visits.total):
+        task = tasks[done % len(tasks)]
+        loss, gradient = task.visit(descent.bank(), visits.steps, visits.contrast)
+        rate = visits.learning_rate * (1 + math.cos(math.pi * done / visits.total)) / 2
+        descent.step(gradient, rate * min(1, (done + 1) / min(30, len(tasks))), done)
+        losses.append(loss)
+        if saver is not None and (saver.due or done + 1 == visits.total):
+            images = {f"images {index}": one.images for index, one in enumerate(examples)}
+            stiffness = [task.stiffness for task in tasks]
+            saver.save({**descent.state(), **images, "losses": losses, "stiffness": stiffness})
+        if callback is not None:
+            callback(done + 1, loss)
     return TaskResult(descent.bank(), np.array(losses))

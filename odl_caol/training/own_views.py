@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from odl_caol.ct.data.shared import Subproblem
 from odl_caol.ct.methods import left_out
 from odl_caol.ct.methods.method import SURVEY
 from odl_caol.ct.methods.priors import AdaptivePrior
 from odl_caol.ct.methods.schedules import Descent, Stage
 from odl_caol.ct.run.dispatch import trial_slabs
 from odl_caol.ct.run.held_out import HeldOutViews
-from odl_caol.ct.run.preparing import Subproblem
 from odl_caol.ct.run.presets import PRESETS
 from odl_caol.ct.run.run import Run
 from odl_caol.ct.run.settings import Settings, iterative_method

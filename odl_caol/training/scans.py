@@ -42,7 +42,14 @@ from odl_caol.machine.memory import fits_in_memory
 from odl_caol.operators.resampling import area_resample
 from odl_caol.storage.files import read_archive
 from odl_caol.storage.records import digested
-from odl_caol.training.adaptive import CONTRAST, RELEASED_CONTRAST, train_adaptive
+from odl_caol.training.adaptive import (
+    CONTRAST,
+    RELEASED_CONTRAST,
+    as_one_problem,
+    train_adaptive,
+    truth_of,
+)
+from odl_caol.training.validation import Gains, gain_by_truth, gains_on_scan, rivals_of, with_gains
 
 # In floats a pixel of the internal grid: what each example keeps, and one visit needs a filter.
 FLOATS_KEPT, FLOATS_PER_FILTER = 60, 6
@@ -51,6 +58,8 @@ FINE_TUNING_RATE = 0.002
 LESIONS, LESION_PIXELS, LESION_CONTRAST = 12, 7.0, 0.03
 # The start, which is EP, sets the contrast to keep; the margin covers scans not trained on.
 LESION_MARGIN, LESION_WEIGHT = 0.1, 1.5
+CHECKED_PERIOD = 5  # one pair in so many is kept from the training, to check the bank on
+Pairs = Sequence[tuple[Scan, Any]]
 
 
 def _example(scan: Scan, truth: NDArray, settings: Settings, sign: int) -> TaskExample:
@@ -99,11 +108,10 @@ def _asks_for_one_layer(options: dict[str, Any]) -> bool:
     return has_begun or bool(options.keys() & {"linear_steps", "symmetric"})
 
 
-@holds_checkpoint
-def train_on_scans(
-    pairs: Sequence[tuple[Scan, Any]],
-    filters: Any = None,
-    iterations: int = 200,
+def _trained(
+    pairs: Pairs,
+    filters: Any,
+    iterations: int,
     *,
     penalty: str | None = None,
     refinement: float | None = None,
@@ -111,32 +119,6 @@ def train_on_scans(
     keep_lesions: bool = True,
     **options: Any,
 ) -> TaskResult:
-    """Train a bank for ``preset="best"`` on pairs of a scan and its true picture in 1/mm.
-
-    The loss is the logarithm of each scan's RMSE.
-
-    Parameters
-    ----------
-    pairs
-        Single slices; or stacks with a ``row_pitch``, for the 3-D bank ``"volume"``.
-    filters
-        The start. By default the shipped ``"best"``, whose two layers and laws are all trained. A
-        bank from `learn_filters`, or ``"task"``, is trained as a single layer.
-    iterations
-        Each visits one scan, in turn.
-    penalty, refinement, model_error
-        As in `Settings`.
-    keep_lesions
-        The RMSE alone would erase faint detail. This adds faint discs, and a penalty for keeping
-        clearly less of their contrast than EP does.
-    **options
-        Those of `train_for_task`.
-
-    Returns
-    -------
-    TaskResult
-        The bank, and the loss at each iteration.
-    """
     began = training_model(Path(options.get("checkpoint") or ""))
     is_earlier = began < Model.FILTERED and "contrast" not in options
     banks_of = began if is_earlier else max(began, Model.FILTERED)
@@ -164,7 +146,7 @@ def train_on_scans(
     fits_in_memory(f"training on {len(pairs)} scans", size)
     pairs = list(pairs)
     if any(np.ma.is_masked(truth) for _, truth in pairs):
-        warnings.warn("the masks of the true images are ignored: a scan sees all", stacklevel=2)
+        warnings.warn("the masks of the true images are ignored: a scan sees all", stacklevel=5)
     pairs = [(scan, finite("the true image", truth, real=True)) for scan, truth in pairs]
     for number, (scan, truth) in enumerate(pairs):
         rays = digested(scan.sinogram, scan.weights, scan.geometry.angles)
@@ -175,7 +157,7 @@ def train_on_scans(
     if bank.laws is not None:
         if began < Model.SETTLED:
             message = "an earlier release's solver began this training, and today's goes on with it"
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=5)
         options.setdefault("contrast", RELEASED_CONTRAST if is_earlier else CONTRAST)
         return train_adaptive(pairs, settings, bank, iterations, keep_lesions, **options)
     examples = [
@@ -196,6 +178,72 @@ def train_on_scans(
         result.filters, kernels=from_xy(result.filters.kernels), refinement=settings.refinement
     )
     return replace(result, filters=trained)
+
+
+def _trained_and_checked(
+    pairs: Pairs, filters: Any, iterations: int, validation: Pairs | None = None, **options: Any
+) -> tuple[TaskResult, Gains]:
+    pairs = list(pairs)
+    if validation is None:  # a training that an earlier release began goes on with all its pairs
+        is_new = training_model(Path(options.get("checkpoint") or "")) >= Model.CAUTIOUS
+        kept = range(CHECKED_PERIOD - 1, len(pairs) * is_new, CHECKED_PERIOD)
+        validation = [pairs[index] for index in kept]
+        pairs = [pair for index, pair in enumerate(pairs) if index not in kept]
+    cases = [
+        (as_one_problem(scan), truth_of(scan, truth), circle_mask(scan.image_shape))
+        for scan, truth in validation
+    ]
+    result = _trained(pairs, filters, iterations, **options)
+    if not cases:
+        return result, {}
+    return result, {"on held-out images": gain_by_truth(cases, rivals_of(result.filters, "best"))}
+
+
+@holds_checkpoint
+def train_on_scans(
+    pairs: Pairs,
+    filters: Any = None,
+    iterations: int = 200,
+    *,
+    penalty: str | None = None,
+    refinement: float | None = None,
+    model_error: float | None = None,
+    keep_lesions: bool = True,
+    validation: Pairs | None = None,
+    **options: Any,
+) -> TaskResult:
+    """Train a bank for ``preset="best"`` on pairs of a scan and its true picture in 1/mm.
+
+    The loss is the logarithm of each scan's RMSE.
+
+    Parameters
+    ----------
+    pairs
+        Single slices; or stacks with a ``row_pitch``, for the 3-D bank ``"volume"``.
+    filters
+        The start. By default the shipped ``"best"``, whose two layers and laws are all trained. A
+        bank from `learn_filters`, or ``"task"``, is trained as a single layer.
+    iterations
+        Each visits one scan, in turn.
+    penalty, refinement, model_error
+        As in `Settings`.
+    keep_lesions
+        The RMSE alone would erase faint detail. This adds faint discs, and a penalty for keeping
+        clearly less of their contrast than EP does.
+    validation
+        Further pairs, on which the bank is checked against the shipped one. By default every fifth
+        of the ``pairs`` is kept for that. There is a warning if it is no better, or unchecked.
+    **options
+        Those of `train_for_task`.
+
+    Returns
+    -------
+    TaskResult
+        The bank, whose ``training["gain"]`` has that check's result, and each iteration's loss.
+    """
+    options |= {"penalty": penalty, "refinement": refinement, "model_error": model_error}
+    options["keep_lesions"] = keep_lesions
+    return with_gains(*_trained_and_checked(pairs, filters, iterations, validation, **options))
 
 
 def _noise_by_level(scan: Scan) -> tuple[NDArray, NDArray]:
@@ -244,19 +292,27 @@ def train_for_scan(
     *,
     pixel_sizes: Sequence[float | None] | None = None,
     seed: int = 0,
+    view_step: int = 1,
     **options: Any,
 ) -> TaskResult:
     """Train a bank on images like those that a scan shows, for its geometry and its noise.
 
     Only the scan's geometry, image grid, noise and typical attenuation are used. Each image is
     scaled to that attenuation, so its units do not matter, and scanned in simulation. An image
-    without a pixel size in mm is taken to span the scan's image. For the other parameters see
-    `train_on_scans`.
+    without a pixel size in mm is taken to span the scan's image. The bank is for every
+    ``view_step``-th view. It is checked on the scan's own views, which shows whether it has learned
+    the look of its images; the more views are unused, the surer that is. For the other parameters
+    see `train_on_scans`.
     """
     add_to_job(options.get("checkpoint"), seed=seed)
 
     def train(like: Scan) -> TaskResult:
-        pairs = _simulated_pairs(images, like, pixel_sizes, seed)
-        return train_on_scans(pairs, filters, iterations, **options)
+        sparse = like if view_step == 1 else like.every_nth_view(view_step)
+        pairs = _simulated_pairs(images, sparse, pixel_sizes, seed)
+        result, gains = _trained_and_checked(pairs, filters, iterations, **options)
+        row = like.slices()[like.slice_count // 2]
+        return with_gains(
+            result, gains | gains_on_scan(row, view_step, rivals_of(result.filters, "best"))
+        )
 
     return with_either(train, scan, lambda: version1.as_released(scan))

@@ -161,3 +161,29 @@ rule reconstruct_volume:
         code=[CODE, SHIPPED_BANKS],
     script:
         "../scripts/reconstruct_volume.py"
+
+
+rule reconstruct_energies:
+    input:
+        download_of("quail"),
+    output:
+        WORK / "energies.npz",
+    log:
+        WORK / "logs" / "energies.log",
+    benchmark:
+        WORK / "benchmarks" / "energies.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+        gpu=GPUS,
+    params:
+        folder=config["downloads"],
+        binning=config["binning"],
+        backend=config["backend"],
+        iteration_cap=config["iteration_cap"],
+        evaluations=config["evaluations"]["paper"],
+        code=[CODE, SHIPPED_BANKS],
+    script:
+        "../scripts/reconstruct_energies.py"

@@ -88,6 +88,26 @@ rule draw_volume:
         "../scripts/draw_volume.py"
 
 
+rule draw_energies:
+    input:
+        images=WORK / "energies.npz",
+        style=STYLE,
+    output:
+        figure_files("ours_energies", "CT"),
+        table_files("ours_energies"),
+    log:
+        WORK / "logs" / "draw/ours_energies.log",
+    benchmark:
+        WORK / "benchmarks" / "draw/ours_energies.tsv"
+    conda:
+        ENV
+    threads: 1
+    resources:
+        mem_mb=1500,
+    script:
+        "../scripts/draw_energies.py"
+
+
 rule draw_calibration:
     input:
         downloads=[download_of("imat"), download_of("ta")],
@@ -203,6 +223,7 @@ rule summarize:
                 "ours_iterations",
                 "ours_volume",
                 "ours_calibration",
+                "ours_energies",
             ],
             suffix=["png", "pdf"],
         ),

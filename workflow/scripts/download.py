@@ -14,6 +14,7 @@ GROUPS = {
     "chest": ("clinical/chest/", ".dcm"),
     "abdomen": ("clinical/abdomen/", ".dcm"),
     "dose10000": ("xcat/", ("slice840.mat", "sino_fan.mat", "wi.mat")),
+    "quail": ("measured/quail/", ".mat"),
     **{name: (f"htc2022/htc2022_{name}", ".mat") for name in ("ta", "tb")},
     **{name: (f"measured/{name}/", "") for name in (*odl_caol.datasets.MEASURED, "cylinder")},
 }

@@ -14,6 +14,6 @@ def use_style(job: Any) -> None:
 
 def save(job: Any, figure: Figure) -> None:
     """Write the PNG and the PDF, without a date, so that equal figures are equal files."""
-    png, pdf = job.output
+    png, pdf = job.output[:2]
     figure.savefig(png)
     figure.savefig(pdf, metadata={"CreationDate": None})

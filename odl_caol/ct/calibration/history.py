@@ -19,6 +19,7 @@ from odl_caol.ct.geometry.protocol import TURN
 FADES = np.radians([8, 15, 30, 60])
 SHARES, ROUNDS = (0.01, 0.02, 0.035, 0.06, 0.1, 0.17), 3
 LEAST_MISFIT = 0.5  # below it, a lag that only smears the image could pass for a gain
+DARKEST = 30.0  # a line integral; larger ones are in other units than the logarithm of light
 HINT = 0.03  # the share of the residual that a fault must explain to be worth a trial
 
 
@@ -81,7 +82,8 @@ def fitted_lag(start: Survey, angles: NDArray) -> tuple[Lag, Survey] | None:
     ``angles`` are those of the views as they were taken, which must be along an arc.
     """
     steps = np.sign(np.diff(np.unwrap(angles)))
-    if start.residual.misfit < LEAST_MISFIT or abs(steps.mean()) < 0.9:
+    is_of_light = abs(start.scan.values).max() < DARKEST
+    if start.residual.misfit < LEAST_MISFIT or abs(steps.mean()) < 0.9 or not is_of_light:
         return None
     row, first, way = start.scan.row(0), float(angles[0]), float(np.median(steps))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from odl_caol.ct.data.rays import Row
+from odl_caol.ct.data.rays import Rays, Row
 from odl_caol.ct.geometry.grids import Grid, ZGrid
 from odl_caol.ct.geometry.vectors import PathRow
 from odl_caol.operators.resampling import interpolation_matrix
@@ -79,3 +79,10 @@ class Shared:
 
 
 NOTHING_SHARED = Shared()
+
+
+class Subproblem(NamedTuple):
+    """A slab as a method takes it."""
+
+    rays: Rays
+    shared: Shared

@@ -71,11 +71,15 @@ def appearance(model: ScanModel, image: Element) -> Appearance:
     return Appearance(sharpness, variation / (mass + 1e-9), cubes / (energy + 1e-9))
 
 
-def features_of(model: ScanModel, look: Appearance) -> NDArray:
-    """Return the features of a slice, given the `appearance` of a first image of it."""
+def features_of(model: ScanModel, look: Appearance, gain: float = 1.0) -> NDArray:
+    """Return the features of a slice, given the ``look`` of a first image of it.
+
+    Other scans of the object multiply its information and its views by ``gain``.
+    """
     scan = model.scan
     row, z_grid = model.row, scan.image.z_grid
     scales = DataScales.of(row, row.weights, model.attenuation, scan.setup.rows_per_slice)
+    scales = scales.pooled(gain)
     information = scales.information / model.noise_excess(0.0)
     dose = math.log(np.clip(information, *INFORMATION_RANGE) / REFERENCE_INFORMATION) / 2
     deviations = np.log(np.divide(look, TYPICAL) + 1e-9) / SPREADS

@@ -1,7 +1,8 @@
 """A method: what turns a scan that is in order into its picture."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from array_api_compat import array_namespace
 from numpy.typing import ArrayLike, NDArray
 
 from odl_caol.checking.values import finite
+from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.data.rays import Rays
 from odl_caol.ct.data.setup import Image, Setup
 from odl_caol.ct.data.shared import NOTHING_SHARED, Shared, Traits
@@ -67,6 +69,7 @@ class Solution:
     parameters: Parameters = field(default_factory=dict)
     history: History = field(default_factory=History)
     residual: Residual | None = None
+    findings: tuple[Finding, ...] = ()
 
     @classmethod
     def blank(cls, grid: Grid) -> "Solution":
@@ -294,9 +297,15 @@ class IterativeMethod:
         self, scan: Rays, shared: Shared = NOTHING_SHARED, callback: StepCallback | None = None
     ) -> Solution:
         """Reconstruct. The steps do not wait for a device, but the callback's own code may."""
+        with self.solving(callback) as callback:
+            return self._solve(scan, shared, callback)
+
+    @contextmanager
+    def solving(self, callback: StepCallback | None) -> Iterator[StepCallback | None]:
+        """Keep a block from waiting for a device. Yield the ``callback``, which still may."""
         try:
             with waiting(False):
-                return self._solve(scan, shared, callback and waiting(True)(callback))
+                yield callback and waiting(True)(callback)
         except FloatingPointError as error:
             if self.backend == "astra_cuda" and self.device:  # that is how a failed call shows
                 raise GpuError from error
@@ -335,7 +344,7 @@ class IterativeMethod:
         model = replace(model, model_error=error) if self.model_error is None else model
         return model, replace(self.prior, bank=bank, convex=convex)
 
-    def _of_region(self, whole: ScanModel, region: Image) -> ScanModel:
+    def of_region(self, whole: ScanModel, region: Image) -> ScanModel:
         """Return the model of a ``region``, once the ``whole`` is solved coarsely."""
         coarse = replace(coarse_model(whole), is_quick=True, is_poisson=False)
         surveyor = replace(self, schedule=SURVEY, refinement=1.0, initial=None)
@@ -347,18 +356,25 @@ class IterativeMethod:
         if model.attenuation == 0:  # no positive image fits the data better than none
             return Solution.blank(scan.grid)
         if scan.image.center:
-            model = self._of_region(model, scan.image)
+            model = self.of_region(model, scan.image)
         model, x, features = self.begin(model, callback)
         model, prior = self.under_laws(model, features)
-        parameters = {**prior.parameters(model.scales), "model_error": model.model_error}
-        if self.filters_noise:
-            parameters["noise_excess"] = round(model.noise_excess(model.usual_variance), 3)
+        parameters = prior.parameters(model.scales)
         if features is not None:
             parameters["features"] = features.round(3).tolist()
-        problem, stages = model.fine, self.schedule.stages
-        descent = Descent(problem, prior.regularizer(problem, model.scales), x, callback)
-        history = descent.run(stages, self.options, model.scales.likely_error).history
+        descent = Descent(model.fine, prior.regularizer(model.fine, model.scales), x, callback)
+        history = descent.run(self.schedule.stages, self.options, model.scales.likely_error).history
         del descent
+        return self.solution(scan, model, x, parameters, history)
+
+    def solution(
+        self, scan: Rays, model: ScanModel, x: Element, parameters: Parameters, history: History
+    ) -> Solution:
+        """Return the final image x of a ``model`` on the ``scan``'s grid, with its record."""
+        problem, stages = model.fine, self.schedule.stages
+        parameters = {**parameters, "model_error": model.model_error}
+        if self.filters_noise:
+            parameters["noise_excess"] = round(model.noise_excess(model.usual_variance), 3)
         if stages and stages[-1].settled:
             parameters |= {"steps": history.iterations, "settled": history.converged}
         with waiting(True):  # a region's residual would show the detail outside it

@@ -232,6 +232,13 @@ class ScanModel:
             _projectors={},
         )
 
+    def covering(self, grid: Grid) -> "ScanModel":
+        """Return the model on a larger ``grid`` of the same voxels."""
+        if grid == self.coarse_grid:
+            return self
+        inside = _inside(self.scan, grid, self.shared.outside)
+        return replace(self, coarse_grid=grid, inside=inside)
+
     def of_views(self, views: NDArray) -> "ScanModel":
         """Return the model of some of the ``views``, on the same grids."""
         return replace(

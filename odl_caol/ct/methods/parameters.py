@@ -5,7 +5,7 @@ constants come from validation data only: those of EP and L0 by the method of
 ``benchmarks/choose_defaults.py``, those of the smooth penalties from trials on the same scans.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.ndimage
@@ -41,7 +41,17 @@ class DataScales:
     attenuation: float  # the object's typical value
     kappa: float  # the root of the typical weight of a ray through the object
     information: float  # (attenuation / noise of one pixel if all others were known)^2
-    sampling: float  # views per pixel of the object's width, held within [0.25, 2]
+    views_per_width: float  # views per pixel of the object's width
+
+    @property
+    def sampling(self) -> float:
+        """That, within the range that the rules were fitted to."""
+        return float(np.clip(self.views_per_width, 0.25, 2.0))
+
+    def pooled(self, gain: float) -> "DataScales":
+        """Return the scales with ``gain`` times the information and the views."""
+        views = gain * self.views_per_width
+        return replace(self, information=gain * self.information, views_per_width=views)
 
     @property
     def likely_error(self) -> float:
@@ -61,7 +71,7 @@ class DataScales:
         width = inside.sum(axis=1).max() * geometry.resolution / pixel
         views = geometry.even_views
         information = rays_per_pixel * (kappa * attenuation * pixel) ** 2
-        return cls(attenuation, kappa, information, float(np.clip(views / width, 0.25, 2.0)))
+        return cls(attenuation, kappa, information, views / width)
 
 
 @dataclass(frozen=True)

@@ -27,13 +27,21 @@ Family = Literal["ep", "l0", "smooth", "adaptive"]
 # Within a slice, an edge along an axis costs 1 + 2 / sqrt(2) a pixel; so does one between cubes.
 # The weight is then shared among the three axes.
 ACROSS_SLICES, THINNEST_SLICE = 1 + math.sqrt(2), 0.5
-Parameters = dict[str, float | str | list[float] | list[str] | None]
+Parameters = dict[str, float | str | list | None]
 
 
 class Prior(Protocol):
     """A regularizer whose parameters, where they are None, come from the data."""
 
     family: ClassVar[Family]
+
+    @property
+    def strength(self) -> float:
+        """A factor on its weight."""
+
+    @property
+    def has_given_weight(self) -> bool:
+        """Whether that weight is the user's own."""
 
     def parameters(self, scales: DataScales) -> Parameters:
         """Return the weight and the threshold, in the paper's symbols."""
@@ -53,6 +61,10 @@ class EdgePrior:
     strength: float = 1.0
     beta: float | None = None
     delta: float | None = None
+
+    @property
+    def has_given_weight(self) -> bool:
+        return self.beta is not None
 
     def _beta_and_delta(self, scales: DataScales) -> tuple[float, float]:
         beta = self.beta or EDGE_RULE.weight(scales) / scales.kappa
@@ -91,6 +103,10 @@ class SmoothPrior:
     strength: float = 1.0
     gamma: float | None = None
     alpha: ArrayLike | None = None
+
+    @property
+    def has_given_weight(self) -> bool:
+        return self.gamma is not None
 
     def _alpha(self, scales: DataScales) -> float:
         return (bank_factors(self.bank)[1] * self.rule.threshold(scales)) ** 2 / 2

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from array_api_compat import array_namespace
 from odl.functionals import Functional
@@ -84,6 +85,21 @@ class SolverOptions:
 DEFAULT_OPTIONS = SolverOptions()
 
 
+class Gradient(Protocol):
+    """What the steps need of a `SubsetGradient`."""
+
+    curvature: Array
+    round_steps: int
+
+    def __call__(self, x: Element) -> Element: ...
+
+
+def subset_gradient(problem: Problem, stage: Stage, prior_curvature: Array) -> SubsetGradient:
+    """Return the gradient of a ``problem``'s data term for the steps of a ``stage``."""
+    count = stage.subset_count(problem.scan.geometry, problem.projectors.is_fourier)
+    return SubsetGradient(problem, count, prior_curvature)
+
+
 @dataclass
 class Descent:
     """An image on its way to a problem's minimum. ``extra`` is a term of negligible curvature."""
@@ -111,6 +127,13 @@ class Descent:
         given: dict = {"tolerance": options.tolerance, "cost": options.record_cost}
         bpegm(block, count, restart=restart, callback=self.callback, history=self.history, **given)
 
+    def _subset_gradient(self, stage: Stage) -> Gradient:
+        return subset_gradient(self.problem, stage, self.regularizer.curvature_bound)
+
+    def _sample(self) -> Array:
+        """Return enough of the pixels to tell how much the image changes."""
+        return self.x.data[::3, ::3]
+
     def _plain_steps(self, stage: Stage, options: SolverOptions) -> None:
         problem, count = self.problem, stage.subset_count(self.problem.scan.geometry)
         terms = itertools.cycle(problem.subsets(count))
@@ -121,18 +144,17 @@ class Descent:
 
     def _rounds(self, stage: Stage, options: SolverOptions, error: float) -> None:
         problem, x, history = self.problem, self.x, self.history
-        count = stage.subset_count(problem.scan.geometry, problem.projectors.is_fourier)
-        gradient = SubsetGradient(problem, count, self.regularizer.curvature_bound)
+        gradient = self._subset_gradient(stage)
         term = SmoothFunctional(x.space, problem.cost, gradient)
         block = self._block(lambda: term, gradient.curvature, True)
         del gradient.curvature
         norm, last = array_namespace(x.data).linalg.vector_norm, 0.0
         while history.iterations < stage.steps and not history.converged:
             history.hold_momentum(*MOMENTUM)
-            steps, before = gradient.round_steps, 1 * x.data[::3, ::3]
+            steps, before = gradient.round_steps, 1 * self._sample()
             self._steps(block, min(steps, stage.steps - history.iterations), options, False)
             if stage.settled and history.iterations % steps == 0:
-                change = float(norm(x.data[::3, ::3] - before) / (norm(before) + 1e-30))
+                change = float(norm(self._sample() - before) / (norm(before) + 1e-30))
                 rate, last = min(max(change / (last + 1e-30), RATES[0]), RATES[1]), change
                 history.converged |= bool(change * rate / (1 - rate) <= stage.settled * error)
 

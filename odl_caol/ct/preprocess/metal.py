@@ -6,6 +6,7 @@ The rest of the object is solved without them (Kalender, Hebel and Ebersberger 1
 doi:10.1148/radiology.164.2.3602406).
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -34,9 +35,14 @@ def _shadow(row: Row) -> NDArray | None:
     in_a_view = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]])
     core = scipy.ndimage.binary_propagation(excess > DENSE / 2, in_a_view, excess > DENSE / 4)
     shadow = scipy.ndimage.maximum_filter1d(core, 3)
-    # A pipe's wall or a bare rod borders on air. It is the object itself, and hides nothing.
     beside = scipy.ndimage.maximum_filter1d(shadow, 7) & ~scipy.ndimage.maximum_filter1d(shadow, 5)
-    return shadow if beside.any() and np.quantile(row.values[beside], 0.3) > AIR else None
+    # A pipe's wall or a bare rod borders on air. It is the object itself, and hides nothing.
+    if not beside.any() or np.quantile(row.values[beside], 0.3) <= AIR:
+        return None
+    # In a thick object noise alone leaves some rays dark, but not most of a shadow among lit ones.
+    lit = np.median(row.weights[beside])
+    is_darker = np.median(row.weights[shadow]) < lit * math.exp(-DENSE / 2)
+    return shadow if lit > STARVED and is_darker else None
 
 
 def distrust_metal(row: Row) -> Row:

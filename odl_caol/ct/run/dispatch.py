@@ -1,20 +1,20 @@
 """A run's slabs, each with what all of them share, as jobs."""
 
+import itertools
 import math
-from collections.abc import Iterator, Set
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from odl_caol.ct.data.shared import Shared
+from odl_caol.ct.data.shared import Shared, Subproblem
 from odl_caol.ct.geometry.vectors import VectorGeometry
 from odl_caol.ct.methods.method import IterativeMethod
 from odl_caol.ct.methods.model import typical_attenuation
 from odl_caol.ct.run.coarse_volume import coarse_volume_of
-from odl_caol.ct.run.job import Job
+from odl_caol.ct.run.job import Feed, Job
 from odl_caol.ct.run.partition import Part
-from odl_caol.ct.run.preparing import Subproblem
 from odl_caol.ct.run.run import Run
 from odl_caol.ct.run.workers import jobs_in_flight
 from odl_caol.kernels.runtime import single_threaded_blas
@@ -44,23 +44,26 @@ def _with_shared(run: Run, parts: list[Part], size: int, wants_traits: bool = Fa
     return list(map(given, parts))
 
 
-def _groups(run: Run, parts: list[Part]) -> list[list[Part]]:
-    """Join slices that are solved alone into groups, whose rows are read and corrected once."""
-    most, groups = 1, list[list[Part]]()
-    if not run.partition.is_joint:
-        most = min(run.reader.rows_at_once, math.ceil(len(parts) / jobs_in_flight(run.scheduler)))
-        most = max(most, 4 * run.partition.reach)
-    for part in parts:
-        if groups and len(groups[-1]) < most and groups[-1][-1].rows.stop >= part.rows.start:
-            groups[-1].append(part)
-        else:
-            groups.append([part])
-    return groups
+def _groups(runs: Sequence[Run], parts: Sequence[list[Part]]) -> list[slice]:
+    """Join slices that are solved alone into groups, whose rows are read and corrected once.
+
+    Each of the ``runs`` has its list of ``parts``, and all are cut at the same places.
+    """
+    count, most, starts = len(parts[0]), 1, [0]
+    if not runs[0].partition.is_joint:
+        most = min(run.reader.rows_at_once for run in runs) // len(runs)
+        most = min(most, math.ceil(count / jobs_in_flight(runs[0].scheduler)))
+        most = max(most, *(4 * run.partition.reach for run in runs))
+    for index in range(1, count):
+        has_gap = any(own[index - 1].rows.stop < own[index].rows.start for own in parts)
+        if has_gap or index - starts[-1] >= most:
+            starts.append(index)
+    return [slice(*ends) for ends in itertools.pairwise([*starts, count])]
 
 
-def _jobs(
+def _feeds(
     run: Run, groups: list[list[Part]], scratch: Iterator[Path] | None = None, passes: int = 1
-) -> Iterator[Job]:
+) -> Iterator[Feed]:
     spans = [range(group[0].rows.start, group[-1].rows.stop) for group in groups]
     readers = run.reader.parts(list(filter(None, spans)), scratch)
     settings = replace(run.settings, filters=run.adapted) if run.adapted else run.settings
@@ -69,16 +72,25 @@ def _jobs(
         reader, step = next(readers) if rows else None, run.sample.view_step
         if reader and group[0].views is not None:
             reader, step = reader.take(step * group[0].views), 1
-        yield Job(group, reader, settings, run.calibration, step, are_close, passes)
+        yield Feed(group, reader, settings, run.calibration, step, are_close, passes)
 
 
-def jobs_of(run: Run, done: Set[int], size: int, scratch: Iterator[Path]) -> Iterator[Job]:
+def jobs_of(
+    runs: Sequence[Run], done: Set[int], size: int, scratch: Iterator[Path]
+) -> Iterator[Job]:
     """Yield the jobs for the slices that are not ``done``, in slabs that give ``size`` slices."""
-    parts = run.partition.parts(size)
-    missing = [one for one in parts if not done >= set(one.kept)]
-    if missing:
-        groups = _groups(run, _with_shared(run, missing, size, len(parts) > 1))
-        yield from _jobs(run, groups, scratch, run.partition.passes(size))
+    parts = []
+    for run in runs:
+        whole = run.partition.parts(size)
+        if not (missing := [one for one in whole if not done >= set(one.kept)]):
+            return
+        parts.append(_with_shared(run, missing, size, len(whole) > 1))
+    groups = _groups(runs, parts)
+    feeds = [
+        _feeds(run, [own[group] for group in groups], scratch, run.partition.passes(size))
+        for run, own in zip(runs, parts, strict=True)
+    ]
+    yield from (Job(list(some)) for some in zip(*feeds, strict=True))
 
 
 def _trial_parts(run: Run, most: int) -> list[Part]:
@@ -95,7 +107,14 @@ def _trial_parts(run: Run, most: int) -> list[Part]:
     return [parts[abs(middles - index).argmin()] for index in indices]
 
 
+def slabs_of(
+    run: Run, parts: list[Part], size: int, scratch: Iterator[Path] | None = None
+) -> Iterator[Subproblem | None]:
+    """Yield what a method gets of some rising ``parts``, in a run of slabs of ``size`` slices."""
+    feeds = _feeds(run, [[one] for one in _with_shared(run, parts, size)], scratch)
+    return (slab for feed in feeds for slab, _ in feed.slabs())
+
+
 def trial_slabs(run: Run, most: int) -> list[Subproblem]:
     """Return up to ``most`` of the sample's slices for a method, or one thin slab of a volume."""
-    parts = _with_shared(run, _trial_parts(run, most), run.slab_size)
-    return [slab for job in _jobs(run, [[one] for one in parts]) for slab, _ in job.slabs() if slab]
+    return [slab for slab in slabs_of(run, _trial_parts(run, most), run.slab_size) if slab]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.rays import Rays, Row
+from odl_caol.ct.data.shared import Subproblem
 from odl_caol.ct.geometry.protocol import SAME_ANGLE
 from odl_caol.ct.methods import left_out
 from odl_caol.ct.methods.left_out import FEWEST_VIEWS
@@ -17,7 +18,6 @@ from odl_caol.ct.methods.problem import Problem
 from odl_caol.ct.projectors.subsets import Projectors
 from odl_caol.ct.run.dispatch import trial_slabs
 from odl_caol.ct.run.image_error import FEWEST_SPARE_VIEWS, relative_error
-from odl_caol.ct.run.preparing import Subproblem
 from odl_caol.ct.run.run import Run
 from odl_caol.ct.run.settings import Settings, method_of
 from odl_caol.feedback.stages import log_trial, stage

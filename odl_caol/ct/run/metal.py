@@ -7,10 +7,10 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from odl_caol.ct.data.rays import Rays
+from odl_caol.ct.data.shared import Subproblem
 from odl_caol.ct.geometry.orbit import Orbit
 from odl_caol.ct.methods.method import FilteredBackProjection, Method
 from odl_caol.ct.preprocess.metal import without_metal
-from odl_caol.ct.run.preparing import Subproblem
 from odl_caol.kernels.arrays import to_numpy
 
 CORE = 0.4  # of the metal's largest value; its streaks stay below that

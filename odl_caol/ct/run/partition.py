@@ -26,6 +26,7 @@ SLAB_MEMORY, SHARE_OF_MEMORY, FDK_SHARE = 6e9, 0.7, 0.5
 SHARE_OF_DEVICE = 0.3  # less, since a GPU also holds the filters' codes and a finer detector
 FEWEST_VIEWS_IN_A_PASS = 64  # which still show the rings
 SAMPLED_PARTS = 17
+JOINT_SHARE = 1.5  # of its own memory, which a slab takes among others
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,12 @@ class Room:
     on_device: float = math.inf
     reading: float = 0.0
     sampling: float = 0.0
+    channels: int = 1  # the scans whose slabs are solved together
+
+    @property
+    def copies(self) -> float:
+        """How many times the memory of one scan's slab that takes."""
+        return 1 if self.channels == 1 else JOINT_SHARE * self.channels
 
     @cached_property
     def free(self) -> float:
@@ -114,7 +121,8 @@ class Partition:
             return False
         if size < self.setup.slices:
             return True
-        return self.method.bytes_needed(self.as_solved(self._part(0, size), False)) > self._limit
+        whole = self.as_solved(self._part(0, size), False)
+        return self.room.copies * self.method.bytes_needed(whole) > self._limit
 
     def as_solved(self, part: Part, is_cut_out: bool) -> Setup:
         """Return a ``part``'s setup with its grid, if the object is as long as its rays reach."""
@@ -135,7 +143,7 @@ class Partition:
             method.bytes_needed(self.as_solved(one, is_cut)) for one in self.sample_parts(size)
         )
         spare_rays = geometry.views * geometry.cells * min(2 * self.reach, self.setup.rows)
-        return most + BYTES_PER_SPARE_RAY * spare_rays / passes
+        return self.room.copies * (most + BYTES_PER_SPARE_RAY * spare_rays / passes)
 
     def passes(self, size: int) -> int:
         """Return in how many sets FDK takes the views of a slab, each of which is a whole scan."""

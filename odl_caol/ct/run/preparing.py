@@ -2,24 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.data.findings import Finding
-from odl_caol.ct.data.rays import Rays, Row
-from odl_caol.ct.data.shared import Shared
+from odl_caol.ct.data.rays import Row
+from odl_caol.ct.data.shared import Subproblem
 from odl_caol.ct.run.partition import Part
 from odl_caol.ct.run.sample import CLEAR_SHARE, mass_of, typical_index
 from odl_caol.ct.run.settings import Settings
 
 RowFindings = list[tuple[Finding, ...]]
-
-
-class Subproblem(NamedTuple):
-    """A slab as a method takes it."""
-
-    rays: Rays
-    shared: Shared
 
 
 def _shared_row(part: Part, rows: list[Row]) -> Row | None:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,12 +25,19 @@ MOST_PROJECTED, MOST_VIEWS = 1 << 27, 360  # voxels, and views, of a residual
 
 
 class SmallCopy:
-    """A sink that keeps the means over blocks of voxels, which are as near to cubes as can be."""
+    """A sink that keeps the means over blocks of voxels, which are as near to cubes as can be.
 
-    def __init__(self, shape: tuple[int, ...], pixel_size: float, spacing: float) -> None:
+    It is small enough for that many ``copies`` to fit one report.
+    """
+
+    path: Path | None = None
+
+    def __init__(
+        self, shape: tuple[int, ...], pixel_size: float, spacing: float, copies: int = 1
+    ) -> None:
         self.records: dict[int, SliceRecord] = {}
         self.slices = self.pixels = 1  # in a block
-        while math.prod(self._shape(shape)) > MOST_VOXELS:
+        while math.prod(self._shape(shape)) > max(MOST_VOXELS / copies, 1):
             if self.slices * spacing < self.pixels * pixel_size and self.slices < shape[0] / 8:
                 self.slices += 1
             else:
@@ -62,18 +70,17 @@ class Review:
     largest_ray: float = 1.0
 
 
-def _fbp(run: Run) -> SmallCopy | None:
+def _fbp(run: Run, copies: int) -> SmallCopy | None:
     setup, given = run.setup, run.settings
     if given.method == "fbp" or not Orbit.of(setup.geometry):
         return None
-    copy = SmallCopy(
-        run.shape, setup.image.pixel_size, setup.slice_spacing or setup.image.pixel_size
-    )
+    pixel_size = setup.image.pixel_size
+    copy = SmallCopy(run.shape, pixel_size, setup.slice_spacing or pixel_size, copies)
     settings = Settings(
         method="fbp", backend=given.backend, device=given.device, corrections=given.corrections
     )
     with warnings.catch_warnings(action="ignore"):  # the run itself has given them
-        fill(replace(run, settings=settings, adapted=None), copy, None, None)
+        fill([replace(run, settings=settings, adapted=None)], {0: copy})
     return copy
 
 
@@ -107,6 +114,6 @@ def _residual(run: Run, volume: StoredArray) -> tuple[NDArray | None, float]:
 
 
 @stage("making FBP and the residual for the report")
-def review_of(run: Run, volume: StoredArray, command: str | None) -> Review:
-    """Return that of a finished run."""
-    return Review(command, _fbp(run), *_residual(run, volume))
+def review_of(run: Run, volume: StoredArray, command: str | None, copies: int = 1) -> Review:
+    """Return that of a finished ``run``, for a report that shows that many ``copies``."""
+    return Review(command, _fbp(run, copies), *_residual(run, volume))

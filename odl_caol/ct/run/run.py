@@ -32,6 +32,7 @@ class Run:
     calibration: Instrument = field(default_factory=Instrument)
     adapted: FilterBank | None = None  # in place of the settings' own filters
     held_out_misfit: float | None = None  # if that chose the strength
+    channels: int = 1  # the scans that are solved together, which share the memory
 
     @property
     def reader(self) -> Reader:
@@ -104,8 +105,9 @@ class Run:
             worker_threads(scheduler),
             worker_memory(scheduler),
             least_device_memory(scheduler, self.settings),
-            reader.bytes_to_read,
+            reader.bytes_to_read * self.channels,
             reader.bytes_to_sample,
+            self.channels,
         )
         reach = 0 if setup.geometry.centre_is_unknown else self.calibration.reach(setup)
         return Partition(setup, method_of(self.settings), self._joins_slices(), room, reach)

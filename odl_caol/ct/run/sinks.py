@@ -29,6 +29,8 @@ class SliceRecord:
 class MemorySink:
     """A volume in memory. ``records`` has an entry for each finished slice."""
 
+    path: Path | None = None
+
     def __init__(self, shape: tuple[int, ...]) -> None:
         advice = "Give reconstruct a file as out=, to stream to it."
         fits_in_memory(f"a stack of {shape[0]} images", PIXEL.itemsize * math.prod(shape), advice)
@@ -78,8 +80,31 @@ class Target(Protocol):
 
     records: dict[int, SliceRecord]
 
+    @property
+    def path(self) -> Path | None:
+        """The file that keeps them, if any."""
+
     def put(self, index: int, picture: NDArray, record: SliceRecord) -> None:
         """Take a finished slice."""
 
 
 Sink = MemorySink | FileSink
+
+
+class SinkPart:
+    """The ``count`` slices of scan ``number``, in a ``sink`` that keeps several scans in turn."""
+
+    def __init__(self, sink: Sink, number: int, count: int) -> None:
+        self.path, self._sink = sink.path, sink
+        self.places = slice(number * count, (number + 1) * count)
+        own = enumerate(range(self.places.start, self.places.stop))
+        self.records = {index: sink.records[at] for index, at in own if at in sink.records}
+
+    def put(self, index: int, picture: NDArray, record: SliceRecord) -> None:
+        """Take a finished slice."""
+        self._sink.put(self.places.start + index, picture, record)
+        self.records[index] = record
+
+    def volume(self) -> StoredArray:
+        """Return the slices."""
+        return self._sink.volume().take(0, self.places)

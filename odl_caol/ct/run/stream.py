@@ -4,7 +4,7 @@ import itertools
 import math
 import tempfile
 import warnings
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from odl_caol.ct.run.dispatch import jobs_of
 from odl_caol.ct.run.job import Finished
 from odl_caol.ct.run.run import Run
 from odl_caol.ct.run.settings import method_of
-from odl_caol.ct.run.sinks import FileSink, Target
+from odl_caol.ct.run.sinks import Target
 from odl_caol.ct.run.workers import across_workers
 from odl_caol.filters.storage import digest_of
 from odl_caol.kernels.astra_calls import GpuError
@@ -31,8 +31,7 @@ NEARLY_DONE = 0.99
 
 def _scratch_files(sink: Target, files: ExitStack) -> Iterator[Path]:
     """Name files beside the checkpoint, where workers see them and a repeated run reuses them."""
-    if isinstance(sink, FileSink):
-        stem = sink.path
+    if stem := sink.path:
         stem.parent.mkdir(parents=True, exist_ok=True)
     else:
         stem = Path(files.enter_context(tempfile.TemporaryDirectory()), "scan")
@@ -42,38 +41,51 @@ def _scratch_files(sink: Target, files: ExitStack) -> Iterator[Path]:
         yield path
 
 
-def _retreat(run: Run, size: int, error: RuntimeError) -> tuple[Run, int]:
-    """Return the run and the size of its slabs to try after a GPU has failed."""
+def _slab_size(runs: Sequence[Run]) -> int:
+    return min(run.slab_size for run in runs)
+
+
+def _retreat(runs: Sequence[Run], size: int, error: RuntimeError) -> tuple[Sequence[Run], int]:
+    """Return the runs and the size of their slabs to try after a GPU has failed."""
+    settings = runs[0].settings
     if size > THINNEST_RETRY:
         size = math.ceil(size / 2)
         cure = f"slabs of {size} slices"
-    elif run.settings.backend == "auto" and run.settings.named_device is None:
-        run = run.with_settings(backend="native")
-        size, cure = run.slab_size, "the CPU"
+    elif settings.backend == "auto" and settings.named_device is None:
+        runs = [run.with_settings(backend="native") for run in runs]
+        size, cure = _slab_size(runs), "the CPU"
     elif isinstance(error, GpuError):
         raise error
     else:
         raise MemoryError("the job does not fit the GPU. Try --bin 2, or --device cpu.") from error
     warnings.warn(f"the GPU failed or ran out of memory, so {cure} will be tried", stacklevel=2)
-    return run, size
+    return runs, size
 
 
-def _results(run: Run, sink: Target, after_step: StepCallback) -> Generator[tuple[int, Finished]]:
+def _done(sinks: Mapping[int, Target]) -> set[int]:
+    """Return the slices that all ``sinks`` have."""
+    return set.intersection(*(set(sink.records) for sink in sinks.values()))
+
+
+def _results(
+    runs: Sequence[Run], sinks: Mapping[int, Target], after_step: StepCallback
+) -> Generator[tuple[int, Finished]]:
     """Yield the missing slices, each with the size of its slab."""
-    size = run.slab_size
+    size, scheduler = _slab_size(runs), runs[0].scheduler
     while True:
         try:
             with ExitStack() as files:
-                jobs = jobs_of(run, set(sink.records), size, _scratch_files(sink, files))
-                if run.scheduler is None:
+                scratch = _scratch_files(next(iter(sinks.values())), files)
+                jobs = jobs_of(runs, _done(sinks), size, scratch)
+                if scheduler is None:
                     yield from ((size, one) for job in jobs for one in job.results(after_step))
                 else:
-                    yield from ((size, one) for one in across_workers(jobs, run.scheduler))
+                    yield from ((size, one) for one in across_workers(jobs, scheduler))
             return
         except RuntimeError as error:
             if not (isinstance(error, GpuError) or is_out_of_memory(error)):
                 raise
-            run, size = _retreat(run, size, error)
+            runs, size = _retreat(runs, size, error)
         release_memory()
 
 
@@ -89,15 +101,23 @@ def _numbered(run: Run, by_index: dict[int, tuple[Finding, ...]]) -> tuple[Findi
 
 
 def fill(
-    run: Run,
-    sink: Target,
-    progress: Callable[[float], object] | None,
-    callback: StepCallback | None,
+    runs: Sequence[Run],
+    sinks: Mapping[int, Target],
+    progress: Callable[[float], object] | None = None,
+    callback: StepCallback | None = None,
+    warn: Callable[[int, Sequence[Finding]], object] = lambda _, found: warn_of(found),
 ) -> History:
-    """Put the missing slices into the sink, and return the history of the last."""
-    count, history, steps = run.setup.slices, History(), itertools.count(1)
-    total_steps = method_of(run.settings).total_steps() + 1
-    told, at_once, shown = set[str](), run.slab_size, 0.0
+    """Put the missing slices into the ``sinks``, and return the history of the last.
+
+    The ``runs`` are solved together, and a sink has the number of its run. A run without one only
+    helps the others. ``warn`` gets that number with the first finding of each kind.
+    """
+    count, history, steps = runs[0].setup.slices, History(), itertools.count(1)
+    total_steps = method_of(runs[0].settings).total_steps() + 1
+    told, at_once, shown = set[tuple[int, str]](), _slab_size(runs), 0.0
+
+    def finished() -> int:
+        return min(len(sink.records) for sink in sinks.values())
 
     def show(done: float) -> None:
         nonlocal shown
@@ -106,27 +126,30 @@ def fill(
 
     def after_step(x: Element) -> None:
         of_slab = min(next(steps) / total_steps, NEARLY_DONE)  # it may take more steps than usual
-        share = min(at_once, count - len(sink.records)) * of_slab
-        show(len(sink.records) + share)
+        show(finished() + min(at_once, count - finished()) * of_slab)
         if callback is not None:
             callback(x)
 
-    def tell(by_index: dict[int, tuple[Finding, ...]]) -> None:
-        news = [finding for finding in _numbered(run, by_index) if finding.kind not in told]
-        told.update(finding.kind for finding in news)
-        warn_of(news)
+    def tell(channel: int, by_index: dict[int, tuple[Finding, ...]]) -> None:
+        found = _numbered(runs[channel], by_index)
+        news = [finding for finding in found if (channel, finding.kind) not in told]
+        told.update((channel, finding.kind) for finding in news)
+        warn(channel, news)
 
-    warn_of(run.calibration.findings)
-    if sink.records:
-        tell({index: record.findings for index, record in sink.records.items()})
-    with closing(_results(run, sink, after_step)) as results:
-        for at_once, (index, picture, record, history) in results:  # noqa: B007
-            tell({index: record.findings})
-            if index not in sink.records:  # it may be of an earlier run with other slabs
-                sink.put(index, picture, record)
+    for channel, sink in sinks.items():
+        warn(channel, runs[channel].calibration.findings)
+        if sink.records:
+            tell(channel, {index: record.findings for index, record in sink.records.items()})
+    with closing(_results(runs, sinks, after_step)) as results:
+        for at_once, (channel, index, picture, record, history) in results:  # noqa: B007
             steps = itertools.count(1)
+            if channel not in sinks:
+                continue
+            tell(channel, {index: record.findings})
+            if index not in sinks[channel].records:  # it may be of an earlier run with other slabs
+                sinks[channel].put(index, picture, record)
             if (index + 1) % at_once == 0 or index + 1 == count:
-                show(len(sink.records))
+                show(finished())
     return history
 
 

@@ -42,7 +42,8 @@ _WRITERS = {
 }
 
 
-def _writer(path: Path) -> str:
+def format_of(path: Path) -> str:
+    """Return the name of the module that writes ``path``."""
     for suffix, module in _WRITERS.items():
         if path.name.lower().endswith(suffix):
             return module
@@ -66,7 +67,7 @@ def _numbered(path: Path) -> Path | None:
     """Return the name of an output's files with `INDEX` in it, if it may have a file a slice."""
     if INDEX in path.name:
         return path
-    return path.with_stem(f"{path.stem}_{INDEX}") if _writer(path) == "dicom" else None
+    return path.with_stem(f"{path.stem}_{INDEX}") if format_of(path) == "dicom" else None
 
 
 def image_files(path: Path, slices: int) -> list[Path]:
@@ -91,7 +92,7 @@ def _existing_files(path: Path) -> list[Path]:
 def image_output(path: PathLike) -> Path:
     """Return ``path`` if an image can be written there."""
     path = Path(path)
-    is_store = "zarr" in _writer(path)
+    is_store = "zarr" in format_of(path)
     if INDEX in str(path.parent):
         raise ValueError(f"cannot write {path}: {INDEX} belongs in the file's name, not a folder's")
     if INDEX in path.name and (is_store or is_report(path)):
@@ -115,12 +116,12 @@ def check_image_output(path: PathLike, inputs: Iterable[PathLike], slices: int) 
 
 def is_report(path: Path) -> bool:
     """Return whether an output shows more than the image."""
-    return _writer(path) == "report"
+    return format_of(path) == "report"
 
 
 def bytes_per_voxel(path: Path) -> float:
     """Return what an output takes, if it cannot be compressed."""
-    return {"dicom": 2, "ome_zarr": 4 * 8 / 7, "preview": 0, "report": 0}.get(_writer(path), 4)
+    return {"dicom": 2, "ome_zarr": 4 * 8 / 7, "preview": 0, "report": 0}.get(format_of(path), 4)
 
 
 def _write_image(module: str, path: Path, volume: Volume) -> None:
@@ -138,7 +139,7 @@ def _write_slices(module: str, paths: list[Path], volume: Volume) -> None:
 
 def _write_series(path: Path, volume: Volume) -> list[Path]:
     """Write a file a slice, and remove what is left of a longer series that we wrote."""
-    module = _writer(path)
+    module = format_of(path)
     files = image_files(path, len(volume.pictures))
     earlier = set(image_files(path, stored_settings(path).get("files", 0)))
     settings = volume.settings | ({"files": len(files)} if INDEX in path.name else {})
@@ -165,10 +166,10 @@ def settings_text(settings: Record) -> str:
 
 def write_volume(path: Path, volume: Volume, levels: Levels | None = None) -> list[Path]:
     """Write the image and PATH.json, which appear only when complete; return the files."""
-    module = _writer(path)
+    module = format_of(path)
     if levels and not is_report(path):
         levels.warn_of_clipping(volume, path)
-        volume = replace(volume, levels=levels, settings=volume.settings | levels.record())
+        volume = volume.in_levels(levels)
     if _numbered(path):
         return [*_write_series(path, volume), settings_file(path)]
     with atomic_write(path, settings_file(path), folders="zarr" in module) as drafts:

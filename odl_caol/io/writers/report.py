@@ -4,7 +4,7 @@ import base64
 import html
 import json
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -18,7 +18,7 @@ from odl_caol.ct.run.review import Review, SmallCopy
 from odl_caol.drawing.calibration import draw_hardening, draw_shifts
 from odl_caol.drawing.windows import preview_window
 from odl_caol.feedback.display import png_of
-from odl_caol.io.writers.volume import Volume
+from odl_caol.io.writers.volume import Series, Volume
 from odl_caol.storage.files import software
 
 LEVELS = 4095
@@ -57,13 +57,22 @@ def _pictures(volume: Volume, review: Review) -> Iterator[str]:
         yield _picture(lambda axis: _draw_residual(axis, scores), caption)
 
 
-def _viewer_data(volume: Volume, review: Review) -> str:
-    """Return JSON that cannot end the element that it stands in."""
-    copy = SmallCopy(volume.pictures.shape, volume.pixel_size, volume.slice_spacing)
+def _small_copy(volume: Volume, copies: int) -> SmallCopy:
+    copy = SmallCopy(volume.pictures.shape, volume.pixel_size, volume.slice_spacing, copies)
     for index, picture in enumerate(volume):
         copy.add(index, picture)
-    black, white = preview_window(copy.values)
-    low, high = black - (white - black) / 4, min(float(copy.values.max()), 4 * white - 3 * black)
+    return copy
+
+
+def _viewer_data(volumes: Sequence[Volume], labels: Sequence[str]) -> str:
+    """Return JSON that cannot end the element that it stands in."""
+    copies, volume = [_small_copy(one, len(volumes)) for one in volumes], volumes[0]
+    images = {"Result": np.array([one.values for one in copies])}
+    if volume.review and volume.review.fbp:
+        images["FBP"] = np.array([one.review.fbp.values for one in volumes])  # type: ignore[union-attr]
+    copy, values = copies[0], images["Result"]
+    black, white = preview_window(values.reshape(-1, *values.shape[2:]))
+    low, high = black - (white - black) / 4, min(float(values.max()), 4 * white - 3 * black)
     high = max(high, white + (white - black) / 4)
 
     def packed(values: NDArray) -> str:
@@ -73,9 +82,9 @@ def _viewer_data(volume: Volume, review: Review) -> str:
             zlib.compress(levels.view("u1").reshape(-1, 2).T.tobytes())
         ).decode()
 
-    images = {"Result": copy} | ({"FBP": review.fbp} if review.fbp else {})
     data = {
-        "images": {name: packed(one.values) for name, one in images.items()},
+        "images": {name: packed(one) for name, one in images.items()},
+        "labels": labels,
         "shape": copy.values.shape,
         "blocks": [copy.slices, copy.pixels, copy.pixels],
         "sizes": [volume.slice_spacing, volume.pixel_size, volume.pixel_size],
@@ -85,13 +94,17 @@ def _viewer_data(volume: Volume, review: Review) -> str:
     return json.dumps(data).replace("<", "\\u003c")
 
 
-def write(path: Path, volume: Volume) -> None:
-    """Write the viewer, the findings with their pictures, and what made the image."""
+def _write(
+    path: Path, volumes: Sequence[Volume], labels: Sequence[str], findings: list[str]
+) -> None:
+    """Write the page. Its pictures and settings are those of the middle one of the ``volumes``."""
+    volume = volumes[len(volumes) // 2]
     review, settings = volume.review or Review(), dict(volume.settings)
     if isinstance(each := settings.get("parameters"), list) and each:  # a stack has them by slice
         settings["parameters"] = each[len(each) // 2]
     settings.pop("calibration", None)
-    findings = settings.pop("findings", []) or ["Nothing was found to correct, or to warn of."]
+    settings.pop("findings", None)
+    findings = findings or ["Nothing was found to correct, or to warn of."]
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     page = Template(template).substitute(
         software=html.escape(software()),
@@ -100,6 +113,18 @@ def write(path: Path, volume: Volume) -> None:
         pictures="".join(_pictures(volume, review)),
         command=html.escape(review.command or "odl_caol.reconstruct, with the settings below"),
         settings=html.escape(json.dumps(settings, indent=2, ensure_ascii=False)),
-        data=_viewer_data(volume, review),
+        data=_viewer_data(volumes, labels),
     )
     path.write_text(page, "utf-8", errors="backslashreplace")
+
+
+def write(path: Path, volume: Volume) -> None:
+    """Write the viewer, the findings with their pictures, and what made the image."""
+    _write(path, [volume], [], volume.settings.get("findings", []))
+
+
+def write_series(path: Path, series: Series) -> None:
+    """Write one page, whose viewer also steps through the scans or frames."""
+    pairs = zip(series.labels, series.volumes, strict=True)
+    findings = [f"for {label}: {one}" for label, own in pairs for one in own.settings["findings"]]
+    _write(path, series.volumes, series.labels, findings)

@@ -67,6 +67,10 @@ class Volume:
         """The settings as JSON."""
         return json.dumps(self.settings)
 
+    def in_levels(self, levels: Levels) -> Self:
+        """Return it as whole numbers, with those ``levels`` on record."""
+        return replace(self, levels=levels, settings=self.settings | levels.record())
+
     def slice_at(self, index: int) -> Self:
         """Return the slice ``index`` as an image in its own place, with its own settings."""
         own = {"slice": index, "centre_z": -float(self.origin[0] + index * self.slice_spacing)}
@@ -84,3 +88,27 @@ class Volume:
         """Append the values to a ``file`` as ``dtype``, row by row."""
         for picture in self:
             file.write(picture.astype(dtype, copy=False).data)
+
+
+@dataclass(frozen=True)
+class Series:
+    """The ``volumes`` of scans that were solved together, or of a scan's frames, on one grid."""
+
+    volumes: list[Volume]
+
+    @property
+    def is_in_time(self) -> bool:
+        """Whether they are frames."""
+        return "views" in self.volumes[0].settings["together"]
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each."""
+        if self.is_in_time:
+            return [f"frame {number}" for number in range(len(self.volumes))]
+        return [one.settings["together"]["name"] for one in self.volumes]
+
+    @property
+    def settings(self) -> Record:
+        """Those of each, in a list under ``"frames"`` or ``"scans"``."""
+        return {"frames" if self.is_in_time else "scans": [one.settings for one in self.volumes]}
