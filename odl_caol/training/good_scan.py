@@ -49,7 +49,7 @@ MOST_SLABS, EXAMPLES, CHECKED_PERIOD = 9, 6, 4  # every fourth slab is kept for 
 TILES = 8  # across a lone slice, of which every fourth is kept for the check
 VIEWS_PER_CELL, LEAST_STEP = 2, 6  # that remain if the views are thinned
 STEPS, LEARNING_RATE = 17, 0.005
-RATES = {"spectra": 1.5, "mixing": 8.0, "laws": 6.0}
+RATES = {"spectra": 2.5, "mixing": 14.0, "laws": 4.0}
 # The default number of visits takes about eight minutes on two cores, by these costs of a voxel.
 BUDGET, OF_A_VISIT, OF_A_SPARE_VIEW = 400.0, 5e-6, 3e-9  # seconds
 FEWEST_VISITS, MOST_VISITS = 24, 600

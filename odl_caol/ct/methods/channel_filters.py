@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 import scipy.sparse.csgraph
 from numpy.typing import NDArray
 
@@ -59,6 +60,15 @@ class ChannelFilters:
     gains: NDArray
     filters: NDArray
     responses: NDArray
+
+    @classmethod
+    def differences(cls, gains: NDArray) -> "ChannelFilters":
+        """Return the mean, the first difference and the second, which have not yet responded.
+
+        Images that were solved apart teach no better ones, since streaks outweigh their changes.
+        """
+        taps = min(len(gains), TAPS)
+        return cls(gains, scipy.fft.dct(np.eye(taps), axis=0, norm="ortho"), np.zeros(taps - 1))
 
     @classmethod
     def learned(cls, images: Sequence[Array], gains: NDArray) -> "ChannelFilters":

@@ -5,7 +5,7 @@ differences of what each high-pass filter across the scans gives, and weighs mor
 filter responds to the first images. It hardly grows at a strong edge, so a feature that only one
 scan has stays there.
 
-The constants were tuned on the seeds from 100 on of ``benchmarks/series.py``.
+The constants were tuned on simulated series, from the seed 100 on of ``benchmarks/series.py``.
 """
 
 import math
@@ -38,7 +38,7 @@ from odl_caol.ct.methods.method import (
 )
 from odl_caol.ct.methods.model import ScanModel
 from odl_caol.ct.methods.parameters import DataScales, PowerLaw, Rule
-from odl_caol.ct.methods.priors import AdaptivePrior, EdgePrior, Prior, SmoothPrior
+from odl_caol.ct.methods.priors import AdaptivePrior, EdgePrior, Prior, Regularizer, SmoothPrior
 from odl_caol.ct.methods.schedules import StepCallback
 from odl_caol.feedback.stages import log_trial
 from odl_caol.filters.bank import FilterBank
@@ -52,14 +52,17 @@ GRADIENT = FilterBank(
     mixing=[[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 0, 1], [0, 1, 1, 0]],
 )
 # The weight is that of a filter with the usual response, and falls as one over the response.
-ACROSS = Rule(PowerLaw(90, 0.25, 0.0), PowerLaw(0.06, 0.0, 0.0))
+ACROSS = Rule(PowerLaw(100, 0.25, 0.0), PowerLaw(0.047, 0.0, 0.0))
+# The powers of a filter's places that divide its weight. The first filter sees a trend, which adds
+# up along a series, and the second a bend.
+SHARING = np.array([1.6, 0.5])
 LEAST_RESPONSE, USUAL_RESPONSE = 0.02, 0.1
 # The share of its weight that a spatial prior keeps, within a range of the information.
 OWN_SHARE, OWN_INFORMATION = PowerLaw(0.7, 0.2, 0.0), (1.0, 100.0)
 # What the pixel grid misses is the same in all scans, so that their rays do not average it away.
 SHARED_ERROR = 1.5
 # Of EP's weight in the joint start. Its own is slight, so that each image takes the others' detail.
-START_OWN, START_ACROSS = 0.05, 0.24
+START_OWN, START_ACROSS = 0.05, 0.22
 SHOWS_AN_OBJECT = 0.3  # the mean of the rays over their noise
 
 
@@ -99,7 +102,7 @@ def _joint_start(
     callback: StepCallback | None,
 ) -> tuple[Element, ChannelFilters]:
     """Return the ``images`` after some steps under a convex prior, and the filters they teach."""
-    filters = ChannelFilters.learned(images, gains_of(images))
+    filters = ChannelFilters.differences(gains_of(images))
     joint, scales = JointProblem([one.fine for one in models]), _mean_scales(models, filters)
     x = joint.joined(images)
     images.clear()  # a volume has no memory to spare
@@ -107,9 +110,9 @@ def _joint_start(
         EdgePrior().scaled(one.scales, START_OWN, SOFTER_DELTA).regularizer(one.fine, one.scales)
         for one in models
     ]
-    responses = filters.responses.clip(LEAST_RESPONSE)
-    for weight in START_ACROSS * (responses.min() / responses) ** 2:
-        prior = EdgePrior().scaled(scales, float(weight), SOFTER_DELTA)
+    sharing = SHARING[: len(filters.responses)] - SHARING[-1]
+    for weight in (START_ACROSS / filters.places**sharing).tolist():
+        prior = EdgePrior().scaled(scales, weight, SOFTER_DELTA)
         terms += [prior.regularizer(models[0].fine, scales)] * filters.places
     rows = np.vstack([np.eye(len(models)), filters.rows])
     regularizer = MultichannelRegularizer(joint.space, rows, terms)
@@ -136,12 +139,15 @@ def _own_prior(
     return model, replace(prior, strength=strength)  # type: ignore[type-var]
 
 
-def _across(prior: Prior, model: ScanModel, scales: DataScales, filters: ChannelFilters) -> list:
+def _across(
+    prior: Prior, model: ScanModel, scales: DataScales, filters: ChannelFilters
+) -> list[Regularizer]:
     """Return a term for each of the ``filters``' rows."""
     terms, alpha = [], ACROSS.threshold(scales) ** 2 / 2
-    weight = prior.strength * ACROSS.weight(scales) / math.sqrt(filters.places)
-    for response in filters.responses.clip(LEAST_RESPONSE).tolist():
-        own = SmoothPrior(GRADIENT, "log", gamma=weight * USUAL_RESPONSE / response, alpha=alpha)
+    shares = USUAL_RESPONSE / filters.responses.clip(LEAST_RESPONSE)
+    shares /= filters.places ** SHARING[: len(shares)]
+    for share in shares.tolist():
+        own = SmoothPrior(GRADIENT, "log", prior.strength, share * ACROSS.weight(scales), alpha)
         terms += [own.regularizer(model.fine, scales)] * filters.places
     return terms
 
