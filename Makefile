@@ -61,6 +61,8 @@ bench: .venv/bench.done results/peers/done
 	$(BIN)/python benchmarks/population.py 3
 	$(BIN)/python benchmarks/faults.py 4
 	$(BIN)/python benchmarks/recovery.py 4
+	$(BIN)/python benchmarks/together.py
+	$(BIN)/python benchmarks/good_scan.py
 	$(BIN)/python benchmarks/volumes.py
 	$(BIN)/python benchmarks/host_share.py
 	$(BIN)/python benchmarks/calibration.py

@@ -12,6 +12,7 @@ nav:
       - A measured slice: docs/tutorial.md
       - A measured cone beam: docs/cone-tutorial.md
       - Centres, batches and 16-bit slices: docs/batches.md
+      - Several energies or times: docs/together.md
       - Notebooks and reports: docs/looking.md
       - When the image looks wrong: docs/troubleshooting.md
       - Glossary: docs/glossary.md

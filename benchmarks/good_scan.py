@@ -25,11 +25,11 @@ def _disc(size: int) -> np.ndarray:
 
 def wood(rng: Generator, size: int) -> np.ndarray:
     """Return rows of cells with thin walls, which narrow toward the end of each year's ring."""
-    y, x = np.indices((size, size)) / size * SIZE
+    y, x = np.indices((size, size)) / FINER
     turn = rng.uniform(0, np.pi)
     along, across = x * np.cos(turn) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn)
     for places in (along, across):
-        warp = scipy.ndimage.gaussian_filter(rng.standard_normal((size, size)), size / 20)
+        warp = scipy.ndimage.gaussian_filter(rng.standard_normal((size, size)), 8 * FINER)
         places += 1.2 * warp / warp.std()
     season = (along / 45 + rng.random()) % 1
     rows = np.floor(across / 7).astype(int)
@@ -41,8 +41,8 @@ def wood(rng: Generator, size: int) -> np.ndarray:
 
 def fibres(rng: Generator, size: int) -> np.ndarray:
     """Return fibres of one thickness, packed at random in a matrix of half their attenuation."""
-    radius, centres = 2.2 * size / SIZE, np.zeros((0, 2))
-    for place in rng.uniform(0, size - 1, (3000, 2)):
+    radius, centres = 2.2 * FINER, np.zeros((0, 2))
+    for place in rng.uniform(0, size - 1, (size**2 // 77, 2)):
         if not (np.hypot(*(centres - place).T) < 2.15 * radius).any():
             centres = np.vstack([centres, place])
     is_far = np.ones((size, size), bool)
@@ -51,10 +51,10 @@ def fibres(rng: Generator, size: int) -> np.ndarray:
 
 
 def scanned(
-    texture: Texture, seed: int, slices: int, size: int = SIZE
+    texture: Texture, seed: int, slices: int, size: int = SIZE, views: int = VIEWS
 ) -> tuple[odl_caol.Scan, np.ndarray]:
     """Return a stack of unrelated ``slices``, and its truth."""
-    rng, angles = np.random.default_rng(seed), np.arange(VIEWS) * np.pi / VIEWS
+    rng, angles = np.random.default_rng(seed), np.arange(views) * np.pi / views
     geometry = odl_caol.ScanGeometry("parallel", angles=angles, cells=size, detector_pitch=1.0)
     fine = [2.5 / size * texture(rng, FINER * size) for _ in range(slices)]
     rays = np.array([odl_caol.line_integrals(one, 1 / FINER, geometry) for one in fine])

@@ -57,3 +57,11 @@ def test_the_tutorial_on_a_cone_beam(tmp_path):
     follow("docs/cone-tutorial.md", tmp_path)
     assert (tmp_path / "report.html").stat().st_size < 5e6
     assert odl_caol.read_picture(tmp_path / "volume.ome.zarr").pixels.ndim == 3
+
+
+@pytest.mark.data
+@pytest.mark.slow
+def test_the_tutorial_on_several_energies(tmp_path):
+    follow("docs/together.md", tmp_path)
+    low, high = (odl_caol.read_array(tmp_path / f"{name}.tif") for name in ("low", "high"))
+    assert low.sum() > 1.5 * high.sum() > 0 and (tmp_path / "report.html").stat().st_size < 5e6

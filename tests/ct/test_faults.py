@@ -7,7 +7,7 @@ import pytest
 import scipy.signal
 from defects import RADIUS, Case
 
-from odl_caol import Corrections, reconstruct
+from odl_caol import Corrections, reconstruct, scanner_geometry, simulate_scan
 from odl_caol.ct.calibration import steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_caol.ScanWarning")
@@ -64,6 +64,13 @@ def test_metal_is_reported_and_kept_and_casts_few_streaks(seed):
 def test_a_dense_pipe_is_the_object_and_no_metal_in_one(seed):
     wall = [(0.3, 1, (35, 35), 0), (-0.3, 1, (33, 33), 0)]
     scan = replace(Case.random(seed), ellipses=wall, photons=1000).scan()
+    assert "metal" not in kinds(reconstruct(scan, "fbp"))
+
+
+@pytest.mark.parametrize("photons", [2e3, 5e3, 7e3, 1e4])
+def test_the_noise_in_a_thick_object_is_no_metal(photons):
+    disc = 0.02 * (np.hypot(*np.mgrid[-63.5:64, -63.5:64]) < 50)
+    scan = simulate_scan(disc, 3.0, scanner_geometry(views=60), photons, size=64)
     assert "metal" not in kinds(reconstruct(scan, "fbp"))
 
 
