@@ -97,10 +97,11 @@ def _gaps(best: Survey) -> str | None:
     """Return the gaps in the detector, if they explain a row far better than its best placement."""
     if not best.misses_by(SUSPICIOUS):
         return None
-    trials = mistakes.missing_cells(best)
-    return next(
-        (text for text, one in trials if Survey(one.stacked(), text).beats(best, NAMED)), None
-    )
+    for text, row in mistakes.missing_cells(best):
+        trial = Survey(row.stacked(), text)
+        if trial.surely_beats(best, NAMED) and not trial.misses_by(SUSPICIOUS):
+            return text
+    return None
 
 
 def _alignment(setup: Setup, best: Placement, start: Survey) -> str | None:

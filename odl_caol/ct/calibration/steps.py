@@ -155,9 +155,8 @@ def lag(search: Search) -> None:
     if not search.wanted.lag or search.found.names_a_cause:
         return
     start = search.row().survey.coarse
-    if (fit := fitted_lag(start, search.panel.reader.stored.geometry.angles)) and fit[1].beats(
-        start
-    ):
+    fit = fitted_lag(start, search.panel.reader.stored.geometry.angles)
+    if fit and fit[1].surely_beats(start):
         values = {"share": fit[0].share, "fade_deg": abs(math.degrees(fit[0].fade))}
         message = (
             "the detector lags: an afterglow of {share:.1%} fades over about {fade_deg:.0f} degrees"

@@ -166,3 +166,11 @@ class Survey:
         """Return whether it predicts views clearly better than another."""
         keep_trial(other.hypothesis, other.held_out)  # an earlier step may have scored it
         return self.held_out < share * other.held_out
+
+    def surely_beats(self, other: "Survey", share: float = left_out.CLEARLY_BETTER) -> bool:
+        """Return whether it `beats` another, also once both images have had more steps.
+
+        Until then sharp walls leave a misfit, which any further freedom eases.
+        """
+        ours, theirs = (replace(one, is_thorough=True) for one in (self, other))
+        return self.beats(other, share) and ours.beats(theirs, share)

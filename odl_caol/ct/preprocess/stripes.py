@@ -119,13 +119,21 @@ def _wobbles(steps: Steps, first: int, stop: int) -> bool:
     )
 
 
-def _is_object(steps: Steps, first: int, stop: int, scan: Row) -> bool:
+def _own_centre(views: NDArray) -> NDArray:
+    """Return where among the steps the object's centre of mass lies, if that hardly moves."""
+    masses = views.clip(0).astype(float)
+    centres = masses @ np.arange(views.shape[1]) / (masses.sum(axis=1) + 1e-30) - 0.5
+    return np.median(centres) + np.zeros(int(centres.std() < BESIDE_THE_AXIS[-1]))
+
+
+def _is_object(steps: Steps, first: int, stop: int, scan: Row, own_centre: NDArray) -> bool:
     """Return whether a bump between two steps is a centred wire, or the wall of a pipe."""
     last = len(steps.values) - 1
     axis = scan.geometry.cells / 2 - 1 + scan.geometry.detector_offset
     is_wide = stop - first > NARROW_STRIPE
     # A round object may stand a little beside the axis, and is symmetric about its own centre.
     centres = axis + (BESIDE_THE_AXIS if _wobbles(steps, first, stop) else np.zeros(1))
+    centres = np.append(centres, own_centre)
     if is_wide and any(
         all(_has_a_twin(steps.values, end, one) for end in (first, stop)) for one in centres
     ):
@@ -155,6 +163,7 @@ def _single_stripes(scan: Row, scatter: float) -> NDArray:
     views = scan.values[:: -(-scan.geometry.views // STEP_VIEWS)]
     steps, offsets = Steps.of(views, scatter, scan.value_range), np.zeros(scan.geometry.cells)
     rest, errors, smallest = steps.values.copy(), steps.errors, SMALLEST_STRIPE * scan.value_range
+    centre = _own_centre(views)
     for width in range(1, WIDEST_STRIPE + 1):
         # In a narrow band each cell may have an offset of its own.
         own = np.arange(width + 1) if width <= NARROW_STRIPE else np.array([0, width])
@@ -168,7 +177,11 @@ def _single_stripes(scan: Row, scatter: float) -> NDArray:
             )
             is_significant = bound_a_band(ends[0], ends[1], width)
             closes = abs(values.sum()) < min(slack, 0.5 * np.abs(values).max())
-            if is_significant and closes and not _is_object(steps, first, first + width, scan):
+            if (
+                is_significant
+                and closes
+                and not _is_object(steps, first, first + width, scan, centre)
+            ):
                 levels = np.cumsum(values - values.sum() * variances / variances.sum())[:-1]
                 offsets[first + 1 : first + 1 + width] += levels
                 rest[first + own] = 0
