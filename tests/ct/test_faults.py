@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import scipy.signal
 from defects import RADIUS, Case
+from random_scans import RandomScan
 
-from odl_caol import Corrections, reconstruct, scanner_geometry, simulate_scan
+from odl_caol import Corrections, calibrate, reconstruct, scanner_geometry, simulate_scan
 from odl_caol.ct.calibration import steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_caol.ScanWarning")
@@ -148,6 +149,14 @@ def test_half_a_turn_beside_the_detectors_middle_lacks_no_line_of_an_object_that
     case = Case.random(0, detector="parallel", degrees=180, offset=-25.0, cells=128)
     case = replace(case, geometry=case.geometry.with_angles(np.arange(90) * np.pi / 90))
     assert not reconstruct(replace(case, ellipses=[(0.02, 45j, (9, 9), 0)]).scan(), "fbp").findings
+
+
+@pytest.mark.parametrize(("seed", "index"), [(7, 57), (7, 59), (7, 119), (31, 31)])
+@pytest.mark.sampled
+def test_the_walls_that_once_passed_for_gaps_or_rings_do_not(seed, index):
+    findings = calibrate(scan := RandomScan.drawn(seed, index).scan()).findings
+    assert not any("cells left out" in one.message for one in findings)
+    assert "rings" not in kinds(reconstruct(scan, "fbp"))
 
 
 def test_a_step_that_fails_is_dropped_and_the_others_go_on(monkeypatch):

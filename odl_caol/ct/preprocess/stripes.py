@@ -138,15 +138,15 @@ def _is_object(steps: Steps, first: int, stop: int, scan: Row, own_centre: NDArr
         all(_has_a_twin(steps.values, end, one) for end in (first, stop)) for one in centres
     ):
         return True
-    if first - 0.5 < axis < stop + 0.5:
-        is_centred = abs(first + stop - 2 * axis) < 1.5 + 0.25 * (stop - first)
-        # Among a volume's rows, some cut through an inclusion near the axis.
-        return is_centred or (is_wide and scan.panel is not None)
     places = np.arange(last + 1)
     ours = steps.values[first : stop + 1]
     theirs = -np.interp(2 * centres[:, None] - places[first : stop + 1], places, steps.values)
     if (theirs @ ours).max() > 0.7 * ours @ ours:
         return True
+    if first - 0.5 < axis < stop + 0.5:
+        is_centred = abs(first + stop - 2 * axis) < 1.5 + 0.25 * (stop - first)
+        # Among a volume's rows, some cut through an inclusion near the axis.
+        return is_centred or (is_wide and scan.panel is not None)
     size = (steps.values[first] - steps.values[stop]) / 2
     # A wall casts a tail toward the axis. In a volume, a hoop can cast any shape.
     tail = (steps.slopes[max(first - 2, 0)] - steps.slopes[min(stop + 2, last)]) / (size or 1)
