@@ -50,9 +50,9 @@ TILES = 8  # across a lone slice, of which every fourth is kept for the check
 VIEWS_PER_CELL, LEAST_STEP = 2, 6  # that remain if the views are thinned
 STEPS, LEARNING_RATE = 17, 0.005
 RATES = {"spectra": 2.5, "mixing": 14.0, "laws": 4.0}
-# The default number of visits takes about eight minutes on two cores, by these costs of a voxel.
-BUDGET, OF_A_VISIT, OF_A_SPARE_VIEW = 400.0, 5e-6, 3e-9  # seconds
-FEWEST_VISITS, MOST_VISITS = 24, 600
+# The default number of visits takes up to six minutes on two cores, by these costs of a voxel.
+BUDGET, OF_A_VISIT, OF_A_SPARE_VIEW = 330.0, 1.2e-5, 3e-9  # seconds
+FEWEST_VISITS, MOST_VISITS = 24, 400
 BYTES_PER_RAY, BYTES_PER_VOXEL = 24, 200  # of each example, and of the one that is visited
 
 
@@ -173,7 +173,7 @@ def train_on_good_scan(
     view_step
         The quicker scans have one view for that many of this one.
     iterations
-        Each visits one slice or thin slab. By default they take about eight minutes on two cores.
+        Each visits one slice or thin slab. By default the call takes under ten minutes on two cores.
     filters
         The start: a shipped bank with laws, or one trained from it. By default it is the one that
         `reconstruct` would take, so a volume of thin slices gets 3-D filters.

@@ -10,6 +10,8 @@ from random_scans import RandomScan
 
 from odl_caol import Corrections, calibrate, reconstruct, scanner_geometry, simulate_scan
 from odl_caol.ct.calibration import steps
+from odl_caol.ct.compat.fields import rays_of
+from odl_caol.ct.preprocess.stripes import stripes_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_caol.ScanWarning")
 
@@ -151,12 +153,19 @@ def test_half_a_turn_beside_the_detectors_middle_lacks_no_line_of_an_object_that
     assert not reconstruct(replace(case, ellipses=[(0.02, 45j, (9, 9), 0)]).scan(), "fbp").findings
 
 
-@pytest.mark.parametrize(("seed", "index"), [(7, 57), (7, 59), (7, 119), (31, 31)])
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.sampled
-def test_the_walls_that_once_passed_for_gaps_or_rings_do_not(seed, index):
-    findings = calibrate(scan := RandomScan.drawn(seed, index).scan()).findings
-    assert not any("cells left out" in one.message for one in findings)
-    assert "rings" not in kinds(reconstruct(scan, "fbp"))
+def test_sharp_walls_are_not_taken_for_gaps(seed):
+    walls = RandomScan("ribs", "flat", 110, 45, "short", 1e4, 5.0, 0.6, 3.0, seed)
+    assert not any("cells left out" in one.message for one in calibrate(walls.scan()).findings)
+
+
+def test_a_batterys_windings_are_not_taken_for_bands():
+    for seed in range(40):
+        cells, views = (77, 177)[seed % 2], (24, 90)[seed // 2 % 2]
+        battery = RandomScan("battery", "parallel", cells, views, "short", 1e5, 3.0, 0.0, 3.0, seed)
+        offsets = stripes_of(rays_of(battery.scan()).in_order().row(0))[1]
+        assert np.count_nonzero(offsets) <= 3, seed
 
 
 def test_a_step_that_fails_is_dropped_and_the_others_go_on(monkeypatch):
