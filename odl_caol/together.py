@@ -118,13 +118,13 @@ def _joint_settings(given: Settings) -> Settings:
 
 def _warner(channels: Sequence[Channel]) -> Callable[[int, int, Iterable[Finding]], None]:
     """Return what warns of a channel's findings. Of a scan's frames, each kind is given once."""
-    told = set[tuple[int | None, str]]()
+    told = set[str]()
 
     def warn(first: int, index: int, findings: Iterable[Finding]) -> None:
         channel = channels[first + index]
         for one in findings:
-            if (key := (None if channel.views else channel.number, one.kind)) not in told:
-                told.add(key)
+            if not (channel.views and one.kind in told):
+                told.add(one.kind)
                 warn_of([replace(one, message=f"{channel.label}: {one.message}")])
 
     return warn

@@ -207,7 +207,7 @@ def train_on_good_scan(
         "examples": len(trained),
         "iterations": total,
     }
-    job = record | run.record | {"data": digested(data_digest(scan))}
+    job = record | run.record | {"iterations": iterations, "data": digested(data_digest(scan))}
     saver = None if checkpoint is None else Checkpoint(checkpoint, job, "")
     tasks = [Task([_ViewExample(slab, run.settings)]) for slab in trained]
     descent = MixedDescent(replace(start, training=record), RATES)

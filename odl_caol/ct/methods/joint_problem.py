@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import odl
 from array_api_compat import array_namespace
@@ -33,7 +33,11 @@ class JointProblem:
             device=part.device,
             weighting=weights_of(part),
         )
-        self.bounds = _JointBounds(self)
+
+    @property
+    def bounds(self) -> Functional:
+        """The values that each image may take."""
+        return _JointBounds(self)
 
     def joined(self, parts: Sequence[Array]) -> Element:
         """Return an array for each problem as one element."""
@@ -48,12 +52,13 @@ class JointProblem:
         pairs = zip(functions, self.parts(x), strict=True)
         return self.joined([function(part).data for function, part in pairs])
 
-    def _total(self, functions: Sequence[Callable[[Element], float]], x: Element) -> float:
+    def total(self, functions: Sequence[Callable[[Element], float]], x: Element) -> float:
+        """Return the sum of what one of the ``functions`` gives for each of the `parts` of x."""
         return sum(one(part) for one, part in zip(functions, self.parts(x), strict=True))
 
     def cost(self, x: Element) -> float:
         """Return the sum of the data terms."""
-        return self._total([one.cost for one in self.problems], x)
+        return self.total([one.cost for one in self.problems], x)
 
     @cached_property
     def curvature(self) -> Array:
@@ -63,7 +68,7 @@ class JointProblem:
     def _summed(self, terms: Sequence[Functional]) -> SmoothFunctional:
         gradients = [one.gradient for one in terms]
         return SmoothFunctional(
-            self.space, lambda x: self._total(terms, x), lambda x: self.each(gradients, x)
+            self.space, lambda x: self.total(terms, x), lambda x: self.each(gradients, x)
         )
 
     def subsets(self, count: int) -> list[SmoothFunctional]:
@@ -75,23 +80,14 @@ class JointProblem:
 class _JointBounds(Functional):
     def __init__(self, joint: JointProblem) -> None:
         super().__init__(joint.space)
-        self._parts = [one.bounds for one in joint.problems]
-        self._spaces = [one.space for one in joint.problems]
-
-    def _split(self, x: Element) -> list[Element]:
-        return [element_of(space, x.data[index]) for index, space in enumerate(self._spaces)]
+        self._joint, self._parts = joint, [one.bounds for one in joint.problems]
 
     def _call(self, x: Element) -> float:
-        return sum(one(part) for one, part in zip(self._parts, self._split(x), strict=True))
-
-    def _nearest(self, x: Element) -> Element:
-        pairs = zip(self._parts, self._split(x), strict=True)
-        nearest = [one.nearest(part).data for one, part in pairs]
-        return element_of(x.space, array_namespace(x.data).stack(nearest))
+        return self._joint.total(self._parts, x)
 
     @property
     def proximal(self) -> Callable[[object], Callable[[Element], Element]]:
-        return lambda _: self._nearest
+        return lambda _: partial(self._joint.each, [one.nearest for one in self._parts])
 
 
 class _JointGradient:

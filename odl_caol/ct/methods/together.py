@@ -184,10 +184,8 @@ def _joint_solutions(
 
 
 def _shows_an_object(slab: Subproblem) -> bool:
-    return (
-        float(np.mean(abs(np.mean(slab.rays.values * slab.rays.weights**0.5, axis=1))))
-        > SHOWS_AN_OBJECT
-    )
+    by_cell = np.mean(slab.rays.values * slab.rays.weights**0.5, axis=1)
+    return float(abs(by_cell).mean()) > SHOWS_AN_OBJECT
 
 
 def _apart(others: int, likeness: float) -> Finding:
