@@ -11,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 import scipy.ndimage
+import scipy.stats
 import tomli_w
 
 import odl_caol
@@ -39,10 +40,18 @@ def volume(slices):
     return np.array(pictures) * (1.1 - heights[:, None, None] ** 2)
 
 
+class SteadyPoisson(np.random.Generator):
+    """NumPy's own draws reject samples, so the last digit of one mean can alter hundreds."""
+
+    def poisson(self, means):
+        return scipy.stats.poisson.ppf(self.random(np.shape(means)), means)
+
+
 def counts_of(geometry, image=SLICE, **flaws):
     pixel, thickness = (2.0, None) if image.ndim == 2 else (4.0, 4.0)
     options = {"slice_thickness": thickness, "flaws": ScannerFlaws(**flaws)}
-    return odl_caol.simulate_counts(image, pixel, geometry, PHOTONS, 0.0, **options)
+    with mock.patch("numpy.random.default_rng", lambda seed: SteadyPoisson(np.random.PCG64(seed))):
+        return odl_caol.simulate_counts(image, pixel, geometry, PHOTONS, 0.0, **options)
 
 
 def in_memory(counts, geometry, **options):
