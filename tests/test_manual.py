@@ -14,7 +14,7 @@ from helpers import posix, projections
 import odl_caol
 
 ROOT = Path(__file__).parents[1]
-INSTALLS = ("pip ", "make ", "snakemake ")  # .ci/run has these
+INSTALLS = ("git ", "pip ", "make ", "snakemake ")  # .ci/run has these
 pytestmark = posix
 
 
