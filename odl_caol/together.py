@@ -41,7 +41,7 @@ from odl_caol.storage.locks import locked
 from odl_caol.storage.records import Record
 
 Scans = Scan | LazyScan | Iterable[Scan | LazyScan]
-JOINT_TIME = 1.4  # over that of solving apart, as benchmarks/together.py measures it
+JOINT_TIME = 1.1  # over that of solving apart, as benchmarks/together.py measures it
 
 
 class _Request:
