@@ -173,7 +173,7 @@ def train_on_good_scan(
     view_step
         The quicker scans have one view for that many of this one.
     iterations
-        Each visits one slice or thin slab. By default the call takes under ten minutes on two cores.
+        Each visits one slice or thin slab. By default all take about ten minutes on two cores.
     filters
         The start: a shipped bank with laws, or one trained from it. By default it is the one that
         `reconstruct` would take, so a volume of thin slices gets 3-D filters.

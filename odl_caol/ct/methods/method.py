@@ -51,7 +51,8 @@ from odl_caol.solvers.bpegm import History
 from odl_caol.spaces.elements import Element
 
 # The start that the laws were trained with.
-SURVEY, DENSE_START = Schedule(Stage(17)), Stage(11)
+SURVEY: Schedule = Schedule(Stage(17))
+DENSE_START = Stage(11)
 # A pixel's information: a few steps remove the noise at the first, and laws hold from the second.
 START_INFORMATION, LEAST_INFORMATION = 3.0, 0.2
 SMALL_SLICE = 500_000  # pixels, below which a GPU is not worth setting up for one short run
