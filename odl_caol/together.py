@@ -241,7 +241,7 @@ def reconstruct_together(
     out
         A file, or several. In its name, ``{name}`` stands for each scan file's name and ``{frame}``
         for the number of a scan or frame. Without either, OME-Zarr and a report get a further axis.
-        The images then stay on the disk, so that a long series needs no more memory than a short.
+        The images then stay on the disk, so that memory hardly grows with the series.
     checkpoint
         The one file that keeps all finished slices. By default it lies beside the first output.
     view_step, scheduler, calibration, progress, command, dtype, value_range
