@@ -199,7 +199,8 @@ def test_the_reports_residual_is_about_the_noise(geometry, tmp_path, monkeypatch
 
 def test_the_report_of_several_scans_steps_through_them(browser, tmp_path):
     scan = small_scan()
-    scans = [scan, scan.changed(sinogram=scan.sinogram[:, ::-1].copy())]
+    turned = np.roll(scan.sinogram, scan.geometry.views // 4, axis=0)
+    scans = [scan, scan.changed(sinogram=turned)]
     with pytest.warns(odl_caol.ScanWarning, match="same object"):
         results = odl_caol.reconstruct_together(
             scans, preset="fast", corrections=False, out=tmp_path / "a.html"
