@@ -15,9 +15,7 @@ PAGES = ROOT / "build" / "pages"
 shutil.rmtree(PAGES, ignore_errors=True)
 shutil.copytree(ROOT / "docs", PAGES / "docs")
 shutil.copytree(ROOT / "examples", PAGES / "examples", ignore=shutil.ignore_patterns("__pycache__"))
-# The tables stand in that folder's page already.
-tables = shutil.ignore_patterns("*_*.md")
-shutil.copytree(ROOT / "paper_figures", PAGES / "paper_figures", ignore=tables)
+shutil.copytree(ROOT / "paper_figures", PAGES / "paper_figures")
 for name in ("README.md", "CHANGELOG.md", "LICENSE", "CITATION.cff"):
     shutil.copy(ROOT / name, PAGES)
 
