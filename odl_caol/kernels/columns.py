@@ -24,6 +24,7 @@ from odl_caol.kernels.simd import (
     lanes_of,
     load,
     multiply_add,
+    permute,
     pick,
     splat,
     store,
@@ -31,7 +32,8 @@ from odl_caol.kernels.simd import (
 from odl_caol.kernels.tiles import aligned_zeros
 
 BAND_BYTES, NARROWEST_BAND = 600_000, 4
-WIDEST_PICK = 1.8  # samples a lane, up to which two vectors hold all that one needs
+# Samples a lane, up to which one vector, and two, hold all that the lanes of one need.
+WIDEST_PERMUTE, WIDEST_PICK = 0.999, 1.8
 THINNEST_ROW = 1e-4  # slices; a ray is not followed into the source
 
 
@@ -184,33 +186,61 @@ def _running_sums(values: NDArray, sums: NDArray) -> None:
 
 
 @inlined
-def blend(source: NDArray, places: tuple, shares: tuple, at: Any, last: Any, step: float) -> Any:
+def _mixed(source: NDArray, places: tuple, shares: tuple | None, offset: int) -> Any:
+    """Return a vector of the blend of two columns, or without ``shares`` of the first column."""
+    first = load(source, places[0] + offset)
+    if shares is None:
+        return first
+    return multiply_add(first, shares[0], load(source, places[1] + offset) * shares[1])
+
+
+@inlined
+def _gathered(source: NDArray, places: tuple, shares: tuple | None, offsets: Any) -> Any:
+    """Do as `_mixed`, with an offset for each lane."""
+    first = gather(source, places[0], offsets)
+    if shares is None:
+        return first
+    return first * shares[0] + gather(source, places[1], offsets) * shares[1]
+
+
+@inlined
+def blend(
+    source: NDArray, places: tuple, shares: tuple | None, at: Any, last: Any, step: float
+) -> Any:
     """Read a blend of two columns of ``source`` linearly, at a vector of places in [0, last].
 
     The columns begin at ``places``. ``at`` starts below 1 and rises by ``step`` a lane. Up to two
     vectors past a column's end are read, and not used if they are finite.
     """
-    (first, second), lanes, at = places, lanes_of(source), clipped(at, last)
+    at = clipped(at, last)
     below = floor(at)
     above = below + splat(source, 1)
-    if step <= WIDEST_PICK:
-        low = multiply_add(load(source, first), shares[0], load(source, second) * shares[1])
-        high = load(source, second + lanes) * shares[1]
-        high = multiply_add(load(source, first + lanes), shares[0], high)
+    if step <= WIDEST_PERMUTE:
+        left = permute(_mixed(source, places, shares, 0), at)
+        right = permute(_mixed(source, places, shares, 1), at)
+    elif step <= WIDEST_PICK:
+        low = _mixed(source, places, shares, 0)
+        high = _mixed(source, places, shares, lanes_of(source))
         left, right = pick(low, high, below), pick(low, high, above)
     else:
-        left = gather(source, first, below) * shares[0] + gather(source, second, below) * shares[1]
-        right = gather(source, first, above) * shares[0] + gather(source, second, above) * shares[1]
+        left = _gathered(source, places, shares, below)
+        right = _gathered(source, places, shares, above)
     return multiply_add(at - below, right - left, left)
 
 
 @inlined
 def _sample(
-    source: NDArray, places: tuple, shares: tuple, start: float, step: float, last: int, ramp: Any
+    source: NDArray,
+    places: tuple,
+    shares: tuple | None,
+    start: float,
+    step: float,
+    last: int,
+    rises: Any,
 ) -> Any:
-    """Return the `blend` at ``start + step * ramp``, where ``ramp`` holds 0, 1, 2 and so on."""
-    base = int(min(max(start, 0.0), last))
-    at = multiply_add(splat(source, step), ramp, splat(source, start - base))
+    """Return the `blend` at ``start + rises``, where lane i of ``rises`` holds i steps."""
+    base = min(max(int(start), 0), last)
+    at = splat(source, start - base) + rises
     places = places[0] + base, places[1] + base
     return blend(source, places, shares, at, splat(source, last - base), step)
 
@@ -329,11 +359,11 @@ def _project_cone(
                         column[finish - 1] += gain * (left + share * (right - left))
                 low, high = min(low, begin), max(high, finish)
                 shares = splat(padded, gain - gain * share), splat(padded, gain * share)
+                height, rises = lowest + step * begin, splat(padded, step) * ramp
                 for j in range(begin, finish, lanes):
-                    value = _sample(
-                        padded, (at, at + walk[1]), shares, lowest + step * j, step, slices, ramp
-                    )
+                    value = _sample(padded, (at, at + walk[1]), shares, height, step, slices, rises)
                     store(edges, j, load(edges, j) + value)
+                    height += step * lanes
             for j in range(max(low - 1, 0), min(high, count)):
                 column[j] += edges[j + 1] - edges[j]
             edges[low : high + lanes] = 0
@@ -352,7 +382,7 @@ def _back_project_cone(
     sums: NDArray,
 ) -> None:
     (heights, count), lanes = cone, lanes_of(padded)
-    ramp, whole = load(np.arange(lanes).astype(padded.dtype), 0), (splat(sums, 1), splat(sums, 0))
+    ramp = load(np.arange(lanes).astype(padded.dtype), 0)
     for top in range(start, stop, walk[2]):
         for ray in range(len(cells)):
             column = cells[ray] * sums.shape[1]
@@ -362,13 +392,13 @@ def _back_project_cone(
                 if thickness < THINNEST_ROW:
                     continue
                 step = 1 / thickness
-                lowest = -step * (heights[ray, 0] + heights[ray, 1] * row)
+                height = -step * (heights[ray, 0] + heights[ray, 1] * row)
+                rises = splat(sums, step) * ramp
                 left = splat(sums, lines[ray, 2] * (1 - share))
                 right = splat(sums, lines[ray, 2] * share)
                 for k in range(0, min(walk[0], walk[1]), lanes):
-                    value = _sample(
-                        sums, (column, column), whole, lowest + step * k, step, count, ramp
-                    )
+                    value = _sample(sums, (column, column), None, height, step, count, rises)
+                    height += step * lanes
                     store(padded, at + k, multiply_add(value, left, load(padded, at + k)))
                     far = at + walk[1] + k
                     store(padded, far, multiply_add(value, right, load(padded, far)))

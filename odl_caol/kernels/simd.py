@@ -199,6 +199,17 @@ def _permuted(builder: Any, vector: Any, indices: Any) -> Any:
 
 
 @intrinsic
+def permute(typing: Any, vector: Any, places: Any) -> Any:
+    """Return the lanes of a vector at ``places``, which are rounded down."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        indices = builder.fptosi(args[1], ir.VectorType(_INT32, vector.lanes))
+        return _permuted(builder, args[0], indices)
+
+    return vector(vector, places), generate
+
+
+@intrinsic
 def pick(typing: Any, low: Any, high: Any, places: Any) -> Any:
     """Return the lanes at whole ``places`` of two vectors that are laid end to end."""
 
