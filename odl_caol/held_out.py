@@ -11,7 +11,7 @@ from odl_caol.ct.scans.calibrating import as_calibration, calibrated
 from odl_caol.ct.scans.calibration import Calibration
 from odl_caol.ct.scans.lazy import LazyScan, opened, unread
 from odl_caol.ct.scans.scan import Scan
-from odl_caol.reconstruction import settings_of, unread_run
+from odl_caol.reconstruction import as_run, settings_of, unread_run
 from odl_caol.storage.files import PathLike
 from odl_caol.training.own_views import adapted, adapted_bank, adapts
 
@@ -29,7 +29,8 @@ class HeldOut:
         **settings: Any,
     ) -> None:
         self._given = settings_of(scan, method, settings)
-        scan = known.applied(scan) if (known := as_calibration(calibration)) else scan
+        known = as_calibration(calibration)
+        scan = as_run(scan, self._given, known)
         check_run(run := unread_run(unread(scan), self._given, view_step), {})
         self._run = calibrated(scan, run.with_reader(opened(scan)), known)
 

@@ -11,8 +11,10 @@ from helpers import dense, plain_rays, random_element, relative, slope, small_ge
 
 import odl_caol
 from odl_caol import Corrections, Scan, ScanWarning, reconstruct
+from odl_caol.ct.calibration.instrument import Instrument
 from odl_caol.ct.calibration.survey import SUSPICIOUS, Survey
 from odl_caol.ct.compat.fields import rays_of
+from odl_caol.ct.data.findings import Finding
 from odl_caol.ct.methods.data_term import DataTerm
 
 CORRECTION_OF = {
@@ -136,6 +138,38 @@ def test_flats_from_before_and_after_are_interpolated(rng):
     beam = before + (after - before) * (np.arange(views)[:, None] + 0.5) / views
     scan = case.scan(beam * np.exp(-case.sinogram), flat=before, flat_after=after)
     assert np.allclose(scan.sinogram, case.sinogram, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_refuted_centre_silences_only_the_check_that_rests_on_it(seed):
+    case = Case.random(seed, degrees=120)
+    row = rays_of(case.scan(case.counts(gain=1.3))).row(0)
+
+    def kinds(*findings):
+        (found,) = Instrument(findings=findings).corrected([row], Corrections(air=False))
+        return {finding.kind for finding in found.findings}
+
+    assert kinds() >= {"negative", "unmeasured"}
+    assert kinds(Finding("misfit", "", {"detector_offset": 3.0})) == kinds() - {"unmeasured"}
+
+
+def test_held_out_views_get_the_flat_field_that_the_image_gets(tmp_path):
+    case = Case.random(0)
+    views, cells = case.sinogram.shape
+    np.save(tmp_path / "counts.npy", case.counts(np.linspace(0.8, 1.2, views)[:, None]))
+    for name, gain in {"before": 0.8, "after": 1.2, "mean": 1.0}.items():
+        np.save(tmp_path / f"{name}.npy", np.full(cells, gain * case.photons))
+
+    def misfit(flats):
+        (path := tmp_path / "scan.toml").write_text(
+            f'[data]\nfile = "counts.npy"\nkind = "counts"\n{flats}\n'
+            'axes = ["view", "detector"]\n[geometry]\n'
+            'detector = "parallel"\ndetector_pitch = 1\nangles_deg = {start = 0, stop = 360}\n'
+        )
+        return odl_caol.held_out_misfit(odl_caol.open_scan(path), "fbp", corrections=False)
+
+    both = misfit('flat = "before.npy"\nflat_after = "after.npy"')
+    assert both == pytest.approx(misfit('flat = "mean.npy"'), rel=1e-3)
 
 
 def test_a_polynomial_undoes_beam_hardening():

@@ -1,6 +1,6 @@
 """What a calibration has found of a scan's instrument, and the way of its rows through them."""
 
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
@@ -27,6 +27,11 @@ _PARTS: dict[str, Any] = {
     "lag": Lag,
     "levels": Levels,
 }
+
+
+def _without_coverage(row: Row) -> Row:
+    """Which lines were measured is judged by the centre, and says nothing once that is refuted."""
+    return replace(row, findings=tuple(one for one in row.findings if one.kind != "unmeasured"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +83,13 @@ class Instrument:
         """Return rows that are in order corrected; with a typical range, as neighbours."""
         for part in filter(None, [self.lag, self.flat]):
             rows = list(map(part.removed, rows))
-        if any("detector_offset" in finding.values for finding in self.findings):
-            wanted = wanted.without("checks")  # they would judge the rows by the refuted centre
         correct = partial(corrected, for_fbp=for_fbp, is_levelled=bool(self.flat))
         if value_range:
             rows = corrected_together(rows, value_range, wanted, correct)
         else:
             rows = thread_map(lambda row: correct(row, wanted), rows)
+        if any("detector_offset" in finding.values for finding in self.findings):
+            rows = list(map(_without_coverage, rows))
         rows = [with_ratio(row, self.noise_ratio) for row in rows] if self.noise_ratio else rows
         rows = list(map(self.levels.removed, rows)) if self.levels else rows
         return [self.curve.removed(row) for row in rows] if self.curve else rows
