@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import odl
 from cases import STORE, remembered
+from cone_peers import best_time
 from odl.applications import tomo
 from tables import note, row
 from timing import report_ratios, run_parts, seconds, take_turns
@@ -186,7 +187,7 @@ def peer(*job: object, scan: Path = STORE / "cone128.npz") -> Any:
 def cone_pair() -> None:
     """A cone-beam pair: 128^3 voxels, 60 views of 160 x 160."""
     scan = cone_scan(128)[0]
-    ours = take_turns({"ours": pair_of(scan.grid.space(), scan.geometry)}, 5)["ours"].min()
+    ours = best_time(pair_of(scan.grid.space(), scan.geometry))  # as the peers are timed
     times = {"ours": ours, "mbirjax": peer("mbirjax_pair"), "RTK": peer("rtk_pair")}
     for name, time in times.items():
         row({"Method": name, "Seconds": f"{time:.3g}", "Time ratio": f"{time / ours:.1f}"})
