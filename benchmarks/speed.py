@@ -19,6 +19,7 @@ from odl_caol import datasets
 
 ALPHA, TAPS = 1e-4, 49
 THREADS = odl_caol.thread_count()
+TARGET_HU, MOST_STEPS = 37.0, 50
 
 
 def xcat_slices() -> np.ndarray:
@@ -138,7 +139,18 @@ def fast_preset() -> None:
     """The paper's scan to 37 HU: preset "fast" beside svmbir. Neither checks the data."""
     scan, truth = load_case("xcat/123/1e5")
     fast = partial(odl_caol.reconstruct, scan, preset="fast", backend="native", corrections=False)
-    contenders = {"fast": fast, "svmbir": svmbir_contender(scan, truth, 37.0)}
+
+    def stopped(method: str) -> Callable:
+        """As svmbir does, it takes the fewest steps that reach the target."""
+        runs = (partial(fast, method, iterations=count) for count in range(1, MOST_STEPS))
+        return next(run for run in runs if odl_caol.compare(run(), truth).rmse_hu <= TARGET_HU)
+
+    contenders = {
+        "fast": fast,
+        "fast, stopped at the target": stopped("caol"),
+        "our EP, stopped at the target": stopped("ep"),
+        "svmbir, stopped at the target": svmbir_contender(scan, truth, TARGET_HU),
+    }
     errors = {
         name: f"{odl_caol.compare(work(), truth).rmse_hu:.1f} HU"
         for name, work in contenders.items()
