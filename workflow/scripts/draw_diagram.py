@@ -1,6 +1,7 @@
 """Figures 1 and 2, and the workflow's rule graph."""
 
 import graphlib
+import itertools
 import re
 import subprocess
 import sys
@@ -10,8 +11,11 @@ import numpy as np
 from drawing import PAGE, save, use_style
 from job import log_to
 from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+from matplotlib.path import Path
 
 DATA, STEP = "#eeeeee", "#cfe5f5"
+HALF_BOX = 0.022  # of the rule graph's height
 Boxes = dict[str, tuple[float, float, str, str]]
 
 FLOW = [
@@ -77,6 +81,30 @@ def flowchart(boxes: Boxes, arrows: list[tuple[str, str]], height: float) -> Fig
     return figure
 
 
+def with_lanes(
+    edges: list[tuple[str, str]], depth: dict[str, int]
+) -> tuple[list[tuple[str, str]], dict[str, int]]:
+    """Give long arrows a place in each row that they cross. Those to one rule share it."""
+    steps, levels = set(), dict(depth)
+    for tail, head in edges:
+        lanes = {f"{head} {level}": level for level in range(depth[tail] + 1, depth[head])}
+        steps |= set(itertools.pairwise([tail, *lanes, head]))
+        levels |= lanes
+    return sorted(steps), levels
+
+
+def curve(tail: tuple, head: tuple) -> FancyArrowPatch:
+    """Return an arrow between two rows. It runs on through a lane, which is a box with no text."""
+    (x0, y0, *_), (x1, y1, _, text) = tail, head
+    way = HALF_BOX * np.sign(y1 - y0)
+    start, end, middle = y0 + way, y1 - way, (y0 + y1) / 2
+    last = end if text else y1 + way
+    points = [(x0, start), (x0, middle), (x1, start), (x1, end - way / 2), (x1, last)]
+    path = Path(points, [Path.MOVETO, *[Path.CURVE4] * 3, Path.LINETO])
+    style = "-|>" if text else "-"
+    return FancyArrowPatch(path=path, arrowstyle=style, color="0.3", mutation_scale=8)
+
+
 def rule_graph() -> Figure:
     """Draw the rules, without the arrows that a longer path implies."""
     command = [sys.executable, "-m", "snakemake", "reproduce-all", "--rulegraph"]
@@ -104,6 +132,8 @@ def rule_graph() -> Figure:
         implied = set().union(*(upstream[need] for need in needs[name]))
         upstream[name] = needs[name] | implied
         edges = [(tail, head) for tail, head in edges if head != name or tail not in implied]
+    edges, depth = with_lanes(edges, depth)
+    texts = {name: name if name in needs else "" for name in depth}
     boxes: Boxes = {}
     for level in range(max(depth.values()) + 1):
         # Each box lies under those that lead to it, and has room for its name.
@@ -113,10 +143,13 @@ def rule_graph() -> Figure:
             if depth[name] == level
         }
         row = sorted(above, key=lambda name: (np.mean(above[name] or [1]), name))
-        widths = np.array([len(name) + 4 for name in row])
+        widths = np.array([len(texts[name]) + 4 for name in row])
         for name, x in zip(row, (widths.cumsum() - widths / 2) / widths.sum(), strict=True):
-            boxes[name] = (x, 0.97 - 0.94 * level / max(depth.values()), STEP, name)
-    return flowchart(boxes, edges, 5.5)
+            boxes[name] = (x, 0.97 - 0.94 * level / max(depth.values()), STEP, texts[name])
+    figure = flowchart({name: boxes[name] for name in needs}, [], 7.0)
+    for tail, head in edges:
+        figure.axes[0].add_patch(curve(boxes[tail], boxes[head]))
+    return figure
 
 
 log_to(snakemake)
