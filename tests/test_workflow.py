@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import h5py
@@ -28,6 +29,12 @@ def snakemake(folder, additions, *arguments):
     command = [sys.executable, "-m", "snakemake", *arguments, *configs]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     return run.returncode, run.stdout + run.stderr
+
+
+def test_the_workflows_extra_brings_the_readers_of_the_measured_scans():
+    """The tests' environment has them anyway, so no run here would miss them."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert "odl_caol[formats]" in project["optional-dependencies"]["workflow"]
 
 
 @pytest.fixture
