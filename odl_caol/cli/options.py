@@ -19,7 +19,7 @@ Filters = Annotated[
     str | None, Option(help="A file from 'learn', or a shipped bank's name. Default: the preset's.")
 ]
 Preset = Annotated[
-    str, Option(help="fast, balanced or best, by time and quality; or paper, the published method.")
+    str, Option(help="fast, balanced or best, by rising effort; or paper, the published method.")
 ]
 ViewStep = Annotated[int, Option(help="Use every so many views.")]
 Slices = Annotated[
