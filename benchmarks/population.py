@@ -6,7 +6,6 @@ Tune on one seed, and report on another. An interrupted run resumes.
 import argparse
 import os
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -66,12 +65,32 @@ def one_view_more(case: RandomScan) -> Figures:
     return {"ratio": case.error(images[1]) / case.error(images[0]), "change of level": jump}
 
 
-MODES = {"baselines": against_baselines, "steps": twice_the_steps, "views": one_view_more}
+def against_fbp(case: RandomScan) -> Figures:
+    """The error over that of FBP, since EP would share a fault of the data term."""
+    scan = case.scan()
+    result, ep, fbp = (_solved(scan, method=one) for one in ("caol", "ep", "fbp"))
+    true = [one.message for one in scan.findings]
+    return {
+        "ratio": case.error(result.image) / case.error(fbp.image),
+        "ratio of EP": case.error(ep.image) / case.error(fbp.image),
+        "bias": case.bias(result.image),
+        "findings": [one for one in result.settings["findings"] if one not in true],
+    }
 
 
-def _figures(mode: Callable[[RandomScan], Figures], seed: int, index: int) -> Figures:
+# How a mode draws its scans, and what it measures.
+MODES = {
+    "baselines": (RandomScan.drawn, against_baselines),
+    "steps": (RandomScan.drawn, twice_the_steps),
+    "views": (RandomScan.drawn, one_view_more),
+    "starved": (RandomScan.starved, against_fbp),
+}
+
+
+def _figures(mode: str, seed: int, index: int) -> Figures:
     os.environ["ODL_CAOL_THREADS"] = "1"
-    return mode(RandomScan.drawn(seed, index))
+    draw, measure = MODES[mode]
+    return measure(draw(seed, index))
 
 
 def measured(mode: str, seed: int, count: int) -> list[Figures]:
@@ -79,7 +98,7 @@ def measured(mode: str, seed: int, count: int) -> list[Figures]:
     study = f"population.{mode}.{seed}"
     missing = [index for index in range(count) if str(index) not in recalled(study)]
     with ProcessPoolExecutor(odl_caol.thread_count(), get_context("spawn")) as pool:
-        results = pool.map(partial(_figures, MODES[mode], seed), missing)
+        results = pool.map(partial(_figures, mode, seed), missing)
         return [remembered(study, str(index), lambda: next(results)) for index in range(count)]
 
 
@@ -101,13 +120,13 @@ def _summary(name: str, values: list) -> dict[str, str]:
     return {f"{name.capitalize()} of uniform regions": f"{within}, at most {sizes.max():.1%}"}
 
 
-def report(figures: list[Figures], seed: int) -> None:
+def report(mode: str, seed: int, figures: list[Figures]) -> None:
     for name in figures[0]:
         if values := [one[name] for one in figures if one[name] is not None]:
             for measure, value in _summary(name, values).items():
                 row({"Measure": measure, "Value": value})
     for index in sorted(range(len(figures)), key=lambda one: -figures[one]["ratio"])[:WORST]:
-        case, said = RandomScan.drawn(seed, index), figures[index].get("findings", [])
+        case, said = MODES[mode][0](seed, index), figures[index].get("findings", [])
         log("\n    ".join([f"{figures[index]['ratio']:.3f} for scan {index}, {case}", *said]))
 
 
@@ -117,5 +136,5 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=240)
     parser.add_argument("--mode", choices=MODES, default="baselines")
     given = parser.parse_args()
-    log(MODES[given.mode].__doc__)
-    report(measured(given.mode, given.seed, given.count), given.seed)
+    log(MODES[given.mode][1].__doc__)
+    report(given.mode, given.seed, measured(given.mode, given.seed, given.count))

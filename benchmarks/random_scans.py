@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +40,7 @@ class RandomScan:
     distance: float  # of the source, in widths of the detector at the axis
     seed: int
     first_view: int = 0  # of an endless golden order
+    electronic_noise: float = 0.0
 
     @classmethod
     def drawn(cls, seed: int, index: int) -> "RandomScan":
@@ -62,8 +63,18 @@ class RandomScan:
             int(rng.integers(2**31)),
         )
 
+    @classmethod
+    def starved(cls, seed: int, index: int) -> "RandomScan":
+        """Return that scan at a dose at which its darkest rays sink into the readout's noise."""
+        rng = np.random.default_rng([seed, index, 1])
+        spread, peak = float(rng.choice([1, 2, 5, 10, 20])), float(rng.choice([3, 5, 7]))
+        darkest = spread * 10 ** rng.uniform(-1.3, 0.3)
+        photons = max(round(darkest * np.exp(peak)), 50)
+        return replace(cls.drawn(seed, index), photons=photons, peak=peak, electronic_noise=spread)
+
     def __str__(self) -> str:
         noise = f"{self.photons:g} photons" if self.photons else "no noise"
+        noise += f", readout {self.electronic_noise:g}" if self.electronic_noise else ""
         scanner = f"{self.beam}, {self.views} {self.order} views of {self.cells} cells"
         return f"{self.object}: {scanner}, {noise}, peak {self.peak:g}, blur {self.blur:g}"
 
@@ -135,10 +146,11 @@ class RandomScan:
         return np.exp(-scale * rays), truth if self.beam == "cone" else truth[0]
 
     def _counts(self, light: np.ndarray) -> np.ndarray:
-        counts = (self.photons or 1) * light
+        counts, rng = (self.photons or 1) * light, np.random.default_rng(self.seed)
         if self.photons:
-            counts = np.random.default_rng(self.seed).poisson(counts).astype(float)
+            counts = rng.poisson(counts).astype(float)
         counts = scipy.ndimage.gaussian_filter(counts, self.blur, mode="nearest", axes=(0, 2))
+        counts += rng.normal(0, self.electronic_noise, counts.shape)
         return counts if self.beam == "cone" else counts[0]
 
     @property
@@ -155,7 +167,8 @@ class RandomScan:
         image |= {"image_slices": self.rows} if self.beam == "cone" else {}
         with warnings.catch_warnings(action="ignore", category=odl_caol.ScanWarning):
             if self.photons:
-                return odl_caol.Scan.from_counts(counts, geometry, photons=self.photons, **image)
+                noise = {"photons": self.photons, "electronic_noise": self.electronic_noise}
+                return odl_caol.Scan.from_counts(counts, geometry, **noise, **image)
             return odl_caol.Scan(-np.log(counts), geometry, **image)
 
     def _seen(self, image: np.ndarray) -> np.ndarray:

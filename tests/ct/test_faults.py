@@ -72,6 +72,13 @@ def test_the_noise_in_a_thick_object_is_no_metal(photons):
     assert "metal" not in kinds(reconstruct(scan, "fbp"))
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("name", ["rods", "grains", "foam"])
+def test_nor_are_rays_that_sink_into_the_readouts_noise(name, seed):
+    case = RandomScan(name, "parallel", 128, 60, "short", 2500, 7.0, 0.0, 3.0, seed)
+    assert "metal" not in kinds(reconstruct(replace(case, electronic_noise=20).scan(), "fbp"))
+
+
 def test_a_region_beside_the_metal_gets_none_of_its_streaks():
     body = Case.random(0)
     rods = [(1.0, centre, (4.5, 4.5), 0) for centre in (-22 - 5j, 20 - 7j)]

@@ -40,6 +40,51 @@ def test_the_true_ray_has_no_expected_slope_though_dark_rays_are_lost(mean):
     assert np.average(weights, weights=chances) == pytest.approx(mean, rel=1e-2)
 
 
+@pytest.mark.parametrize("spread", [2.0, 5.0, 20.0])
+@pytest.mark.parametrize("deviations", [0.05, 0.3, 1.0, 3.0])
+def test_nor_has_it_if_the_readout_takes_rays_below_zero(spread, deviations):
+    mean, photons = deviations * spread, np.arange(200)[:, None]
+    readings = (np.arange(4000) + 0.5) * spread / 400
+    chances = scipy.stats.poisson.pmf(photons, mean) * scipy.stats.norm.pdf(
+        readings, photons, spread
+    )
+    likelihood = Likelihood(0.0, 1.0, spread**2, is_cut_at_zero=True)
+    given = odl_caol.poisson_gaussian_weights(readings, spread)
+    residual, weights = likelihood.linearised(np.log(readings / mean), given)
+    scores = residual * weights**0.5
+    assert np.average(scores, weights=chances.sum(0)) == pytest.approx(0, abs=0.03)
+    assert np.average(weights, weights=chances.sum(0)) == pytest.approx(
+        mean**2 / (mean + spread**2), rel=0.02
+    )
+
+
+@pytest.mark.parametrize(("spread", "is_cut"), [(0.0, False), (1.0, True), (5.0, True)])
+def test_the_weights_tell_what_lost_the_dark_rays(spread, is_cut, rng):
+    counts = odl_caol.noisy_counts(rng.uniform(0, 7, (40, 96)), 1e3, spread)
+    scan = odl_caol.Scan.from_counts(counts, geometry(40), photons=1e3, electronic_noise=spread)
+    likelihood = Likelihood.of(rays_of(scan), 0.0)
+    assert (likelihood.is_cut_at_zero, likelihood.photon_weights is None) == (is_cut, is_cut)
+
+
+def test_tensors_give_what_arrays_give_for_rays_in_the_readouts_noise(rng):
+    torch = pytest.importorskip("torch")
+    rays = np.float32([rng.normal(0, 3, 500), rng.normal(0, 2, 500).clip(0) ** 2])
+    likelihood = Likelihood(0.01, 1.0, 25.0, is_cut_at_zero=True)
+    found = likelihood.linearised(*torch.from_numpy(rays))
+    np.testing.assert_allclose(torch.stack(found), likelihood.linearised(*rays), 1e-4, 1e-3)
+
+
+@pytest.mark.parametrize("method", ["caol", "ep"])
+@pytest.mark.parametrize("photons", [500, 2000])
+def test_an_object_whose_middle_is_lost_in_the_readouts_noise_keeps_its_level(method, photons):
+    paths = 2 * np.sqrt((40**2 - (np.arange(96) - 47.5) ** 2).clip(0))
+    counts = odl_caol.noisy_counts(np.tile(0.075 * paths, (120, 1)), photons, electronic_noise=5)
+    scan = odl_caol.Scan.from_counts(counts, geometry(120), photons=photons, electronic_noise=5)
+    result = odl_caol.reconstruct(scan, method)
+    assert result.image[28:68, 28:68].mean() == pytest.approx(0.075, rel=0.05)
+    assert [one.kind for one in result.findings] == ["lost rays"]
+
+
 def test_weights_that_do_not_follow_the_noise_are_kept(rng):
     misfit, weights = rng.random((2, 50))
     assert np.array_equal(Likelihood(0.0).linearised(misfit, weights), [misfit, weights])

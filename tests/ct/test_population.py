@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from population import against_baselines, one_view_more, twice_the_steps
+from population import against_baselines, against_fbp, one_view_more, twice_the_steps
 from random_objects import SOLIDS
 from random_scans import OBJECTS, RandomScan
 
@@ -32,6 +32,12 @@ def test_the_default_is_never_far_behind_and_keeps_the_level(index):
     figures = against_baselines(RandomScan.drawn(SEED, index))
     assert figures["ratio"] < 1.15
     assert abs(figures["bias"] or 0) < 0.1
+
+
+@pytest.mark.parametrize("index", first(6, 1))
+def test_a_scan_that_sinks_into_the_readouts_noise_is_no_worse_than_by_fbp(index):
+    figures = against_fbp(RandomScan.starved(SEED, index))
+    assert figures["ratio"] < 1.05 and abs(figures["bias"] or 0) < 0.1
 
 
 @pytest.mark.parametrize("index", first(6, 1))

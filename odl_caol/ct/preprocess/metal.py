@@ -23,13 +23,25 @@ AIR = 0.1  # a line integral
 DISTRUST = 0.5  # the error of a ray through metal
 
 
+def _measurable(row: Row) -> NDArray:
+    """Return the line integrals, up to that whose count equals the readout's deviation.
+
+    Beyond it they are logarithms of noise, whose peaks would pass for dense parts.
+    """
+    is_noise = (row.weights > 0) & (row.weights < 1)
+    if not is_noise.any():
+        return row.values
+    return row.values.clip(max=np.median(row.values[is_noise] + np.log(row.weights[is_noise]) / 2))
+
+
 def _shadow(row: Row) -> NDArray | None:
     """Return the rays through metal, if it starves any."""
-    is_dark = (row.values > 1.5 * DENSE) & (row.weights < STARVED)
+    values = _measurable(row)
+    is_dark = (values > 1.5 * DENSE) & (row.weights < STARVED)
     if is_dark.any(axis=1).mean() < FEWEST_VIEWS:
         return None
-    around = scipy.ndimage.grey_opening(row.values, (1, row.geometry.cells // 3), mode="nearest")
-    excess = row.values - around
+    around = scipy.ndimage.grey_opening(values, (1, row.geometry.cells // 3), mode="nearest")
+    excess = values - around
     if (is_dark & (excess > DENSE)).any(axis=1).mean() < FEWEST_VIEWS:
         return None
     in_a_view = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]])
@@ -37,7 +49,7 @@ def _shadow(row: Row) -> NDArray | None:
     shadow = scipy.ndimage.maximum_filter1d(core, 3)
     beside = scipy.ndimage.maximum_filter1d(shadow, 7) & ~scipy.ndimage.maximum_filter1d(shadow, 5)
     # A pipe's wall or a bare rod borders on air. It is the object itself, and hides nothing.
-    if not beside.any() or np.quantile(row.values[beside], 0.3) <= AIR:
+    if not beside.any() or np.quantile(values[beside], 0.3) <= AIR:
         return None
     # In a thick object noise alone leaves some rays dark, but not most of a shadow among lit ones.
     lit = np.median(row.weights[beside])

@@ -87,11 +87,25 @@ def refitted(scan: Row) -> Row:
     return replace(scan, weights=weights.astype(np.float32))
 
 
+def _above_the_readout(weights: NDArray) -> NDArray:
+    """Return the weights without the stretches where noise exceeds counts and takes some to zero.
+
+    The logarithms that are left there vary less than their weights say.
+    """
+    has_lost, has_faint = (
+        scipy.ndimage.maximum_filter1d(one, 4 * WIDE + 1)
+        for one in (weights == 0, (weights > 0) & (weights < 1))
+    )
+    return weights * ~(has_lost & has_faint)
+
+
 def check_weights(scan: Row) -> Row:
     """Take given weights as relative if they are far from the noise."""
+    if scan.noise_model != "given":
+        return scan
     step, value_range = -(-scan.geometry.views // MOST_VIEWS), scan.value_range
-    sinogram, weights = scan.values[::step], scan.weights[::step]
-    if scan.noise_model != "given" or np.count_nonzero(weights) < 150 * GROUPS:
+    sinogram, weights = scan.values[::step], _above_the_readout(scan.weights[::step])
+    if np.count_nonzero(weights) < 150 * GROUPS:
         return scan
     fine = noise_ratio(sinogram, weights)
     ratio = fine * (gain := correlation_gain(sinogram, weights > 0, LARGEST_GAIN))
