@@ -103,6 +103,16 @@ def test_a_result_says_that_it_has_settled_and_more_steps_change_little(method):
     assert relative(longer, truth) == pytest.approx(relative(first, truth), rel=0.02)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_norm_that_empty_slabs_settle_against_is_just_below_a_real_slices(seed):
+    geometry = small_geometry(("flat", "arc", "parallel")[seed % 3])
+    truth = odl_caol.random_phantom(256, seed)
+    scan = odl_caol.simulate_scan(truth, 1.0, geometry, 1e4, seed=seed)
+    model = ScanModel.of(rays_of(scan).in_order(), refinement=1 + seed % 2)
+    norm = np.linalg.norm(truth) / model.fine_grid.pixel_size
+    assert 0.4 * norm < model.least_norm < norm
+
+
 def test_a_run_that_has_not_settled_warns(monkeypatch):
     preset = PRESETS["balanced"]
     hurried = replace(preset.schedule, stages=(replace(preset.schedule.stages[0], steps=5),))

@@ -13,6 +13,7 @@ from helpers import falls_short, relative, require, small_geometry
 import odl_caol
 from odl_caol import ScanWarning, load_scan, open_scan, reconstruct
 from odl_caol.ct.methods import model
+from odl_caol.ct.methods.method import IterativeMethod
 from odl_caol.ct.run import dispatch, partition
 from odl_caol.machine import memory
 
@@ -198,6 +199,23 @@ def test_slabs_leave_no_seam_and_resume_and_spread(tmp_path, monkeypatch, cluste
     differences = np.linalg.norm(image - whole, axis=(1, 2))
     assert differences.max() < 0.15 * np.linalg.norm(whole - truth, axis=(1, 2)).mean()
     assert relative(reconstruct(scan, scheduler=cluster).image, image) < 1e-5
+
+
+def test_the_empty_slabs_of_a_cone_beam_take_no_more_steps_than_the_object(monkeypatch):
+    scan, truth = cone_scan(Ellipsoids.random(1, height=0.5), cone(40, 20), 40)
+    whole, steps, solved = reconstruct(scan, corrections=False), [], IterativeMethod.solution
+
+    def counted(*arguments):
+        solution = solved(*arguments)
+        steps.append(solution.history.iterations)
+        return solution
+
+    monkeypatch.setattr(IterativeMethod, "solution", counted)
+    monkeypatch.setattr(partition.Partition, "_sizes", lambda *_: [12])
+    image = reconstruct(scan, corrections=False).image
+    assert not truth[-8:].any() and len(steps) >= 4
+    assert max(steps) < 2 * whole.history.iterations
+    assert relative(image, truth) < 1.01 * relative(whole, truth)
 
 
 def test_slabs_survey_their_typical_row_once(monkeypatch):

@@ -9,7 +9,7 @@ from array_api_compat import array_namespace
 from odl.functionals import Functional
 
 from odl_caol.ct.methods.problem import Problem
-from odl_caol.ct.methods.schedules import Descent, Gradient, Stage, subset_gradient
+from odl_caol.ct.methods.schedules import SAMPLE_STEP, Descent, Gradient, Stage, subset_gradient
 from odl_caol.functionals.smooth import SmoothFunctional
 from odl_caol.kernels.arrays import Array
 from odl_caol.spaces.elements import Element, Space, element_of, weights_of
@@ -116,4 +116,4 @@ class JointDescent(Descent):
         return _JointGradient(self.problem, stage, self.regularizer.curvature_bound)
 
     def _sample(self) -> Array:
-        return self.x.data[:, ::3, ::3]
+        return self.x.data[:, ::SAMPLE_STEP, ::SAMPLE_STEP]

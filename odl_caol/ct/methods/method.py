@@ -367,7 +367,8 @@ class IterativeMethod:
         if features is not None:
             parameters["features"] = features.round(3).tolist()
         descent = Descent(model.fine, prior.regularizer(model.fine, model.scales), x, callback)
-        history = descent.run(self.schedule.stages, self.options, model.scales.likely_error).history
+        error, least = model.scales.likely_error, model.least_norm
+        history = descent.run(self.schedule.stages, self.options, error, least).history
         del descent
         return self.solution(scan, model, x, parameters, history)
 

@@ -185,6 +185,18 @@ class ScanModel:
         return replace(scales, information=scales.information / self.noise_excess(self.variance))
 
     @property
+    def least_norm(self) -> float:
+        """The least norm of the `row`'s slice on the internal grid, or of a region's share of it.
+
+        Each view sums to the slice's mass, and half of that mass lies above the `attenuation`.
+        """
+        row, geometry, grid = self.row, self.row.geometry, self.fine_grid
+        total = float(row.values.sum(where=row.weights > 0))
+        mass = max(total, 0) / geometry.views * geometry.resolution
+        share = min(math.prod(grid.shape) * (grid.pixel_size / geometry.field_radius / 2) ** 2, 1)
+        return math.sqrt(self.attenuation * share * mass / 2) / grid.pixel_size
+
+    @property
     def usual_variance(self) -> float:
         """The default model error's, which a `Residual` and so the ``noise`` allow for."""
         return (MODEL_ERROR * self.attenuation * self.scan.image.pixel_size) ** 2

@@ -24,6 +24,7 @@ StepCallback = Callable[[Element], object]
 MOMENTUM = 24, 32
 RATES = 0.4, 0.8  # by which rounds' changes shrink; an early swing can feign a faster one
 VIEWS_PER_SUBSET, MOST_SUBSETS = 24, 10
+SAMPLE_STEP = 3  # pixels, along both axes of a slice
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Descent:
 
     def _sample(self) -> Array:
         """Return enough of the pixels to tell how much the image changes."""
-        return self.x.data[::3, ::3]
+        return self.x.data[::SAMPLE_STEP, ::SAMPLE_STEP]
 
     def _plain_steps(self, stage: Stage, options: SolverOptions) -> None:
         problem, count = self.problem, stage.subset_count(self.problem.scan.geometry)
@@ -142,7 +143,7 @@ class Descent:
         # A subset's noise would set off the restart all the time.
         self._steps(block, stage.steps, options if count == 1 else DEFAULT_OPTIONS, count == 1)
 
-    def _rounds(self, stage: Stage, options: SolverOptions, error: float) -> None:
+    def _rounds(self, stage: Stage, options: SolverOptions, error: float, least: float) -> None:
         problem, x, history = self.problem, self.x, self.history
         gradient = self._subset_gradient(stage)
         term = SmoothFunctional(x.space, problem.cost, gradient)
@@ -154,22 +155,28 @@ class Descent:
             steps, before = gradient.round_steps, 1 * self._sample()
             self._steps(block, min(steps, stage.steps - history.iterations), options, False)
             if stage.settled and history.iterations % steps == 0:
-                change = float(norm(self._sample() - before) / (norm(before) + 1e-30))
+                size = max(float(norm(before)), least / SAMPLE_STEP)
+                change = float(norm(self._sample() - before)) / (size + 1e-30)
                 rate, last = min(max(change / (last + 1e-30), RATES[0]), RATES[1]), change
                 history.converged |= bool(change * rate / (1 - rate) <= stage.settled * error)
 
     def run(
-        self, stages: Iterable[Stage], options: SolverOptions = DEFAULT_OPTIONS, error: float = 1.0
+        self,
+        stages: Iterable[Stage],
+        options: SolverOptions = DEFAULT_OPTIONS,
+        error: float = 1.0,
+        least_norm: float = 0.0,
     ) -> "Descent":
         """Take the stages' steps in place. The history is that of the last.
 
-        ``error`` is the image's likely relative error, by which a stage judges if it has settled.
+        A stage judges if it has settled by ``error``, the likely error as a share of the image's
+        norm. ``least_norm`` stands in for that of a nearly empty slab, which holds only noise.
         """
         for stage in stages:
             self.history = History()
             if stage.is_plain:
                 self._plain_steps(stage, options)
             elif stage.steps:
-                self._rounds(stage, options, error)
+                self._rounds(stage, options, error, least_norm)
             self.history.drop_momentum()  # it is large, and lies on the device
         return self

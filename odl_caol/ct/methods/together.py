@@ -169,7 +169,8 @@ def _joint_solutions(
     rows = np.vstack([np.eye(count), filters.rows])
     joint = JointProblem([one.fine for one in models])
     descent = JointDescent(joint, MultichannelRegularizer(joint.space, rows, terms), x, callback)
-    history = descent.run(method.schedule.stages, method.options, scales.likely_error).history
+    error, least = scales.likely_error, min(one.least_norm for one in models)
+    history = descent.run(method.schedule.stages, method.options, error, least).history
     del descent, terms
     learned = {"joined": count, "channel_filters": filters.filters.round(4).tolist()}
     parts = zip(slabs, models, joint.parts(x), priors, strict=True)
