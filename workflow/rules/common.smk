@@ -7,6 +7,8 @@ OUT, WORK = Path(config["output"]), Path(config["work"])
 ENV = "../envs/odl_caol.yaml"
 GPUS = int(config["backend"] == "astra_cuda")
 STYLE = "workflow/scripts/matplotlibrc"
+# Long jobs and their inputs go first, so that short ones are left to fill the cores at the end.
+EARLY = 1
 
 
 def digest_of(*patterns):

@@ -10,6 +10,7 @@ rule simulate:
         WORK / "logs" / "simulate/{scan}.log",
     benchmark:
         WORK / "benchmarks" / "simulate/{scan}.tsv"
+    priority: EARLY
     conda:
         ENV
     threads: 1
@@ -33,6 +34,7 @@ rule choose_parameters:
         WORK / "logs" / "choose/{method}/{scan}.log",
     benchmark:
         WORK / "benchmarks" / "choose/{method}/{scan}.tsv"
+    priority: EARLY
     conda:
         ENV
     threads: 1
@@ -103,6 +105,7 @@ rule follow_iterations:
         WORK / "logs" / "iterations/{method}/{scan}/{kind}.log",
     benchmark:
         WORK / "benchmarks" / "iterations/{method}/{scan}/{kind}.tsv"
+    priority: EARLY
     conda:
         ENV
     threads: 1
@@ -125,6 +128,7 @@ rule hold_out:
         WORK / "logs" / "held_out/{scan}.log",
     benchmark:
         WORK / "benchmarks" / "held_out/{scan}.tsv"
+    priority: EARLY
     conda:
         ENV
     threads: 1
@@ -148,6 +152,7 @@ rule reconstruct_volume:
         WORK / "logs" / "volume.log",
     benchmark:
         WORK / "benchmarks" / "volume.tsv"
+    priority: EARLY
     conda:
         ENV
     threads: 1
@@ -172,6 +177,7 @@ rule reconstruct_energies:
         WORK / "logs" / "energies.log",
     benchmark:
         WORK / "benchmarks" / "energies.tsv"
+    priority: EARLY
     conda:
         ENV
     threads: 1

@@ -10,6 +10,7 @@ rule download:
         WORK / "logs" / "download/{group}.log",
     benchmark:
         WORK / "benchmarks" / "download/{group}.tsv"
+    priority: EARLY
     conda:
         ENV
     threads: 1
@@ -30,6 +31,7 @@ rule prepare:
         WORK / "logs" / "prepare/{set}.log",
     benchmark:
         WORK / "benchmarks" / "prepare/{set}.tsv"
+    priority: EARLY
     conda:
         ENV
     threads: 1
@@ -53,6 +55,7 @@ rule learn:
         WORK / "logs" / "learn/{run}.log",
     benchmark:
         WORK / "benchmarks" / "learn/{run}.tsv"
+    priority: EARLY
     conda:
         ENV
     threads: 1
