@@ -2,18 +2,16 @@
 
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 from cases import dense_slice, load_case
 from released import unpacked
 from tables import row
-from timing import seconds
+from timing import peak_bytes, seconds
 from volumes import cone_scan, xcat_stack
 
 import odl_caol
@@ -32,8 +30,7 @@ def figures(name: str) -> list[float]:
     (scan, truth), results = CASES[name](), []
     odl_caol.reconstruct(scan, view_step=scan.geometry.views // 30, iterations=1)
     time = seconds(lambda: results.append(odl_caol.reconstruct(scan)))
-    # Not by getrusage, which begins at the parent's peak.
-    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e6
+    peak = peak_bytes() / 1e9
     return [time, peak, 100 * odl_caol.compare(results[0], truth).relative_error]
 
 

@@ -24,21 +24,18 @@ class Record:
 
     Attributes
     ----------
-    commit
-        Of the code that ran. If ``carried_over``, it is the one that put the figures in the manual.
-    carried_over
-        For figures that the runner did not make: the state of the code that they were measured on.
-    digest, seconds
-        Of the code that ran, by which the runner resumes; and how long the run took.
+    commit, digest
+        Of the code that ran. The runner resumes by the digest.
+    seconds
+        How long the run took.
     """
 
     command: str
     hardware: str
     commit: str
     date: str
-    carried_over: str | None = None
-    digest: str | None = None
-    seconds: int | None = None
+    digest: str
+    seconds: int
     output: str
 
     @classmethod
@@ -61,13 +58,7 @@ class Record:
 
     def markdown(self) -> str:
         """Return the output, and a line on its origin."""
-        if self.carried_over:
-            origin = (
-                f"**Carried over** from an earlier measurement, {self.carried_over} "
-                f"(written down at commit {self.commit}, {self.date})."
-            )
-        else:
-            origin = f"Measured on {self.date}, at commit {self.commit}."
+        origin = f"Measured on {self.date}, at commit {self.commit}."
         source = f"{origin} Command: `{self.command}`. Hardware: {self.hardware}."
         return "\n\n".join([*map("\n".join, self.blocks), source])
 
@@ -135,8 +126,7 @@ def _of_the_workflow(root: Path) -> list[tuple[str, str, str]]:
 def _of_the_benchmarks(root: Path) -> list[tuple[str, str, str]]:
     def read(name: str, text: str, anchor: str) -> tuple[str, Rows]:
         record = Record.read(record_path(root, name))
-        mark = ", measured on earlier code" if record.carried_over else ""
-        return f"[{text}](docs/results.md#{anchor}){mark}", record.rows
+        return f"[{text}](docs/results.md#{anchor})", record.rows
 
     cone_link, cone = read("cone", "Error on a simulated cone beam", "a-cone-beam-beside-mbirjax")
     pair_link, pair = read("cone_pair", "Cone-beam projector and its transpose", "projectors")

@@ -38,6 +38,7 @@ BENCHMARKS = {
     "calibration": "calibration.py slices volumes disc",
     "calibration_cost": "calibration.py cost",
     "population": "population.py 3",
+    "starved": "population.py 3 --count 66 --mode starved",
     "lesions": "quality.py lesions",
     "preset_times": "quality.py seconds",
     "last_release": "last_release.py",
@@ -131,9 +132,8 @@ def record_all(root: Path, benchmarks: dict[str, str], again: bool = False) -> l
             continue
         log(f"== {name}: {command}")
         if record := measured(root, command):
-            given = {key: value for key, value in vars(record).items() if value is not None}
             draft = path.with_suffix(".part")
-            draft.write_text(tomli_w.dumps(given, multiline_strings=True), encoding="utf-8")
+            draft.write_text(tomli_w.dumps(vars(record), multiline_strings=True), encoding="utf-8")
             draft.replace(path)
         else:
             log(f"== {name} failed, and keeps its record")

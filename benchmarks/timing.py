@@ -1,8 +1,10 @@
 """Timing side by side: contenders take turns, so that all see the same machine."""
 
 import argparse
+import re
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,11 @@ def seconds(work: Callable[[], Any]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def peak_bytes() -> int:
+    """Return this process's most memory so far. getrusage would begin at its parent's peak."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def take_turns(contenders: dict[str, Callable[[], Any]], rounds: int) -> dict[str, np.ndarray]:

@@ -25,10 +25,10 @@ from joint_baselines import Baselines, errors, tuned
 
 FIRST_SEED, EVALUATIONS = 0, 20
 PEAK_MEMORY = """
-import resource, sys, odl_caol
+import sys, odl_caol, timing
 scan = odl_caol.open_scan(sys.argv[1])
 odl_caol.reconstruct_together(scan, frames=int(sys.argv[2]), out=sys.argv[3], preset="fast")
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+print(timing.peak_bytes() // 10**6)
 """
 
 
@@ -152,7 +152,7 @@ def memory() -> None:
             odl_caol.save_scan(path := Path(folder, "scan.toml"), scan)
             arguments = [path, str(frames), Path(folder, "series.ome.zarr")]
             command = [sys.executable, "-W", "ignore", "-c", PEAK_MEMORY, *arguments]
-            peak = subprocess.check_output(command, text=True).strip()
+            peak = subprocess.check_output(command, text=True, cwd=Path(__file__).parent).strip()
             row({"Frames": frames, "Peak (MB)": peak})
 
 

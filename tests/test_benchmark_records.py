@@ -10,6 +10,7 @@ import pages
 import pytest
 import record
 import tables
+import tomli_w
 
 ROOT = Path(__file__).parents[1]
 REFRESH = "run python benchmarks/pages.py"
@@ -66,7 +67,7 @@ def test_a_record_has_the_table_and_its_origin(checkout):
     table = "| Method | Seconds |\n|---|---|\n| ours | 1.5 |"
     assert page.startswith(f"Before\n\n**A heading**\n\n{table}\n\nA remark.\n\nMeasured on 2")
     assert f"at commit {head[:7]}. Command: `python benchmarks/counting.py`" in page
-    assert "thread" in page and "Carried over" not in page
+    assert "thread" in page
 
 
 def test_the_runner_resumes_until_the_script_changes(checkout):
@@ -81,14 +82,13 @@ def test_the_runner_resumes_until_the_script_changes(checkout):
 
 
 @pytest.mark.parametrize("script", [COUNTING + "raise SystemExit(1)", "print('no table')"])
-def test_a_failure_keeps_the_carried_record_and_stops_no_other(checkout, script):
+def test_a_failure_keeps_the_old_record_and_stops_no_other(checkout, script):
     (checkout / "benchmarks" / "broken.py").write_text(script)
     facts = {"command": "c", "hardware": "h", "commit": "abc", "date": "d", "output": "| old |"}
-    lines = (f'{key} = "{value}"\n' for key, value in (facts | {"carried_over": "on 0.2"}).items())
-    pages.record_path(checkout, "a").write_text("".join(lines))
+    pages.record_path(checkout, "a").write_text(tomli_w.dumps(facts | {"digest": "", "seconds": 1}))
     assert record.record_all(checkout, {"a": "broken.py", "b": "counting.py"}) == ["a"]
     page = pages.results_page(checkout)
-    assert "| old |" in page and "**Carried over**" in page and "Measured on" not in page
+    assert "| old |" in page and "at commit abc" in page
     assert pages.Record.read(pages.record_path(checkout, "b")).rows[0]["Seconds"] == "1.5"
 
 
