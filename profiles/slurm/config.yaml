@@ -5,6 +5,7 @@ jobs: 50
 cores: 8
 latency-wait: 60
 rerun-incomplete: true
+max-jobs-per-timespan: 1000/10s  # see the default profile
 default-resources:
   runtime: 60
   # slurm_account: your-account
