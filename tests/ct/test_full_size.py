@@ -200,6 +200,12 @@ def test_a_laboratory_cone_is_planned_within_a_workstation(lab_cone):
     assert sorted(one.name for one in lab_cone.parent.iterdir()) == ["p.raw", "scan.toml"]
 
 
+@pytest.mark.parametrize(("method", "is_open"), [("caol", True), ("ep", True), ("fbp", False)])
+def test_a_plan_says_if_its_time_depends_on_the_data(lab_cone, method, is_open):
+    plan = plan_reconstruction(open_scan(lab_cone, binning=4), method)
+    assert ("many times as long" in str(plan)) == is_open
+
+
 @pytest.mark.parametrize("flag", ["--plan", ""])
 def test_a_job_that_does_not_fit_is_refused_before_it_reads(flag, lab_cone, monkeypatch):
     def refusal(options):

@@ -55,7 +55,9 @@ class Plan:
     memory, disk
         The bytes of one worker, and those of the checkpoint and all outputs.
     seconds
-        The time on the CPU, to within a factor of about two on a recent processor.
+        The time on a recent CPU, for a scan that needs little calibration.
+    is_iterative
+        If so, the time assumes an object within the field and the usual number of steps.
     """
 
     shape: tuple[int, ...]
@@ -65,14 +67,16 @@ class Plan:
     memory: float
     disk: float
     seconds: float
+    is_iterative: bool = False
 
     def __str__(self) -> str:
         slabs = f"{self.slabs} slabs of {self.slab_slices} slices" if self.slabs > 1 else "one slab"
         slabs = f"{self.slabs} single slices" if self.slabs > 1 == self.slab_slices else slabs
         slabs += f", each in {self.passes} passes over the views" * (self.passes > 1)
+        caveat = "; a wide object or slow convergence takes many times as long" * self.is_iterative
         return (
             f"{' x '.join(map(str, self.shape))} voxels in {slabs}: about {_size(self.memory)} of "
-            f"memory, {_size(self.disk)} of disk and {_duration(self.seconds)} on the CPU"
+            f"memory, {_size(self.disk)} of disk and {_duration(self.seconds)} on the CPU{caveat}"
         )
 
 
@@ -163,4 +167,5 @@ def plan_of(run: Run, bytes_per_voxel: Mapping[Path, float]) -> Plan:
     speed = workers if workers > 1 else thread_count() ** SCALING
     seconds = (CALIBRATING + count * sum(each) / len(each) / speed) / 1e9
     memory = PROCESS_BYTES + partition.peak_bytes(size)
-    return Plan(run.shape, count, size, partition.passes(size), memory, disk, seconds)
+    is_iterative = isinstance(partition.method, IterativeMethod)
+    return Plan(run.shape, count, size, partition.passes(size), memory, disk, seconds, is_iterative)
